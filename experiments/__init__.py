@@ -1,0 +1,1 @@
+"""Figures and benchmarks. Run each from the checkout: ``python -m experiments.NAME``."""

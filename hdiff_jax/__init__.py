@@ -1,0 +1,9 @@
+"""Analyse, tune and run homogeneous differentiators.
+
+The public names are listed in ``__init__.pyi`` and load on first use, so that importing the
+package changes nothing and ``hdiff --help`` answers at once.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

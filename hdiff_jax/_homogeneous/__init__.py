@@ -1,0 +1,1 @@
+"""Weighted homogeneity: signed powers, dilations, norms and spheres."""

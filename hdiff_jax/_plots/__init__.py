@@ -1,0 +1,1 @@
+"""Pictures of results. Each public function takes and returns Matplotlib axes."""

@@ -1,0 +1,47 @@
+"""Float64 without a global setting.
+
+``jax.enable_x64`` is only right outside every transformation: under a caller's ``jit`` the
+arguments have already been rounded. So functions that return NumPy or Python values switch it
+on themselves, and traceable functions insist that the caller has.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from ._errors import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer of ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run an entry point that returns NumPy or Python values in float64."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_traced((args, list(kwargs.values()))):
+            raise InputError(
+                f"{function.__name__} returns plain numbers and cannot run under jit, vmap or "
+                "grad; call it outside them (search_gain is the traceable form of the gain)"
+            )
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def require_float64(name: str) -> None:
+    """Refuse to trace ``name`` in float32."""
+    if jax.dtypes.canonicalize_dtype(float) != "float64":
+        raise InputError(
+            f"{name} needs float64: call jax.config.update('jax_enable_x64', True) at start-up, "
+            "or put `with jax.enable_x64(True):` around the outermost jit, vmap or grad"
+        )

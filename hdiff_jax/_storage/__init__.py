@@ -1,0 +1,1 @@
+"""Storage functions: the interface, and one module a family."""

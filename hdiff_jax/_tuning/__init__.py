@@ -1,0 +1,1 @@
+"""Minimising the gain over the differentiator and the storage function."""
