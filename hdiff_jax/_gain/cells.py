@@ -1,0 +1,95 @@
+"""Where an orbit needs more cells, by Pontryagin's principle.
+
+On the best orbit the inputs minimise the Hamiltonian at every instant. The Hamiltonian is not
+convex in the noise, so a gradient cannot see that a short jump to a distant value would pay.
+Cells are therefore added where the inputs fall furthest short, holding the best values there.
+"""
+
+import numpy as np
+
+from .orbit import Motion, Orbits, Plant, subdivided
+
+# Trial values, in units of an input's largest size: near the present value, and far from it.
+_NEAR = np.outer([-1, 1], np.geomspace(3e-4, 0.2, 10)).ravel()
+_FAR = np.linspace(-1.5, 1.5, 60)
+# A cell shorter than this part of the period has vanished.
+_VANISHED = 1e-5
+# A jump to a distant value starts with this part of a cell, so that it cannot do much harm.
+_NEEDLE = 0.03
+
+
+def refined(plant: Plant, orbits: Orbits, cells: int, smoothing: float) -> Orbits:
+    """Nearly the same orbits, on ``cells`` cells."""
+    rows = []
+    for row in range(len(orbits.v)):
+        orbit = without_short_cells(orbits.take([row]), _VANISHED)
+        while (missing := cells - orbit.lengths.size) > 0:
+            orbit = _with_more_cells(plant, orbit, missing, smoothing)
+        rows.append(orbit)
+    return Orbits(*map(np.concatenate, zip(*rows, strict=True)))
+
+
+def without_short_cells(orbit: Orbits, share: float) -> Orbits:
+    """One orbit without the cells that last less than this share of it."""
+    keep = ~(orbit.lengths[0] < share * orbit.lengths.sum())
+    return orbit._replace(
+        v=orbit.v[:, keep], push=orbit.push[:, keep], lengths=orbit.lengths[:, keep]
+    )
+
+
+def _with_more_cells(plant: Plant, orbit: Orbits, most: int, smoothing: float) -> Orbits:
+    motion = Motion(plant, subdivided(orbit, 3), smoothing)
+    shortfall, best_v, best_push = _shortfall(motion)
+    order = np.argsort(-shortfall.reshape(orbit.lengths.size, -1).sum(axis=1))
+    pieces = np.ones(orbit.lengths.size, int)
+    pieces[order[: max(most // 2, 1)]] = min(3, most + 1)
+    finer = subdivided(orbit, pieces)
+    v, push, lengths = finer.v[0], finer.push[0], finer.lengths[0]
+    for cell in np.flatnonzero(pieces == 3):
+        # The needle goes to the node with the largest shortfall for its measure.
+        thirds = slice(3 * cell, 3 * cell + 3)
+        node = np.argmax((shortfall[thirds] / motion.measure[0, thirds])[:, 1:-1])
+        third, node = divmod(node, 3)
+        at = 3 * cell + third, node + 1
+        if abs(best_v[at] - motion.v[0][at]) < _NEAR.max() * np.abs(v).max():
+            continue
+        place = (third + (node + 1) / 4) / 3
+        middle = pieces[:cell].sum() + 1
+        for field, best in ((v, best_v[at]), (push, best_push[at])):
+            cut = (1 - place) * field[middle - 1, 0] + place * field[middle + 1, 1]
+            field[middle - 1, 1], field[middle], field[middle + 1, 0] = cut, best, cut
+        shares = [(1 - _NEEDLE) * place, _NEEDLE, (1 - _NEEDLE) * (1 - place)]
+        lengths[middle - 1 : middle + 2] *= 3 * np.array(shares)
+    return finer
+
+
+def _shortfall(motion: Motion) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At each node of one orbit: the loss that the best inputs would save, and their values."""
+    plant = motion.plant
+    _, d_rates = motion.adjoint(1 / motion.supplied, 1 / motion.delivered)
+    costates = [d_rate[0, ..., None] for d_rate in d_rates]
+    price = (motion.measure / motion.supplied)[0, ..., None]
+    e1 = motion.errors[0][0, ..., None]
+
+    def power(x: np.ndarray, p: float) -> np.ndarray:
+        return np.copysign(np.abs(x) ** p, x)
+
+    v = np.concatenate([_trials(motion.v[0]), power(e1, 1 / plant.powers[0])], axis=-1)
+    by_v = price * motion.cost(power(v, plant.powers[0]) - e1, plant.weights[0])
+    for costate, gain, p in zip(costates, plant.gains, plant.powers[1:], strict=True):
+        by_v -= costate * gain * power(v, p)
+    push = _trials(motion.disturbance[0])
+    by_push = price * motion.cost(push, plant.weights[-1]) + costates[-1] * push
+    shortfall = sum(values[..., 0] - values.min(axis=-1) for values in (by_v, by_push))
+    best_v, best_push = (
+        np.take_along_axis(trials, values.argmin(axis=-1)[..., None], -1)[..., 0]
+        for trials, values in ((v, by_v), (push, by_push))
+    )
+    return np.asarray(shortfall), best_v, best_push
+
+
+def _trials(present: np.ndarray) -> np.ndarray:
+    """The present values, and then the others to try."""
+    size = np.abs(present).max()
+    far = np.broadcast_to(size * _FAR, (*present.shape, len(_FAR)))
+    return np.concatenate([present[..., None] + size * np.append(0.0, _NEAR), far], axis=-1)

@@ -1,0 +1,166 @@
+"""The gain from below: a periodic noise and disturbance, and the ratio that they attain."""
+
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+
+from .._differentiator import Differentiator
+from .._errors import ConvergenceError, InputError, positive, within
+from .._files import PathLike, write_text
+from .._precision import in_float64
+from .._progress import progress_bar
+from .cells import without_short_cells
+from .orbit import Motion, Orbits, Plant, normalised, subdivided
+from .orbit_search import STAGES, constant_orbit, search_orbits
+from .scope import check_degree, output_index
+from .stability import instability
+
+# Linear interpolation between rows errs by this part of a signal's size, up to the row limit.
+_INTERPOLATION, _MOST_ROWS = 1e-6, 20_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Witness:
+    """One period of an input and of the errors' periodic response to it.
+
+    The inputs are linear between rows, and a jump is two rows with the same time.
+
+    Attributes:
+        lower: the ratio of the output's homogeneous L2 norm to the input's, less the quadrature
+            error. The true gain is at least this.
+        output: which derivative's error is the output; also its column in ``errors``.
+        t: the times, from 0 to ``period``.
+        noise: ν at those times.
+        disturbance: δ at those times.
+        errors: e₁ … eₙ, one row for each time.
+    """
+
+    lower: float
+    output: int
+    t: np.ndarray = dataclasses.field(repr=False)
+    noise: np.ndarray = dataclasses.field(repr=False)
+    disturbance: np.ndarray = dataclasses.field(repr=False)
+    errors: np.ndarray = dataclasses.field(repr=False)
+    evidence: ClassVar[str] = "attained"
+
+    @property
+    def period(self) -> float:
+        """The length of one period."""
+        return float(self.t[-1])
+
+    def save(self, path: PathLike) -> None:
+        """Write a CSV file with the columns t, noise, disturbance, e1, e2 and so on."""
+        states = (f"e{i + 1}" for i in range(self.errors.shape[1]))
+        rows = np.column_stack([self.t, self.noise, self.disturbance, self.errors]).tolist()
+        lines = [["t", "noise", "disturbance", *states], *(map(repr, row) for row in rows)]
+        write_text(path, "".join(",".join(line) + "\n" for line in lines))
+
+
+@in_float64
+def worst_case_input(
+    diff: Differentiator,
+    *,
+    output: int | None = None,
+    rtol: float = 0.01,
+    target: float | None = None,
+    progress: bool = False,
+) -> Witness:
+    """A lower bound on the homogeneous L2 gain γ, with the periodic input that attains it.
+
+    Every periodic solution of the error dynamics has, over one period::
+
+        γ² ≥ ∫ |e_(I+1)|^(2/r_(I+1)) dt / ∫ |ν|^(2/r₁) + |δ|^(2/rₙ₊₁) dt.
+
+    That ratio is maximised by gradient from many starts. The bound holds wherever the search
+    ends; only an upper bound can tell how close it is.
+
+    Args:
+        diff: a stable differentiator of order 2 to 4.
+        output: I, the derivative whose error is the output. The default is the last.
+        rtol: the input is refined until a doubling of its cells gains under a tenth of this.
+        target: stop as soon as the bound reaches this value.
+        progress: show a progress bar on stderr.
+
+    >>> witness = worst_case_input(Differentiator(d=-0.5, L=0.975), target=1.8)
+    >>> round(witness.lower, 1), witness.evidence
+    (1.9, 'attained')
+    """
+    index = output_index(diff, output)
+    check_degree(diff)
+    rtol = within("rtol", rtol, 1e-8, 1)
+    goal = np.inf if target is None else positive("target", target)
+    if reason := instability(diff):
+        raise InputError(f"{reason}. Its gain is infinite; choose other values of alpha")
+    plant = Plant(np.asarray(diff.gains, float), np.asarray(diff.weights, float), index)
+    # Trial orbits may overflow; they are then rejected by their values.
+    with np.errstate(all="ignore"), progress_bar("input", len(STAGES), progress, "stage") as bar:
+        best = constant_orbit()
+        lower = _attained(plant, best)
+        for count, orbit in enumerate(search_orbits(plant), start=1):
+            bar.update()
+            gain = _attained(plant, orbit)
+            # Before the third stage, too many rival orbits are left to judge by the best one.
+            settled = count >= 3 and gain < lower * (1 + rtol / 10)
+            # A finer input is harder to read and to replay, so it has to earn its place.
+            if gain > lower * (1 + rtol / 1000):
+                best, lower = orbit, gain
+            if settled or lower >= goal:
+                break
+        for share in (3e-3, 1e-3, 1e-4, 1e-5):
+            simpler = without_short_cells(best, share)
+            gain = _attained(plant, simpler)
+            if gain >= max(lower * (1 - rtol / 1000), min(lower, goal)):
+                best, lower = simpler, gain
+                break
+        rows = _rows(plant, normalised(plant, best))
+    if not (lower > 0 and np.isfinite(rows).all() and rows[-1, 0] > 0):
+        raise ConvergenceError(
+            "every trial input overflows for these parameters; "
+            "bring the gains nearer to 1, or d nearer to 0"
+        )
+    rows.flags.writeable = False
+    return Witness(lower, index, rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:])
+
+
+def _attained(plant: Plant, orbit: Orbits) -> float:
+    """The gain of one orbit, less its quadrature error; zero if it overflows.
+
+    Kinks inside a piece make the error irregular, though it falls faster than the pieces'
+    length. So the whole spread over three unrelated meshes is subtracted, the coarsest of
+    which errs about ten times as much as the finest, and a margin for rounding as well.
+    """
+    least = max(16, 1024 // orbit.lengths.size)
+    meshes = (least, 2 * least + 1, 4 * least + 3)
+    gains = np.array([Motion(plant, subdivided(orbit, pieces)).gain[0] for pieces in meshes])
+    lower = (gains[-1] - 2 * np.ptp(gains)) * (1 - 1e-10)
+    return float(lower) if 0 < lower < np.inf else 0.0
+
+
+def _signals(motion: Motion) -> np.ndarray:
+    """(ν, δ, e₁ … eₙ) of one orbit, by cell, node and signal."""
+    return np.stack([motion.noise, motion.disturbance, *motion.errors], axis=-1)[0]
+
+
+def _rows(plant: Plant, orbit: Orbits) -> np.ndarray:
+    """(t, ν, δ, e₁ … eₙ) over a whole period, with more rows where a signal bends more."""
+    probes = 4
+    motion = Motion(plant, subdivided(orbit, probes))
+    signals = _signals(motion)
+    sag = np.abs(signals[:, 2] - (signals[:, 0] + signals[:, -1]) / 2)
+    sag = np.nan_to_num(sag / np.abs(signals).max(axis=(0, 1))[None]).max(axis=1)
+    wanted = probes * np.sqrt(sag.reshape(-1, probes).max(axis=1) / _INTERPOLATION)
+    wanted *= min(1, _MOST_ROWS / 2 / wanted.sum())
+    # Enough rows in every cell for the trapezoid rule to give the energies too.
+    pieces = np.ceil(np.maximum(wanted, 8)).astype(int)
+
+    fine = subdivided(orbit, pieces)
+    signals = _signals(Motion(plant, fine))
+    edges = np.append(0.0, fine.lengths.cumsum())
+    starts = np.column_stack([edges[:-1], signals[:, 0]])
+    ends = np.column_stack([edges[1:], signals[:, -1]])
+    last = pieces.cumsum()
+    rows = np.insert(starts, last, ends[last - 1], axis=0)
+    if orbit.mirrored[0]:
+        rows = np.vstack([rows, np.column_stack([edges[-1] + rows[:, 0], -rows[:, 1:]])])
+    return rows
