@@ -1,0 +1,12 @@
+"""Proved bounds on the gain at order 2, in Arb ball arithmetic.
+
+A referee reads, in this order: ``certificate`` (the claim), ``affine`` (enclosures), ``families``
+(V and its gradient), ``inequality`` (J over a box) and ``checker`` (the subdivision). These import
+neither JAX nor NumPy. Only ``certify`` calls the search, and nothing it finds is trusted.
+"""
+
+# The default budget: about a minute, and ten times what the finest fitted splines need.
+MAX_BOXES = 1_000_000
+
+# The default tolerance of `certify`: a spline is fitted to it in seconds.
+RTOL = 0.005
