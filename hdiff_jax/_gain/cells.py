@@ -7,7 +7,7 @@ Cells are therefore added where the inputs fall furthest short, holding the best
 
 import numpy as np
 
-from .orbit import Motion, Orbits, Plant, subdivided
+from .orbit import NODES, Motion, Orbits, Plant, subdivided
 
 # Trial values, in units of an input's largest size: near the present value, and far from it.
 _NEAR = np.outer([-1, 1], np.geomspace(3e-4, 0.2, 10)).ravel()
@@ -15,16 +15,18 @@ _FAR = np.linspace(-1.5, 1.5, 60)
 # A cell shorter than this part of the period has vanished.
 _VANISHED = 1e-5
 # A jump to a distant value starts with this part of a cell, so that it cannot do much harm.
-_NEEDLE = 0.03
+_NEEDLE = 0.1
 
 
 def refined(plant: Plant, orbits: Orbits, cells: int, smoothing: float) -> Orbits:
-    """Nearly the same orbits, on ``cells`` cells."""
+    """Nearly the same orbits on ``cells`` cells, for orbits optimised with this ``smoothing``."""
     rows = []
     for row in range(len(orbits.v)):
         orbit = without_short_cells(orbits.take([row]), _VANISHED)
-        while (missing := cells - orbit.lengths.size) > 0:
-            orbit = _with_more_cells(plant, orbit, missing, smoothing)
+        orbit = _with_cells_cut(plant, orbit, (cells - orbit.lengths.size) // 2, smoothing)
+        while orbit.lengths.size < cells:
+            longest = np.arange(orbit.lengths.size) == orbit.lengths.argmax()
+            orbit = subdivided(orbit, 1 + longest)
         rows.append(orbit)
     return Orbits(*map(np.concatenate, zip(*rows, strict=True)))
 
@@ -37,23 +39,20 @@ def without_short_cells(orbit: Orbits, share: float) -> Orbits:
     )
 
 
-def _with_more_cells(plant: Plant, orbit: Orbits, most: int, smoothing: float) -> Orbits:
-    motion = Motion(plant, subdivided(orbit, 3), smoothing)
+def _with_cells_cut(plant: Plant, orbit: Orbits, count: int, smoothing: float) -> Orbits:
+    """Cut the ``count`` worst cells in three; the middle part jumps if that pays."""
+    # Where ν = 0 its cost has a kink, and only the optimiser's own nodes give true costates.
+    motion = Motion(plant, orbit, smoothing)
     shortfall, best_v, best_push = _shortfall(motion)
-    order = np.argsort(-shortfall.reshape(orbit.lengths.size, -1).sum(axis=1))
     pieces = np.ones(orbit.lengths.size, int)
-    pieces[order[: max(most // 2, 1)]] = min(3, most + 1)
+    pieces[np.argsort(-shortfall.sum(axis=1))[:count]] = 3
     finer = subdivided(orbit, pieces)
     v, push, lengths = finer.v[0], finer.push[0], finer.lengths[0]
     for cell in np.flatnonzero(pieces == 3):
-        # The needle goes to the node with the largest shortfall for its measure.
-        thirds = slice(3 * cell, 3 * cell + 3)
-        node = np.argmax((shortfall[thirds] / motion.measure[0, thirds])[:, 1:-1])
-        third, node = divmod(node, 3)
-        at = 3 * cell + third, node + 1
-        if abs(best_v[at] - motion.v[0][at]) < _NEAR.max() * np.abs(v).max():
+        at = cell, 1 + np.argmax(shortfall[cell, 1:-1])
+        if abs(best_v[at] - motion.v[0][at]) <= _NEAR.max() * np.abs(motion.v).max():
             continue
-        place = (third + (node + 1) / 4) / 3
+        place = NODES[at[1]]
         middle = pieces[:cell].sum() + 1
         for field, best in ((v, best_v[at]), (push, best_push[at])):
             cut = (1 - place) * field[middle - 1, 0] + place * field[middle + 1, 1]

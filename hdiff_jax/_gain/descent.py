@@ -15,7 +15,7 @@ Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # The weak Wolfe conditions, with their textbook constants; they suit kinks too.
 _DECREASE, _CURVATURE = 1e-4, 0.9
 # Progress is judged over this many evaluations, as single steps along a valley can be tiny.
-_WINDOW = 40
+_WINDOW = 60
 # No first step is longer than the gradient over this curvature, in variables of order 1.
 _LEAST_CURVATURE = 1e-4
 

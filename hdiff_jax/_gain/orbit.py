@@ -22,9 +22,9 @@ _WEIGHTS = _INTEGRATE[:, -1]
 _ENDS = np.array([1 - NODES, NODES])
 # The gain is the same on every dilation of an orbit; this weak pull picks the one of unit power.
 _SCALE_PULL = 1e-2
-# An optimiser would grow one long cell to profit from its quadrature error, which reaches a few
-# percent of the cube of its share of the period. A larger charge on that cube prevents it.
-_LENGTH_CHARGE = 0.1
+# An optimiser would grow a cell over a kink of |ν| to profit from the quadrature error, about
+# 0.3·share² of the loss. So the square of any share beyond three times the mean costs more.
+_LONGEST, _LENGTH_CHARGE = 3.0, 2.0
 
 
 class Plant(NamedTuple):
@@ -168,10 +168,12 @@ def loss(
     scale = np.log(motion.supplied / motion.duration)
     pull = 2 * _SCALE_PULL * scale
     shares = motion.orbits.lengths / motion.duration[:, None]
-    charge = _LENGTH_CHARGE * (shares**3).sum(axis=1)
-    value = _SCALE_PULL * scale**2 + charge - 2 * np.log(motion.gain)
+    excess = np.maximum(shares - _LONGEST / shares.shape[1], 0)
+    value = _SCALE_PULL * scale**2 + _LENGTH_CHARGE * (excess**2).sum(axis=1)
+    value -= 2 * np.log(motion.gain)
     slope, _ = motion.adjoint((1 + pull) / motion.supplied, 1 / motion.delivered)
-    d_shares = 3 * _LENGTH_CHARGE * shares**2 - (pull + 3 * charge)[:, None]
+    d_shares = 2 * _LENGTH_CHARGE * excess
+    d_shares -= (pull + (d_shares * shares).sum(axis=1))[:, None]
     roots = x[:, -1 - shares.shape[1] : -1]
     d_roots = 2 * roots * (slope.lengths + d_shares / motion.duration[:, None])
     return value, _flatten(slope.v, slope.push, d_roots, slope.offset)

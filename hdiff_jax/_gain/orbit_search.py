@@ -19,33 +19,30 @@ class Stage(NamedTuple):
     tolerance: float
 
 
-# The first four stages take about equal time. The last is where a dense Hessian stops paying.
+# The first four stages take about equal time, and the last is where a dense Hessian stops paying.
+# Less smoothing than this leaves the optimiser stalled on the kink of |ν|, for a lower result.
 STAGES = (
-    Stage(8, 32, 1e-2, 240, 1e-3),
-    Stage(16, 8, 3e-3, 320, 2e-4),
-    Stage(32, 3, 1e-3, 400, 5e-5),
-    Stage(64, 1, 3e-4, 600, 1e-5),
-    Stage(128, 1, 1e-4, 1000, 3e-6),
-    Stage(256, 1, 3e-5, 1600, 1e-6),
+    Stage(8, 32, 3e-2, 240, 1e-3),
+    Stage(16, 8, 2e-2, 320, 2e-4),
+    Stage(32, 3, 1e-2, 400, 5e-5),
+    Stage(64, 1, 4e-3, 600, 1e-5),
+    Stage(128, 1, 2e-3, 1000, 3e-6),
+    Stage(256, 1, 1e-3, 1600, 1e-6),
 )
 
 
-def search_orbits(plant: Plant) -> Iterator[Orbits]:
+def search_orbits(plant: Plant, rtol: float) -> Iterator[Orbits]:
     """The best orbit of each stage in turn. It ends early if no orbit has a finite gain."""
     orbits = _starts(plant, STAGES[0].orbits, STAGES[0].cells)
-    for stage in STAGES:
+    for previous, stage in zip(STAGES[:1] + STAGES, STAGES, strict=False):
         orbits = _distinct(plant, orbits, stage.orbits)
         if not len(orbits.v):
             return
-        finer = refined(plant, normalised(plant, orbits), stage.cells, stage.smoothing)
-        orbits = _optimised(plant, finer, stage)
+        finer = refined(plant, normalised(plant, orbits), stage.cells, previous.smoothing)
+        # Slow progress along a flat peak adds up to many windows' worth.
+        tolerance = stage.tolerance * min(1.0, 100 * rtol)
+        orbits = _optimised(plant, finer, stage._replace(tolerance=tolerance))
         yield orbits.take([int(np.argmax(_gains(plant, orbits)))])
-
-
-def constant_orbit(cells: int = 1) -> Orbits:
-    """The rest point under a constant disturbance, without noise."""
-    ones = np.ones((1, cells, 2))
-    return Orbits(ones, 0 * ones, ones[..., 0] / cells, np.ones(1), np.zeros(1, bool))
 
 
 def _optimised(plant: Plant, orbits: Orbits, stage: Stage) -> Orbits:
@@ -103,11 +100,10 @@ def _starts(plant: Plant, count: int, cells: int) -> Orbits:
         frequency[0] = peak.frequency
         push[0] = (disturbance / innovation * np.exp(1j * phase[0])).imag
 
+    # The last start is the rest point under a constant disturbance.
+    w[-1], push[-1], mirrored[-1], frequency[-1] = 1, 0, False, centre
+
     v = np.sign(w) * np.abs(w) ** (1 / plant.powers[0])
     lengths = np.outer(span / frequency, np.full(cells, 1 / cells))
     waves = Orbits(v, push, lengths, np.zeros(count), mirrored)
-    waves = waves._replace(offset=Motion(plant, waves).noise.mean(axis=(1, 2)))
-    for field, rest in zip(waves, constant_orbit(cells), strict=True):
-        field[-1] = rest[0]
-    waves.lengths[-1] /= centre
-    return waves
+    return waves._replace(offset=Motion(plant, waves).noise.mean(axis=(1, 2)))

@@ -12,12 +12,14 @@ from .._precision import in_float64
 from .._progress import progress_bar
 from .cells import without_short_cells
 from .orbit import Motion, Orbits, Plant, normalised, subdivided
-from .orbit_search import STAGES, constant_orbit, search_orbits
+from .orbit_search import STAGES, search_orbits
 from .scope import check_degree, output_index
 from .stability import instability
 
 # Linear interpolation between rows errs by this part of a signal's size, up to the row limit.
 _INTERPOLATION, _MOST_ROWS = 1e-6, 20_000
+# Taken off every bound: more than a sum of 10⁵ positive terms can gather in rounding.
+_ROUNDING = 1e-10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,9 +97,9 @@ def worst_case_input(
     plant = Plant(np.asarray(diff.gains, float), np.asarray(diff.weights, float), index)
     # Trial orbits may overflow; they are then rejected by their values.
     with np.errstate(all="ignore"), progress_bar("input", len(STAGES), progress, "stage") as bar:
-        best = constant_orbit()
-        lower = _attained(plant, best)
-        for count, orbit in enumerate(search_orbits(plant), start=1):
+        lower, rows = _at_rest(plant)
+        best = None
+        for count, orbit in enumerate(search_orbits(plant, rtol) if lower < goal else (), start=1):
             bar.update()
             gain = _attained(plant, orbit)
             # Before the third stage, too many rival orbits are left to judge by the best one.
@@ -107,20 +109,36 @@ def worst_case_input(
                 best, lower = orbit, gain
             if settled or lower >= goal:
                 break
-        for share in (3e-3, 1e-3, 1e-4, 1e-5):
-            simpler = without_short_cells(best, share)
-            gain = _attained(plant, simpler)
-            if gain >= max(lower * (1 - rtol / 1000), min(lower, goal)):
-                best, lower = simpler, gain
-                break
-        rows = _rows(plant, normalised(plant, best))
-    if not (lower > 0 and np.isfinite(rows).all() and rows[-1, 0] > 0):
+        if best is not None:
+            least = max(lower * (1 - rtol / 1000), goal if lower >= goal else 0)
+            lower, best = _simplified(plant, best, least)
+            rows = _rows(plant, normalised(plant, best))
+    if not (0 < lower < np.inf and np.isfinite(rows).all() and rows[-1, 0] > 0):
         raise ConvergenceError(
-            "every trial input overflows for these parameters; "
+            "the gain or its input overflows for these parameters; "
             "bring the gains nearer to 1, or d nearer to 0"
         )
     rows.flags.writeable = False
     return Witness(lower, index, rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:])
+
+
+def _at_rest(plant: Plant) -> tuple[float, np.ndarray]:
+    """The bound and the rows of the rest point e = (1, k₁ … kₙ₋₁) under ν = 0 and δ = kₙ."""
+    levels = np.append(1.0, plant.gains)
+    sizes = np.log(levels) / plant.weights
+    # Any period would do; this one is the time in which the errors could move.
+    t = np.linspace(0, 2 * np.pi / levels[-1] ** (1 / len(plant.gains)), 65)
+    rows = np.column_stack([t, np.tile([0.0, levels[-1], *levels[:-1]], (len(t), 1))])
+    return float(np.exp(sizes[plant.output] - sizes[-1])) * (1 - _ROUNDING), rows
+
+
+def _simplified(plant: Plant, orbit: Orbits, least: float) -> tuple[float, Orbits]:
+    """The bound and the orbit without its shortest pulses, as far as the bound stays ``least``."""
+    for share in (3e-3, 1e-3, 1e-4, 1e-5, 0):
+        simpler = without_short_cells(orbit, share)
+        if (gain := _attained(plant, simpler)) >= least:
+            break
+    return gain, simpler
 
 
 def _attained(plant: Plant, orbit: Orbits) -> float:
@@ -133,7 +151,7 @@ def _attained(plant: Plant, orbit: Orbits) -> float:
     least = max(16, 1024 // orbit.lengths.size)
     meshes = (least, 2 * least + 1, 4 * least + 3)
     gains = np.array([Motion(plant, subdivided(orbit, pieces)).gain[0] for pieces in meshes])
-    lower = (gains[-1] - 2 * np.ptp(gains)) * (1 - 1e-10)
+    lower = (gains[-1] - 2 * np.ptp(gains)) * (1 - _ROUNDING)
     return float(lower) if 0 < lower < np.inf else 0.0
 
 
