@@ -1,0 +1,56 @@
+"""A signal above its estimated derivatives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._errors import InputError
+from .figure import plain
+
+# A picture is under 2000 pixels wide, so longer curves are drawn by their extremes in as many bins.
+_BINS = 2000
+
+
+def plot_signal(
+    t: Any,
+    x: Any,
+    estimates: Sequence[Any],
+    *,
+    reference: Any = None,
+    name: str = "signal",
+    time_name: str = "time",
+    ax: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """Draw the samples ``x`` and the result of `differentiate`, one panel for each derivative.
+
+    ``reference`` is a true first derivative, and ``ax`` holds one axes for each estimate.
+    """
+    if ax is None:
+        from matplotlib import pyplot
+
+        grid = pyplot.subplots(len(estimates), sharex=True, squeeze=False, layout="constrained")
+        ax = list(grid[1].flat)
+    if np.shape(ax) != (len(estimates),):
+        raise InputError(f"ax must hold {len(estimates)} axes, one for each estimate")
+    for i, (panel, estimate) in enumerate(zip(ax, estimates, strict=True)):
+        behind, label = {0: (x, "samples"), 1: (reference, "reference")}.get(i, (None, ""))
+        if behind is not None:
+            panel.plot(*_thinned(t, behind), color="0.65", linewidth=1.6, label=label)
+        panel.plot(*_thinned(t, estimate), color=f"C{i}", linewidth=0.9, label="estimate")
+        panel.set_ylabel(f"derivative {i}" if i else plain(name))
+        panel.grid(alpha=0.3)
+        if behind is not None:
+            panel.legend()
+    ax[-1].set_xlabel(plain(time_name))
+    return ax
+
+
+def _thinned(t: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    t, y = np.asarray(t), np.asarray(y, float)
+    if len(t) <= 4 * _BINS:
+        return t, y
+    starts = np.linspace(0, len(t), _BINS, endpoint=False).astype(int)
+    extremes = np.stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)], axis=1)
+    return np.repeat(t[starts], 2), extremes.ravel()

@@ -1,0 +1,1 @@
+"""Differentiators on sampled signals: design, running, fitting and export."""

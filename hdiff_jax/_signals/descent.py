@@ -1,0 +1,161 @@
+"""The gains that bring the first derivative closest to a target, in units of step and noise."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from scipy.special import expit, logit
+
+from .._differentiator import Differentiator
+from .._errors import ConvergenceError
+from .._gain.stability import instability
+from .._progress import progress_bar
+from .step import State, advance, at_rest, estimates, make_law
+from .traced import JAX, as_one_kernel
+
+# The rate Λ runs from slower than any window to so fast that the step is a plain difference.
+_RATES = (1e-6, 1e4)
+
+# The spreads kᵢ²/(kᵢ₋₁·kᵢ₊₁) set the damping; the Kalman filter's and Levant's are near 2. All are
+# stable at order 2, and at d = 0 all above 1.47 are. Should the best gains of the first range prove
+# unstable at their d, the second is well damped.
+_SPREADS_ORDER_2 = ((0.25, 64.0),)
+_SPREADS = ((1.6, 16.0), (3.0, 16.0))
+
+# Starts for (d, spread), lightly and heavily damped; a fixed d uses the last two spreads.
+_STARTS = ((-0.6, 2.5), (0.0, 2.1), (0.0, 5.0))
+
+# The scan multiplies the rate by 2 each time.
+_SCAN_STEP = 0.7
+
+# A descent takes about 15 steps. It stops when one gains less than this share of the error.
+_MAX_STEPS = 60
+_GAIN = 1e-9
+
+# A mean squared error below this share of the target's is rounding noise.
+_FLOOR = 1e-20
+
+
+class Problem(NamedTuple):
+    """Windows (window, time) of a recording. The target is NaN where it does not count."""
+
+    samples: np.ndarray
+    steps: np.ndarray
+    target: np.ndarray
+
+
+def _log_gains(log_rate: Any, log_spreads: Any) -> Any:
+    """log kᵢ with k₀ = 1 and kₙ = Λⁿ. The log spreads are minus their second differences."""
+    n = len(log_spreads) + 1
+    i, j = np.arange(1, n + 1)[:, None], np.arange(1, n)[None, :]
+    return log_rate * i[:, 0] + (np.minimum(i, j) - i * j / n) @ log_spreads
+
+
+@functools.cache
+def _kernel(method: str) -> Callable[..., tuple[Array, Array]]:
+    """The squared error on one window and its gradient in (d, log kᵢ), in forward mode."""
+
+    def squared_error(theta: Array, window: Problem, count: Array) -> Array:
+        law = make_law(theta[0], list(theta[1:]), jnp.exp, np.finfo(float))
+
+        def body(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            sample, dt, target = (column[k] for column in window)
+            state = advance(JAX, law, carry[0], sample, dt, method, None)
+            error = jnp.where(jnp.isnan(target), 0, estimates(state, method)[1] - target)
+            return state, carry[1] + error**2
+
+        return jax.lax.fori_loop(0, count, body, (at_rest(len(theta) - 1), 0.0))[1]
+
+    def with_gradient(theta: Array, window: Problem, count: Array) -> tuple[Array, Array]:
+        along = functools.partial(jax.jvp, lambda x: squared_error(x, window, count), (theta,))
+        return jax.vmap(lambda way: along((way,)), out_axes=(None, 0))(jnp.eye(len(theta)))
+
+    return as_one_kernel(with_gradient)
+
+
+_LBFGS = optax.scale_by_lbfgs()
+_precondition = jax.jit(_LBFGS.update)
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def _descend(objective: Objective, u: np.ndarray) -> tuple[float, np.ndarray]:
+    """L-BFGS with backtracking. The search runs in Python, so the loop is compiled only once."""
+    value, gradient = objective(u)
+    memory = fresh = _LBFGS.init(u)
+    for _ in range(_MAX_STEPS):
+        way, memory = _precondition(gradient, memory, u)
+        way = np.asarray(way)
+        if not way @ gradient > 0:
+            way, memory = gradient, fresh
+        # One unit of u is up to a factor of 300 in the rate.
+        way = way / max(1.0, np.abs(way).max())
+        for length in 0.4 ** np.arange(10):
+            trial, slope = objective(u - length * way)
+            if trial <= value - 1e-4 * length * (way @ gradient):
+                break
+        else:
+            break
+        gained, u, value, gradient = value - trial, u - length * way, trial, slope
+        if gained < _GAIN:
+            break
+    return value, u
+
+
+def best_gains(
+    problem: Problem, order: int, degrees: tuple[float, float], method: str, progress: bool
+) -> tuple[Differentiator, float]:
+    """Minimise the error over stable gains, and over d between the two ``degrees``."""
+    for spreads in _SPREADS_ORDER_2 if order == 2 else _SPREADS:
+        diff, rms = _minimise(problem, order, degrees, np.log(spreads), method, progress)
+        if instability(diff) is None:
+            return diff, rms
+    raise ConvergenceError("the fit found no stable gains; use a lower order, or a d nearer to 0")
+
+
+def _minimise(
+    problem: Problem, order: int, degrees: Any, spreads: Any, method: str, progress: bool
+) -> tuple[Differentiator, float]:
+    low, high = np.array([degrees, np.log(_RATES), *[spreads] * (order - 1)]).T
+    to_theta = np.zeros((order + 1, order + 1))
+    to_theta[0, 0] = 1
+    to_theta[1:, 1:] = np.array([_log_gains(row[0], row[1:]) for row in np.eye(order)]).T
+
+    # Padding to a power of two leaves few lengths to compile for.
+    count = problem.samples.shape[1]
+    padding = ((0, 0), (0, 2 ** max(16, (count - 1).bit_length()) - count))
+    padded = zip(*(np.pad(column, padding) for column in problem), strict=True)
+    windows = [Problem(*map(jax.device_put, window)) for window in padded]
+    floor = _FLOOR * np.nansum(problem.target**2) + np.finfo(float).tiny
+    kernel = _kernel(method)
+
+    def theta(u: np.ndarray) -> np.ndarray:
+        return to_theta @ (low + (high - low) * expit(u))
+
+    def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
+        parts = [kernel(theta(u), window, count) for window in windows]
+        squares, gradient = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        bar.update()
+        if not np.isfinite([squares, *gradient]).all():
+            return np.inf, np.zeros_like(u)
+        chain = (high - low) * expit(u) * expit(-u)
+        return float(np.log(squares + floor)), gradient / (squares + floor) @ to_theta * chain
+
+    # The error has local minima, so each start for d and the spreads gets its own scan of rates.
+    rates = np.arange(-np.log(count) - 1, np.log(_RATES[1]) - 2, _SCAN_STEP)
+    results = []
+    with progress_bar("fitting", None, progress, "run") as bar, np.errstate(over="ignore"):
+        for d, spread in _STARTS if degrees[0] < degrees[1] else _STARTS[-2:]:
+            scan = np.array([[d, rate, *[np.log(spread)] * (order - 1)] for rate in rates])
+            places = np.clip((scan - low) / np.where(high > low, high - low, 1), 0.01, 0.99)
+            results.append(_descend(objective, min(logit(places), key=lambda u: objective(u)[0])))
+    value, u = min(results, key=lambda result: result[0])
+    if not np.isfinite(value):
+        raise ConvergenceError("every trial of the fit diverged; use the implicit method")
+    d, *log_gains = theta(u)
+    rms = np.sqrt(np.exp(value) / np.sum(~np.isnan(problem.target)))
+    return Differentiator(d, np.exp(log_gains)), float(rms)

@@ -1,0 +1,110 @@
+"""An offline smoothing spline, whose slope stands in for the true derivative in a fit.
+
+It is the cubic spline g that minimises Σ(xₖ − g(tₖ))² + λ∫g″², in Reinsch's banded form.
+SciPy's `make_smoothing_spline` gives the same curve, but loops over the samples in Python and
+looks for λ only below the number of samples, which is too little for an oversampled signal.
+"""
+
+import numpy as np
+from scipy.linalg import solveh_banded
+from scipy.optimize import minimize_scalar
+
+# The spline averages over about λ^(1/4) steps. Below this width it interpolates.
+_NARROWEST = 0.1
+
+# The banded system has a condition number of about 16·width⁴, which must stay below 1/eps.
+_WIDEST = 1000.0
+
+# Samples far closer together than usual add no information and would spoil that condition number.
+_CLOSEST = 0.05
+
+# Thinning stops at a stride of 64, and before a piece is too short to tell noise from signal.
+_STRIDES = (2, 4, 8, 16, 32, 64)
+_FEWEST = 30
+
+# Halving the samples widens the spline by 2^(1/9) for independent noise, and by about 2 otherwise.
+_WIDENING = 1.35
+
+# It raises the prediction error by up to 2 for correlated noise, and by far more when an
+# oscillation of the signal is no longer resolved.
+_JUMP = 4.0
+
+Pieces = list[tuple[np.ndarray, np.ndarray]]
+
+
+def smooth(t: np.ndarray, x: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The spline's values and slopes at the times ``t``, for λ = width⁴."""
+    h, penalty = np.diff(t), width**4
+    left, right = 1 / h[:-1], 1 / h[1:]
+    middle = -left - right
+    bands = np.zeros((3, len(t) - 2))
+    bands[0] = (h[:-1] + h[1:]) / 3 + penalty * (left**2 + middle**2 + right**2)
+    bands[1, :-1] = h[1:-1] / 6 + penalty * right[:-1] * (middle[:-1] + middle[1:])
+    bands[2, :-2] = penalty * right[:-2] * left[2:]
+    bend = np.pad(solveh_banded(bands, np.diff(np.diff(x) / h), lower=True), 1)
+    values = x - penalty * np.diff(np.pad(np.diff(bend) / h, 1))
+    chord = np.diff(values) / h
+    slopes = chord - h * (2 * bend[:-1] + bend[1:]) / 6
+    return values, np.append(slopes, chord[-1] + h[-1] * bend[-2] / 6)
+
+
+def _score(pieces: Pieces, width: float) -> float:
+    """The RMS prediction error by generalised cross-validation, with the trace of an even grid."""
+    squares = freedom = count = 0.0
+    for t, x in pieces:
+        try:
+            squares += np.sum((x - smooth(t, x, width)[0]) ** 2)
+        except np.linalg.LinAlgError:
+            return np.inf
+        # 2 - 2·cos of each frequency; the straight line, which is not penalised, is left out.
+        s = 4 * np.sin(np.pi / 2 * (np.arange(2, len(t)) - 0.5) / (len(t) - 0.5)) ** 2
+        damping = width**4 * s**2 / (1 - s / 6) / np.mean(np.diff(t)) ** 3
+        freedom += np.sum(damping / (1 + damping))
+        count += len(t)
+    return float(np.sqrt(squares * count) / freedom)
+
+
+def _best_width(pieces: Pieces, stride: int) -> tuple[float, float]:
+    """The width, in original steps, that predicts every ``stride``-th sample best; its score."""
+    offsets = range(0, stride, max(1, stride // 4))
+    pieces = [(t[i::stride] / stride, x[i::stride]) for t, x in pieces for i in offsets]
+    widest = min(_WIDEST / stride, max(len(t) for t, _ in pieces) / 2)
+    widths = np.geomspace(_NARROWEST, widest, 20)
+    scores = np.array([_score(pieces, width) for width in widths])
+    near = widths[(np.abs(np.arange(len(widths)) - scores.argmin()) <= 1) & np.isfinite(scores)]
+    found = minimize_scalar(
+        lambda log_width: _score(pieces, np.exp(log_width)),
+        bounds=np.log(near[[0, -1]]),
+        options={"xatol": 1e-2},
+    )
+    return stride * float(np.exp(found.x)), float(found.fun)
+
+
+def _width(pieces: Pieces) -> float:
+    """The width by cross-validation on samples far enough apart that their noise is independent.
+
+    Noise that is filtered, quantised or held looks like signal to its neighbours, and the spline
+    then all but interpolates. So the samples are thinned by 2, 4, … while that widens the spline.
+    """
+    width, score = _best_width(pieces, 1)
+    for stride in _STRIDES:
+        if min(len(t) for t, _ in pieces) < _FEWEST * stride:
+            break
+        wider, higher = _best_width(pieces, stride)
+        if wider < _WIDENING * width or higher >= _JUMP * score:
+            break
+        width, score = wider, higher
+    return width
+
+
+def smoothed_slopes(times: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, float]:
+    """The slopes of the signals (window, time), with steps near 1, and the width chosen for them.
+
+    The slope is NaN at a sample that was left out.
+    """
+    used = np.diff(times, prepend=-np.inf) > _CLOSEST * np.median(np.diff(times), 1)[:, None]
+    pieces = [(t[keep], x[keep]) for t, x, keep in zip(times, samples, used, strict=True)]
+    width = _width(pieces)
+    slopes = np.full(samples.shape, np.nan)
+    slopes[used] = np.concatenate([smooth(t, x, width)[1] for t, x in pieces])
+    return slopes, width

@@ -1,0 +1,160 @@
+"""The step in JAX."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.typing import ArrayLike
+
+from .._differentiator import Differentiator
+from .._errors import InputError
+from .._precision import is_traced
+from .design_file import Design, as_design
+from .step import (
+    MAX_NEWTON_STEPS,
+    Arithmetic,
+    Law,
+    State,
+    advance,
+    at_rest,
+    checked_dt,
+    checked_options,
+    estimates,
+    first_guess,
+    make_law,
+    newton_step,
+    plain_law,
+    residual,
+)
+
+
+@jax.custom_jvp
+def _root(law: Law, c: Array) -> Array:
+    def iterate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        v, left = carry
+        v, moving = newton_step(JAX, law, c, v)
+        return v, jnp.where(moving, left - 1, 0)
+
+    start = first_guess(JAX, law, c), jnp.int32(MAX_NEWTON_STEPS)
+    return jax.lax.while_loop(lambda carry: carry[1] > 0, iterate, start)[0]
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[Law, Array], tangents: tuple[Law, Array]) -> tuple[Array, Array]:
+    """The implicit function theorem. In the sliding mode v rests on its ceiling."""
+    v = _root(*primals)
+    (_, inverse_slope), (change, _) = jax.jvp(
+        lambda law, c: residual(JAX, law, c, v), primals, tangents
+    )
+    return v, jnp.where(v < primals[0].ceiling, -inverse_slope, 0) * change
+
+
+def _exp(v: Array) -> Array:
+    """eᵛ. XLA's own exp is made for vectors; in a chain of scalars the C library's is quicker."""
+    return math.e**v
+
+
+JAX = Arithmetic(_exp, jnp.log, jnp.minimum, jnp.maximum, jnp.where, jnp.round, _root)
+
+
+class Stepper(NamedTuple):
+    """What `stepper` returns."""
+
+    init: Callable[..., State]
+    step: Callable[..., tuple[State, Array]]
+
+
+def stepper(
+    design: Design | Differentiator,
+    dt: ArrayLike | None = None,
+    *,
+    method: str = "implicit",
+    period: float | None = None,
+) -> Stepper:
+    """The ``init`` and ``step`` pair of a differentiator, for use in ``scan``, ``vmap``, ``grad``.
+
+    ``init(sample)`` gives a state at rest, of the sample's shape and float type; without a sample
+    it waits for the first one. ``step(state, sample, dt)`` gives the next state and the estimates
+    of the signal and its derivatives, along a new last axis. Traced code cannot raise: a NaN or
+    infinite sample is missing, and a sample whose ``dt`` is not a positive number is ignored.
+
+    Args:
+        design: the differentiator. Its parameters may be traced.
+        dt: the step to use when ``step`` is given none. The default is the design's.
+        method: "implicit", or the paper's "explicit" Euler, which needs a small step.
+        period: for a wrapped signal, such as an angle, its period.
+
+    >>> init, step = stepper(Differentiator(L=5), 0.01)
+    >>> ramp = 0.01 * jnp.arange(200)
+    >>> state, x = jax.lax.scan(step, init(ramp[0]), ramp)
+    >>> round(float(x[-1, 1]), 3)
+    1.0
+    """
+    design = as_design(design)
+    diff = design.differentiator
+    period = checked_options(method, period)
+    usual_dt = design.dt if dt is None else dt
+
+    def init(sample: ArrayLike = math.nan) -> State:
+        sample = jnp.asarray(sample)
+        dtype = jnp.result_type(sample, float)
+        if dtype not in (jnp.float32, jnp.float64):
+            raise InputError(f"the step runs in float32 or float64, got {dtype}")
+        zero = jnp.zeros(sample.shape, dtype)
+        return at_rest(diff.order, jnp.where(jnp.isfinite(sample), zero + sample, jnp.nan), zero)
+
+    def step(state: State, sample: ArrayLike, dt: ArrayLike | None = None) -> tuple[State, Array]:
+        dt = usual_dt if dt is None else dt
+        if dt is None or (not is_traced(dt) and np.ndim(dt) == 0):
+            dt = checked_dt(dt)
+        shape, dtype = state.sample.shape, state.sample.dtype
+        if jnp.shape(sample) != shape:
+            raise InputError(
+                f"the state is for samples of shape {shape}, got {jnp.shape(sample)}; "
+                "give init a sample of that shape"
+            )
+        law = _law(diff, dtype)
+
+        def one(state: State, sample: Array, dt: Array) -> tuple[State, Array]:
+            state = advance(JAX, law, state, sample, dt, method, period)
+            return state, jnp.stack(estimates(state, method))
+
+        for _ in shape:
+            one = jax.vmap(one)
+        steps = jnp.broadcast_to(jnp.asarray(dt, dtype), shape)
+        return one(state, jnp.asarray(sample, dtype), steps)
+
+    return Stepper(init, step)
+
+
+def _law(diff: Differentiator, dtype: Any) -> Law:
+    limits = jnp.finfo(dtype)
+    if not is_traced(diff):
+        return jax.tree.map(dtype.type, plain_law(diff, limits))
+    log_gains = [jnp.log(diff.alpha[i]) + (i + 1) * jnp.log(diff.L) for i in range(diff.order)]
+    law = make_law(diff.d, log_gains, jnp.exp, limits)
+    return jax.tree.map(lambda value: jnp.asarray(value, dtype), law)
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function of scalar loops, and ask XLA to emit it as one piece of machine code.
+
+    XLA's CPU backend does that unasked only for loops that touch few bytes. Otherwise it
+    dispatches each scalar operation separately, at many times the cost.
+    """
+    inner = jax.jit(function)
+
+    @jax.jit
+    def outer(*args: Any) -> Any:
+        if jax.default_backend() != "cpu":
+            return inner(*args)
+        (first, *rest), tree = jax.tree.flatten(inner(*args))
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return tree.unflatten([first, *rest])
+
+    return outer

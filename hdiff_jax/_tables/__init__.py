@@ -1,0 +1,1 @@
+"""Recordings in text tables, as people and their programs save them."""

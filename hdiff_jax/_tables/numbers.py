@@ -1,0 +1,111 @@
+"""Columns of text as numbers."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+
+MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "-", "?")
+
+_GROUPING = "'’ \u00a0\u202f"
+
+
+def _pattern(decimal: str, other: str) -> re.Pattern[str]:
+    whole = rf"(\d*|[1-9]\d{{0,2}}([{other}{_GROUPING}]\d{{3}})+)"
+    return re.compile(rf"[-+]?{whole}([{decimal}]\d*)?([eE][-+]?\d+)?")
+
+
+_OTHER = {".": ",", ",": "."}
+_NUMBER = {decimal: _pattern(decimal, other) for decimal, other in _OTHER.items()}
+
+
+class Column(NamedTuple):
+    name: str
+    text: np.ndarray
+    lines: np.ndarray
+
+    def place(self, i: int) -> str:
+        """Where the i-th cell is, and what it holds."""
+        return f"line {self.lines[i]}, column {self.name!r} ({str(self.text[i])[:40]!r})"
+
+
+def _has(text: np.ndarray, part: str) -> np.ndarray:
+    return np.strings.find(text, part) >= 0
+
+
+def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
+    """The decimal mark that the cells show. A lone 1,234 or 1.234 shows nothing."""
+    with_comma = [(column, np.flatnonzero(_has(column.text, ","))) for column in columns]
+    if not any(len(rows) for _, rows in with_comma):
+        return "."
+    with_point = [(column, np.flatnonzero(_has(column.text, "."))) for column in columns]
+    for column, rows in with_comma + with_point:
+        for i in rows:
+            cell = str(column.text[i]).replace("−", "-")
+            fitting = [mark for mark, number in _NUMBER.items() if number.fullmatch(cell)]
+            if len(fitting) == 1:
+                return fitting[0]
+    column, rows = next(pair for pair in with_comma if len(pair[1]))
+    # Semicolons are the delimiter of the countries that write decimal commas.
+    if delimiter == ";" or not _NUMBER[","].fullmatch(str(column.text[rows[0]])):
+        return ","
+    raise InputError(
+        f"{column.place(rows[0])}: the comma may mark decimals or thousands; "
+        "give --decimal , or --decimal ."
+    )
+
+
+def plain_numbers(column: Column, decimal: str) -> Column:
+    """The column with decimal points, plain minus signs, no grouping and "nan" where missing."""
+    text = column.text
+    if decimal == "." and _converts(text):
+        return column
+    text = np.strings.replace(text, "−", "-")
+    text[np.isin(np.strings.lower(text), np.array(MISSING, text.dtype))] = "nan"
+    for mark in _OTHER[decimal] + _GROUPING:
+        rows = np.flatnonzero(_has(text, mark))
+        for i in rows:
+            if not _NUMBER[decimal].fullmatch(str(text[i])):
+                raise InputError(
+                    f"{column.place(i)}: this is not a number with the decimal mark {decimal!r}"
+                )
+        text[rows] = np.strings.replace(text[rows], mark, "")
+    text = np.strings.replace(text, decimal, ".")
+    if not _converts(text):
+        raise InputError(
+            f"{column.place(_first_fault(text))}: this is not a number; correct it, or leave the "
+            "cell empty to mark it as missing"
+        )
+    return column._replace(text=text)
+
+
+def _converts(text: np.ndarray) -> bool:
+    try:
+        text.astype(float)
+    except ValueError:
+        return False
+    # Python reads 1_0 as ten.
+    return not _has(text, "_").any()
+
+
+def _first_fault(text: np.ndarray) -> int:
+    low, high = 0, len(text)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if _converts(text[low:middle]) else (low, middle)
+    return low
+
+
+def as_floats(column: Column) -> np.ndarray:
+    """The values of a column from `plain_numbers`, NaN where missing."""
+    with np.errstate(over="ignore"):
+        values = column.text.astype(float)
+    if np.isinf(values).any():
+        raise InputError(
+            f"{column.place(int(np.isinf(values).argmax()))}: the value is infinite; leave the "
+            "cell empty to mark it as missing"
+        )
+    return values

@@ -1,0 +1,62 @@
+"""A differentiation method for PySINDy. It needs the extra ``hdiff-jax[pysindy]``."""
+
+from typing import Any
+
+import numpy as np
+
+from ._differentiator import Differentiator
+from ._signals.design_file import Design
+from ._signals.differentiate import differentiate
+
+try:
+    from pysindy.differentiation import BaseDifferentiation
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "hdiff_jax.pysindy needs PySINDy: pip install 'hdiff-jax[pysindy]'", name=error.name
+    ) from error
+
+__all__ = ["HomogeneousDifferentiation"]
+
+
+class HomogeneousDifferentiation(BaseDifferentiation):
+    """`hdiff_jax.differentiate` as the ``differentiation_method`` of a SINDy model.
+
+    Args:
+        design: the differentiator. Without one, gains are fitted to each feature.
+        d: which derivative to return, as in PySINDy's own methods; it is not the degree.
+        axis: the axis of time.
+        method: "implicit" or "explicit".
+
+    >>> t = np.arange(200) * 0.01
+    >>> slopes = HomogeneousDifferentiation(Differentiator(L=5))(np.c_[t, 2 * t], t)
+    >>> slopes[-1].round(6).tolist()
+    [1.0, 2.0]
+    """
+
+    def __init__(
+        self,
+        design: Design | Differentiator | None = None,
+        *,
+        d: int = 1,
+        axis: int = -2,
+        method: str = "implicit",
+    ) -> None:
+        self.design = design
+        self.d = d
+        self.axis = axis
+        self.method = method
+
+    def _differentiate(self, x: Any, t: Any = 1) -> np.ndarray:
+        axis = self.axis if np.ndim(x) > 1 else 0
+        smoothed, *derivatives = differentiate(
+            x, t, self.design, axis=axis, derivatives=self.d, method=self.method
+        )
+        self.smoothed_x_ = _like(x, smoothed)
+        return _like(x, derivatives[-1])
+
+
+def _like(x: Any, values: np.ndarray) -> np.ndarray:
+    """``values`` in x's array class, in which PySINDy keeps the meaning of each axis."""
+    result = np.empty_like(x, dtype=float)
+    result[...] = values
+    return result
