@@ -105,8 +105,9 @@ class Differentiator:
 
 
 def drift(e: Array, disturbance: ArrayLike) -> Array:
-    """The chain of integrators (e₂, …, eₙ, δ), for one state."""
-    return jnp.append(e[1:], jnp.asarray(disturbance, e.dtype))
+    """The chain of integrators (e₂, …, eₙ, δ), for states (…, n)."""
+    last = jnp.broadcast_to(jnp.asarray(disturbance, e.dtype), e.shape[:-1])
+    return jnp.concatenate([e[..., 1:], last[..., None]], axis=-1)
 
 
 def correction(diff: Differentiator, innovation: ArrayLike) -> Array:

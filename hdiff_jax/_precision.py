@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from ._errors import InputError
 
@@ -20,6 +21,18 @@ T = TypeVar("T")
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer of ``jit``, ``vmap`` or ``grad``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_arrays(tree: T) -> T:
+    """Every leaf as a float64 array, so that 1, 1.0 and NumPy's 1.0 share one compilation."""
+    return jax.tree.map(
+        lambda x: x.astype(float) if isinstance(x, jax.core.Tracer) else np.asarray(x, float), tree
+    )
+
+
+def as_plain(tree: T) -> T:
+    """Every leaf as a Python number or a NumPy array, which stay float64 wherever they go."""
+    return jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.asarray(x).item(), tree)
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:

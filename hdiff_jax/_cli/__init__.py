@@ -26,6 +26,7 @@ _COMMANDS = (
     "diff",
     "export",
 )
+_BOUND_BY_COMPILING = ("gain", "tune", "bracket", "certify", "design")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,7 +40,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="hdiff", description="Analyse, tune and run homogeneous differentiators.")
     parser.add_argument("--version", action="store_true", help="print the version and exit")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
     for name in _COMMANDS:
         module = importlib.import_module(f"{__name__}.{name}")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
@@ -63,6 +64,17 @@ def _use_compilation_cache() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
+def _compile_quickly() -> None:
+    """Choose XLA's older code generator: it compiles 2.4 times faster and runs 1.5 times slower.
+
+    An unknown flag aborts the process, so it is set only for the release known to have it.
+    """
+    from importlib.metadata import version
+
+    if version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``hdiff`` and return its exit status."""
     parser = _parser()
@@ -76,6 +88,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("give a command")
     if "jax" not in sys.modules:
         _use_compilation_cache()
+        if args.command in _BOUND_BY_COMPILING:
+            _compile_quickly()
     try:
         status = args.run(args)
         sys.stdout.flush()

@@ -6,9 +6,11 @@ import argparse
 from typing import TYPE_CHECKING
 
 from .. import _defaults
+from .._errors import InputError
 
 if TYPE_CHECKING:
     from .._differentiator import Differentiator
+    from .._storage.base import Storage
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -39,6 +41,64 @@ def differentiator(args: argparse.Namespace) -> Differentiator:
     from .._differentiator import Differentiator
 
     return Differentiator(args.d, args.alpha, args.L, order=args.order)
+
+
+def add_channels(parser: argparse.ArgumentParser, inputs: bool = True) -> None:
+    """--output and, if wanted, --inputs."""
+    group = parser.add_argument_group("inputs and output")
+    group.add_argument(
+        "--output", type=int, metavar="I", help="the error of the I-th derivative (default: last)"
+    )
+    if inputs:
+        group.add_argument(
+            "--inputs",
+            choices=("both", "noise", "disturbance"),
+            default="both",
+            help="let both inputs act (the default), or one alone",
+        )
+
+
+def add_storage(parser: argparse.ArgumentParser, default: str = "lyapunov") -> None:
+    """--storage, --beta and --a-tilde."""
+    group = parser.add_argument_group("storage function")
+    group.add_argument(
+        "--storage",
+        metavar="NAME",
+        help="lyapunov, spline, polynomial, network, or your own as FILE.py:NAME "
+        f"(default: {default} at order 2, polynomial above)",
+    )
+    group.add_argument("--beta", type=float, help="beta of the lyapunov family (default 1)")
+    group.add_argument("--a-tilde", type=float, help="its scaling (default M + 1)")
+
+
+def storage(args: argparse.Namespace) -> Storage | str | None:
+    """The storage function that the flags of `add_storage` describe; None is the default."""
+    from .._storage.families import load_storage
+    from .._storage.lyapunov import lyapunov
+
+    if args.beta is None and args.a_tilde is None:
+        return load_storage(args.storage) if ":" in (args.storage or "") else args.storage
+    if args.storage not in (None, "lyapunov"):
+        raise InputError(f"--beta and --a-tilde belong to --storage lyapunov, not {args.storage}")
+    return lyapunov(1.0 if args.beta is None else args.beta, args.a_tilde)
+
+
+def add_rtol(parser: argparse.ArgumentParser, meaning: str) -> None:
+    """--rtol."""
+    parser.add_argument("--rtol", type=float, default=0.01, help=f"{meaning} (default 0.01)")
+
+
+def check_outputs(args: argparse.Namespace, *files: str | None) -> None:
+    """Refuse, before any long work, a --plot or other file that cannot be written."""
+    from .._files import check_writable
+
+    for file in files:
+        if file is not None:
+            check_writable(file)
+    if args.plot is not None:
+        from .._plots.figure import check_picture
+
+        check_picture(args.plot, *files)
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

@@ -1,6 +1,7 @@
 """Results on stdout, notices on stderr."""
 
 import argparse
+import decimal
 import json
 import math
 import sys
@@ -50,4 +51,53 @@ def differentiator_row(diff: Any) -> dict[str, str]:
     return {
         "differentiator": f"order {diff.order}, d = {diff.d:.6g}, L = {diff.L:.6g}, "
         f"alpha = ({listed(diff.alpha)}), gains = ({listed(diff.gains)})"
+    }
+
+
+def rounded_up(value: float, digits: int = 8) -> str:
+    """An upper bound as text that is one too."""
+    return _rounded(value, digits, decimal.ROUND_CEILING)
+
+
+def rounded_down(value: float, digits: int = 8) -> str:
+    """A lower bound as text that is one too."""
+    return _rounded(value, digits, decimal.ROUND_FLOOR)
+
+
+def _rounded(value: float, digits: int, rounding: str) -> str:
+    return f"{float(decimal.Context(digits, rounding).create_decimal(value)):.{digits}g}"
+
+
+def estimate_fields(result: Any) -> dict[str, Any]:
+    """The JSON keys that describe a `GainEstimate`."""
+    return {
+        "gamma_hat": result.gamma_hat,
+        "evidence": result.evidence,
+        "status": result.status.name.lower(),
+        "converged": result.converged,
+        **differentiator_fields(result.differentiator),
+        "output": result.output,
+        "inputs": result.inputs,
+        "storage": result.storage.name,
+        **result.details,
+        "worst_point": result.worst_point._asdict(),
+    }
+
+
+def storage_row(result: Any) -> dict[str, str]:
+    """The summary row that describes a `GainEstimate`'s storage function."""
+    details = (f"{name} = {value:.8g}" for name, value in result.details.items())
+    return {"storage": ", ".join([result.storage.name, *details])}
+
+
+def estimate_rows(result: Any) -> dict[str, str]:
+    """The summary rows that describe a `GainEstimate`."""
+    source = "noise and disturbance" if result.inputs == "both" else f"{result.inputs} alone"
+    e, noise, disturbance = result.worst_point
+    return {
+        **differentiator_row(result.differentiator),
+        "gain": f"from {source} to the error of derivative {result.output}",
+        **storage_row(result),
+        "gamma_hat": f"{rounded_up(result.gamma_hat)} (upper bound, {result.evidence})",
+        "worst point": f"e = ({listed(e)}), noise = {noise:.6g}, disturbance = {disturbance:.6g}",
     }

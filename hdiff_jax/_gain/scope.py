@@ -1,7 +1,14 @@
 """The differentiators and outputs for which the gain is defined and supported."""
 
+from typing import get_args
+
 from .._differentiator import Differentiator
 from .._errors import InputError, whole
+from .._precision import is_traced
+from .._storage.base import Storage
+from .._storage.checks import check_custom
+from .._storage.families import as_storage
+from .value import Inputs, System
 
 # The search covers a sphere of dimension n - 1, and a fifth order would need millions of states.
 MAX_ORDER = 4
@@ -30,3 +37,27 @@ def check_degree(diff: Differentiator) -> None:
             "r2 is 2 or more, so a short noise pulse moves the error at least as fast as its "
             f"norm grows. Use d > {-1 / (diff.order - 2):g}"
         )
+
+
+def system_of(diff: Differentiator, output: int | None, inputs: Inputs) -> System:
+    """Check all that is known before tracing."""
+    index = output_index(diff, output)
+    if inputs not in get_args(Inputs):
+        raise InputError(f"inputs must be one of {', '.join(get_args(Inputs))}; got {inputs!r}")
+    if not is_traced(diff.d):
+        check_degree(diff)
+    return System(diff, index, inputs)
+
+
+def prepared(
+    diff: Differentiator, storage: Storage | str | None, output: int | None, inputs: Inputs
+) -> tuple[System, Storage]:
+    """Check all that can be checked before a search, stability included."""
+    from .stability import instability
+
+    system, storage = system_of(diff, output, inputs), as_storage(storage, diff)
+    if type(storage) is Storage:
+        check_custom(storage, diff)
+    if reason := instability(diff):
+        raise InputError(f"the differentiator is unstable, so it has no finite gain: {reason}")
+    return system, storage

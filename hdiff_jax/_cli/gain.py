@@ -1,0 +1,40 @@
+"""Bound the homogeneous L2 gain from noise and disturbance to error."""
+
+import argparse
+
+from . import flags
+from .report import estimate_fields, estimate_rows, notice, report
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_differentiator(parser)
+    flags.add_channels(parser)
+    flags.add_storage(parser)
+    flags.add_rtol(parser, "how close a fitted family should come to its best bound")
+    flags.add_plot(parser, "the value function on the sphere")
+    flags.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from .._gain.estimate import estimate_gain
+
+    flags.check_outputs(args)
+    result = estimate_gain(
+        flags.differentiator(args),
+        flags.storage(args),
+        output=args.output,
+        inputs=args.inputs,
+        rtol=args.rtol,
+        progress=True,
+    )
+    report(args, estimate_fields(result), estimate_rows(result))
+    if not result.converged:
+        notice("the fit stopped short of --rtol: gamma_hat is a bound, but a lower one may exist")
+    if args.plot:
+        from .._plots.figure import new_figure, save_figure
+        from .._plots.gain import plot_value_function
+
+        figure = new_figure()
+        plot_value_function(result, figure.subplots())
+        save_figure(figure, args.plot)
+    return 0

@@ -1,0 +1,54 @@
+"""Searching a mesh of any size in blocks of one shape, so that one compilation serves them all."""
+
+import itertools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from .._precision import as_arrays, as_plain
+from .._storage.base import Mesh, Storage
+from .result import Status
+from .search import ALL_LANES, Conclusion, Points, Survey, conclude, full_steps, survey
+from .value import System
+
+# How much finer the stronger search is along each axis, by order: 8 to 9 times as many states.
+_STRONGER = {2: 8, 3: 3, 4: 2}
+
+
+def _blocks(mesh: Mesh) -> Iterator[np.ndarray]:
+    length, axes = mesh.states.shape[1], mesh.states.ndim - 2
+    begins = np.linspace(0, length - mesh.side, -(-length // mesh.side)).round().astype(int)
+    for corner in itertools.product(begins, repeat=axes):
+        yield mesh.states[(slice(None), *(slice(i, i + mesh.side) for i in corner))]
+
+
+def survey_all(
+    system: System, storage: Storage, *, stronger: bool = False, steps: int | None = None
+) -> list[Survey]:
+    """Search every block. The ``stronger`` search shares no state and no noise with the usual."""
+    n = system.diff.order
+    system, storage = as_arrays((system, storage))
+    mesh = storage._mesh(system.diff, _STRONGER[n] if stronger else 1)
+    options = as_arrays((full_steps(n) if steps is None else steps, 0.5 * stronger))
+    padded = storage._padded()
+    found = [survey(system, padded, block, mesh.starts, *options) for block in _blocks(mesh)]
+    return jax.device_get(found)
+
+
+def conclude_all(system: System, storage: Storage, found: list[Survey]) -> Conclusion:
+    """The conclusion from the highest peaks of all the blocks, in plain numbers."""
+    peaks = joined([block.peaks for block in found])
+    converged = np.concatenate([block.converged for block in found])
+    # A NaN sorts last, so it is among the highest and shows in the status.
+    rows = np.argsort(peaks.value, axis=0)[-len(found[0].converged) :]
+    highest = jax.tree.map(lambda x: x[rows, np.arange(ALL_LANES)], (peaks, converged))
+    result = as_plain(conclude(*as_arrays((system, storage._padded())), *highest))
+    return result._replace(status=Status(result.status))
+
+
+def joined(points: list[Points]) -> Points:
+    """The rows of all, with a state for every lane."""
+    states = [np.broadcast_to(e, (*value.shape, e.shape[-1])) for e, _, value in points]
+    _, t, value = zip(*points, strict=True)
+    return Points(*(np.concatenate(x) for x in (states, t, value)))

@@ -1,0 +1,177 @@
+"""Multi-start gradient ascent on a sphere.
+
+Several functions ("lanes") are maximised in one loop, so that they share one compilation. Each
+is first evaluated on a mesh. Its highest local maxima there start an ascent in the tangent
+plane, along the gradient with BFGS scaling and inside a trust radius.
+
+Arrays are batched by hand and not by ``vmap``, which would triple the time spent tracing.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# An ascent ends when two steps in a row promise less than _TOLERANCE, some digits above rounding,
+# plus _SHARE times the square of what it lacks to matter.
+_TOLERANCE, _SHARE = 1e-11, 1e-2
+# Steps in which the guide, which is smooth, gets close to its peaks.
+_GUIDED_STEPS = 5
+# Mesh states evaluated at once: this bounds the memory.
+_BATCH = 1024
+
+
+class Peaks(NamedTuple):
+    """Where the ascents ended. Each field starts with the axes (start, lane)."""
+
+    value: Array
+    state: Array
+    extra: Array
+    converged: Array
+
+
+class _Climb(NamedTuple):
+    """Every field has the axes (start, lane, row, column), so that all of them broadcast."""
+
+    position: Array
+    value: Array
+    gradient: Array
+    extra: Array
+    inverse_hessian: Array
+    radius: Array
+    quiet_steps: Array
+
+
+def map_batches(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Apply a batched ``function`` to many rows in bounded memory, compiling it once."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= _BATCH:
+        return function(rows)
+    index = jnp.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH) % count
+    results = lax.map(function, jax.tree.map(lambda x: x[index], rows))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+
+
+def maximise(
+    lanes: Callable[[Array], tuple[Array, Array]],
+    mesh: Array,
+    mesh_values: Array,
+    starts: int,
+    steps: Array,
+    shortfall: Callable[[Array], Array],
+) -> Peaks:
+    """Climb from the best local maxima of each lane. This cannot be differentiated.
+
+    Args:
+        lanes: maps states (start, lane, n) to values (start, lane), and to one extra number for
+            each, which is kept with the best state.
+        mesh: states, shaped (patch, side, …, side, n).
+        mesh_values: each lane's rough values there, shaped (states, lane).
+        starts: the ascents for each lane. The last lane is a guide: a quarter of the others'
+            ascents start from its highest peaks, and not from their own mesh values.
+        steps: the most evaluations that an ascent may take.
+        shortfall: maps the values to how far each is from mattering.
+    """
+    n = mesh.shape[-1]
+    chosen = _best_local_maxima(mesh_values.T.reshape(-1, *mesh.shape[:-1]), starts).T
+    row, lane = np.indices(chosen.shape)
+    guided = (row >= starts - starts // 4) & (lane < lane.max())
+    leader = np.where(guided, starts - 1 - row, row), np.where(guided, lane.max(), lane)
+    chosen = chosen[leader]
+    around = mesh.reshape(-1, n)[jnp.asarray(_neighbours(mesh.shape[:-1]))[chosen]]
+    # Tangents are as long as the mesh is wide, so that one unit is a good first step.
+    origin, tangents = around[:, :, 0], (around[:, :, 1:n] - around[:, :, n:]) / 2
+    # A start on the edge of a patch may climb away for ever; the next patch has its peak.
+    extent = jnp.abs(mesh).max(axis=range(n), keepdims=True).reshape(1, 1, 1, n)
+    reach = 1 / (jnp.abs(tangents) / extent).max(axis=3, keepdims=True)
+
+    def states(position: Array) -> Array:
+        return origin + (tangents * position).sum(axis=2)
+
+    def total(position: Array) -> tuple[Array, Any]:
+        found = lanes(states(position))
+        return found[0].sum(), [x[..., None, None] for x in found]
+
+    def advance(carry: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
+        count, old = carry
+        step = (old.inverse_hessian * old.gradient.mT).sum(axis=3, keepdims=True)
+        step *= lax.min(1.0, old.radius * lax.rsqrt(_dot(step, step) + 1e-300))
+        following = guided[..., None, None] & (count <= _GUIDED_STEPS)
+        target = lax.clamp(-reach, old.position + step, reach)
+        step = jnp.where(following, old.position[leader], target) - old.position
+        gradient, (value, extra) = jax.grad(total, has_aux=True)(old.position + step)
+        tolerance = _TOLERANCE + _SHARE * lax.min(shortfall(old.value[..., 0, 0]), 1.0) ** 2
+        first = following | (count == 0)
+        quiet = ~first & ~(_dot(old.gradient, step) >= tolerance[..., None, None])
+        return count + 1, _judge(old, step, value, gradient, extra, first, quiet)
+
+    def unfinished(carry: tuple[Array, _Climb]) -> Array:
+        return (carry[0] < steps) & (carry[1].quiet_steps.min() < 2)
+
+    scalar, vector, matrix = (
+        np.zeros((*chosen.shape, *shape)) for shape in ((1, 1), (n - 1, 1), (n - 1, n - 1))
+    )
+    start: Any = (vector, scalar, vector, scalar, matrix, scalar + 1, scalar)
+    _, end = lax.while_loop(unfinished, advance, (jnp.asarray(0), _Climb(*start)))
+    value, extra, quiet = (x[..., 0, 0] for x in (end.value, end.extra, end.quiet_steps))
+    return Peaks(value, states(end.position), extra, quiet >= 2)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(axis=2, keepdims=True)
+
+
+def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
+    """For each mesh point its flat index, then the next and the previous one along each axis."""
+    index = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
+    moved = [
+        index.take(np.arange(shape[axis]) + shift, axis=axis, mode="clip")
+        for shift in (1, -1)
+        for axis in range(1, len(shape))
+    ]
+    return np.stack([index, *moved], axis=-1).reshape(index.size, -1)
+
+
+def _best_local_maxima(values: Array, starts: int) -> Array:
+    """Flat mesh indices, (lane, start), of the highest points that top their neighbours."""
+    flat = values.reshape(len(values), -1)
+    peak = flat >= flat[:, _neighbours(values.shape[1:])].max(axis=-1)
+    # Spare starts go to the highest other points: the neighbours of the best peaks, which may
+    # hide a second one. A NaN ranks first, so that it shows in the result.
+    rank = flat / (1 + jnp.abs(flat)) + 2 * peak
+    return lax.top_k(jnp.where(jnp.isnan(flat), 4.0, rank), starts)[1]
+
+
+def _judge(
+    old: _Climb,
+    step: Array,
+    value: Array,
+    gradient: Array,
+    extra: Array,
+    first: Array,
+    quiet: Array,
+) -> _Climb:
+    """Take a step that gains, and learn the curvature from it either way."""
+    gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+    better = first | (value > old.value)
+    length = jnp.sqrt(_dot(step, step))
+
+    change = old.gradient - gradient
+    curvature = _dot(step, change)
+    pulled = (old.inverse_hessian * change.mT).sum(axis=3, keepdims=True)
+    update = (1 + _dot(change, pulled) / curvature) * step * step.mT
+    update -= step * pulled.mT + pulled * step.mT
+    # Where the lane is convex, lengthen the steps, but not far past the trust radius.
+    grown = jnp.where(better & (length < old.radius / 2), 4.0, 1.0) * old.inverse_hessian
+    learnt = jnp.where(curvature > 1e-100, old.inverse_hessian + update / curvature, grown)
+    # The first step is half a mesh cell long.
+    initial = np.eye(step.shape[2])[None, None] * lax.rsqrt(4 * _dot(gradient, gradient) + 1e-24)
+
+    moved = (old.position + step, value, gradient, extra)
+    kept: Any = (jnp.where(better, new, was) for new, was in zip(moved, old, strict=False))
+    radius = jnp.where(better, lax.max(old.radius, 2 * length), length / 2)
+    rest = (jnp.where(first, initial, learnt), radius, quiet * (old.quiet_steps + 1))
+    return _Climb(*kept, *rest)

@@ -1,0 +1,76 @@
+"""Checks on a storage function that a user wrote."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._differentiator import Differentiator, state_scales
+from .._errors import InputError
+from .._precision import as_arrays
+from .base import Storage
+
+# Identities must hold to this share of V: some digits above rounding.
+_TOLERANCE = 1e-8
+
+
+def _samples(diff: Differentiator) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, (64, diff.order)) * state_scales(diff)[None]
+
+
+def _values(storage: Storage, diff: Differentiator, e: Array) -> Array:
+    return jax.vmap(lambda x: storage.function(storage.params, diff, x))(e)
+
+
+def _differ(a: Array, b: Array) -> Array:
+    return jnp.any(jnp.abs(a - b) > _TOLERANCE * jnp.abs(a).max())
+
+
+@jax.jit
+def symmetry_faults(storage: Storage, diff: Differentiator) -> Array:
+    """Whether V, at scattered states, fails to be (homogeneous of degree 2 − d, even)."""
+    e = _samples(diff)
+    log_kappa = np.linspace(-5, 5, len(e))
+    dilated = e * jnp.exp(log_kappa[:, None] * diff.weights[None, :-1])
+    here, there, opposite = _values(storage, diff, jnp.concatenate([e, dilated, -e])).reshape(3, -1)
+    shrunk = there * jnp.exp((diff.d - 2) * log_kappa)
+    return jnp.stack([_differ(here, shrunk), _differ(here, opposite)])
+
+
+def check_custom(storage: Storage, diff: Differentiator) -> None:
+    """Raise unless V can be traced, is even and homogeneous, and is linear if it claims to be."""
+    try:
+        storage, diff = as_arrays((storage, diff))
+        shape = jax.eval_shape(storage.function, storage.params, diff, np.ones(diff.order)).shape
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise InputError(
+            "the storage function must be a JAX function (params, differentiator, e) -> V with "
+            f"numbers as params, but tracing it failed: {cause}"
+        ) from error
+    if shape != ():
+        raise InputError(f"the storage function must return one number, not the shape {shape}")
+
+    members, coefficients = [storage], np.empty(0)
+    if storage.fit == "convex":
+        coefficients = np.random.default_rng(1).normal(size=(2, storage._coefficients().size))
+        members = [storage._with_coefficients(c) for c in (*coefficients, [2, -3] @ coefficients)]
+    values = [jax.jit(_values)(member, diff, _samples(diff)) for member in members]
+    if not np.isfinite(values).all():
+        raise InputError(
+            "the storage function returns NaN or infinity; for powers of negative numbers use "
+            "signed_power"
+        )
+    inhomogeneous, odd = symmetry_faults(members[0], diff)
+    if inhomogeneous:
+        raise InputError(
+            f"the storage function is not homogeneous of degree 2 - d = {2 - diff.d:g} in the "
+            f"weights {diff.weights[:-1].tolist()}: V(dilate(e, k, weights)) must be "
+            "k**(2 - d)·V(e). Write it as rho**(2 - d)·phi(u) with rho, u = polar(e, weights)"
+        )
+    if odd:
+        raise InputError("the storage function is not even; use (V(e) + V(-e))/2, which is as good")
+    if coefficients.size and _differ(values[2], 2 * values[0] - 3 * values[1]):
+        raise InputError(
+            "fit='convex' needs a storage function that is linear in its params; use fit='descent'"
+        )
