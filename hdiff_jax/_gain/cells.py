@@ -16,6 +16,9 @@ _FAR = np.linspace(-1.5, 1.5, 60)
 _VANISHED = 1e-5
 # A jump to a distant value starts with this part of a cell, so that it cannot do much harm.
 _NEEDLE = 0.1
+# Rapid switching can pay as a whole where no single jump does. So the runners-up, which are
+# often copies of the best orbit, also try the jumps that would pay if they cost this part.
+_DISCOUNTS = (1.0, 0.5, 0.75)
 
 
 def refined(plant: Plant, orbits: Orbits, cells: int, smoothing: float) -> Orbits:
@@ -23,7 +26,9 @@ def refined(plant: Plant, orbits: Orbits, cells: int, smoothing: float) -> Orbit
     rows = []
     for row in range(len(orbits.v)):
         orbit = without_short_cells(orbits.take([row]), _VANISHED)
-        orbit = _with_cells_cut(plant, orbit, (cells - orbit.lengths.size) // 2, smoothing)
+        # Where ν = 0 its cost has a kink, and only the optimiser's own nodes give true costates.
+        motion, discount = Motion(plant, orbit, smoothing), _DISCOUNTS[row % len(_DISCOUNTS)]
+        orbit = _with_cells_cut(motion, (cells - orbit.lengths.size) // 2, discount)
         while orbit.lengths.size < cells:
             longest = np.arange(orbit.lengths.size) == orbit.lengths.argmax()
             orbit = subdivided(orbit, 1 + longest)
@@ -39,18 +44,18 @@ def without_short_cells(orbit: Orbits, share: float) -> Orbits:
     )
 
 
-def _with_cells_cut(plant: Plant, orbit: Orbits, count: int, smoothing: float) -> Orbits:
-    """Cut the ``count`` worst cells in three; the middle part jumps if that pays."""
-    # Where ν = 0 its cost has a kink, and only the optimiser's own nodes give true costates.
-    motion = Motion(plant, orbit, smoothing)
-    shortfall, best_v, best_push = _shortfall(motion)
+def _with_cells_cut(motion: Motion, count: int, discount: float) -> Orbits:
+    """Cut the ``count`` worst cells of one orbit in three; the middle part jumps if that pays."""
+    orbit = motion.orbits
+    shortfall, best_v, best_push = _shortfall(motion, discount)
+    jumps = _is_distant(best_v, motion.v[0])
     pieces = np.ones(orbit.lengths.size, int)
     pieces[np.argsort(-shortfall.sum(axis=1))[:count]] = 3
     finer = subdivided(orbit, pieces)
     v, push, lengths = finer.v[0], finer.push[0], finer.lengths[0]
     for cell in np.flatnonzero(pieces == 3):
         at = cell, 1 + np.argmax(shortfall[cell, 1:-1])
-        if abs(best_v[at] - motion.v[0][at]) <= _NEAR.max() * np.abs(motion.v).max():
+        if not jumps[at]:
             continue
         place = NODES[at[1]]
         middle = pieces[:cell].sum() + 1
@@ -62,7 +67,7 @@ def _with_cells_cut(plant: Plant, orbit: Orbits, count: int, smoothing: float) -
     return finer
 
 
-def _shortfall(motion: Motion) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _shortfall(motion: Motion, discount: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At each node of one orbit: the loss that the best inputs would save, and their values."""
     plant = motion.plant
     _, d_rates = motion.adjoint(1 / motion.supplied, 1 / motion.delivered)
@@ -75,6 +80,7 @@ def _shortfall(motion: Motion) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     v = np.concatenate([_trials(motion.v[0]), power(e1, 1 / plant.powers[0])], axis=-1)
     by_v = price * motion.cost(power(v, plant.powers[0]) - e1, plant.weights[0])
+    by_v *= np.where(_is_distant(v, v[..., :1]), discount, 1)
     for costate, gain, p in zip(costates, plant.gains, plant.powers[1:], strict=True):
         by_v -= costate * gain * power(v, p)
     push = _trials(motion.disturbance[0])
@@ -92,3 +98,7 @@ def _trials(present: np.ndarray) -> np.ndarray:
     size = np.abs(present).max()
     far = np.broadcast_to(size * _FAR, (*present.shape, len(_FAR)))
     return np.concatenate([present[..., None] + size * np.append(0.0, _NEAR), far], axis=-1)
+
+
+def _is_distant(trials: np.ndarray, present: np.ndarray) -> np.ndarray:
+    return np.abs(trials - present) > 1.01 * _NEAR.max() * np.abs(present).max()

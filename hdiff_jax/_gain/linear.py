@@ -95,4 +95,4 @@ def linear_peak(gains: np.ndarray, output: int, inputs: str = "both") -> Peak:
 def _squared(p: Polynomial) -> Polynomial:
     """|p(jω)|² as a polynomial in ω²."""
     even = (p * p(Polynomial([0, -1]))).coef[::2]
-    return Polynomial(even * (-1.0) ** np.arange(len(even)))
+    return Polynomial(even)(Polynomial([0, -1]))

@@ -39,6 +39,11 @@ class Plant(NamedTuple):
         """The powers of v that give w and then the n corrections."""
         return self.weights / self.weights.min()
 
+    @property
+    def frequency(self) -> float:
+        """The natural frequency at |w| = 1: the geometric mean of the linear plant's poles."""
+        return self.gains[-1] ** (1 / len(self.gains))
+
 
 class Orbits(NamedTuple):
     """A batch of orbits; the first axis of every field counts them.

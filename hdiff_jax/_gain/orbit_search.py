@@ -82,8 +82,7 @@ def _starts(plant: Plant, count: int, cells: int) -> Orbits:
 
     # At |w| = 1 the corrections equal those of the linear plant, whose poles set the time scales.
     poles = np.abs(np.roots(np.append(1.0, k)))
-    centre = k[-1] ** (1 / len(k))
-    low, high = min(poles.min(), centre / 3), max(poles.max(), centre * 3)
+    low, high = min(poles.min(), plant.frequency / 3), max(poles.max(), plant.frequency * 3)
     frequency = rng.permutation(np.geomspace(low, high, count))
     span = np.where(mirrored, np.pi, 2 * np.pi)
     phase = span[:, None, None] * ((np.arange(cells)[:, None] + [0, 1]) / cells)[None]
@@ -101,7 +100,7 @@ def _starts(plant: Plant, count: int, cells: int) -> Orbits:
         push[0] = (disturbance / innovation * np.exp(1j * phase[0])).imag
 
     # The last start is the rest point under a constant disturbance.
-    w[-1], push[-1], mirrored[-1], frequency[-1] = 1, 0, False, centre
+    w[-1], push[-1], mirrored[-1], frequency[-1] = 1, 0, False, plant.frequency
 
     v = np.sign(w) * np.abs(w) ** (1 / plant.powers[0])
     lengths = np.outer(span / frequency, np.full(cells, 1 / cells))

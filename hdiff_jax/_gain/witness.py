@@ -102,17 +102,17 @@ def worst_case_input(
         for count, orbit in enumerate(search_orbits(plant, rtol) if lower < goal else (), start=1):
             bar.update()
             gain = _attained(plant, orbit)
-            # Before the third stage, too many rival orbits are left to judge by the best one.
-            settled = count >= 3 and gain < lower * (1 + rtol / 10)
+            # Early on a rival orbit may yet overtake the best, and more so at higher orders.
+            settled = count > diff.order and gain < lower * (1 + rtol / 10)
             # A finer input is harder to read and to replay, so it has to earn its place.
             if gain > lower * (1 + rtol / 1000):
                 best, lower = orbit, gain
             if settled or lower >= goal:
                 break
         if best is not None:
-            least = max(lower * (1 - rtol / 1000), goal if lower >= goal else 0)
-            lower, best = _simplified(plant, best, least)
-            rows = _rows(plant, normalised(plant, best))
+            least = max(lower * (1 - rtol / 300), goal if lower >= goal else 0)
+            best = _simplified(plant, best, least)
+            lower, rows = _attained(plant, best), _rows(plant, normalised(plant, best))
     if not (0 < lower < np.inf and np.isfinite(rows).all() and rows[-1, 0] > 0):
         raise ConvergenceError(
             "the gain or its input overflows for these parameters; "
@@ -127,18 +127,24 @@ def _at_rest(plant: Plant) -> tuple[float, np.ndarray]:
     levels = np.append(1.0, plant.gains)
     sizes = np.log(levels) / plant.weights
     # Any period would do; this one is the time in which the errors could move.
-    t = np.linspace(0, 2 * np.pi / levels[-1] ** (1 / len(plant.gains)), 65)
+    t = np.linspace(0, 2 * np.pi / plant.frequency, 65)
     rows = np.column_stack([t, np.tile([0.0, levels[-1], *levels[:-1]], (len(t), 1))])
     return float(np.exp(sizes[plant.output] - sizes[-1])) * (1 - _ROUNDING), rows
 
 
-def _simplified(plant: Plant, orbit: Orbits, least: float) -> tuple[float, Orbits]:
-    """The bound and the orbit without its shortest pulses, as far as the bound stays ``least``."""
-    for share in (3e-3, 1e-3, 1e-4, 1e-5, 0):
-        simpler = without_short_cells(orbit, share)
-        if (gain := _attained(plant, simpler)) >= least:
+def _simplified(plant: Plant, orbit: Orbits, least: float) -> Orbits:
+    """The orbit without its shortest pulses, and slower, as far as its bound stays ``least``."""
+    shorn = (without_short_cells(orbit, share) for share in (3e-3, 1e-3, 1e-4, 1e-5))
+    orbit = next((trial for trial in shorn if _attained(plant, trial) >= least), orbit)
+    # Where endless switching about a rest point is worst, the optimiser drives the period to 0.
+    r = plant.weights
+    pace = plant.frequency * np.abs(orbit.v).max() ** ((r[1] - r[0]) / r.min())
+    while 0 < pace * orbit.lengths.sum() < 1:
+        slower = orbit._replace(lengths=2 * orbit.lengths)
+        if _attained(plant, slower) < least:
             break
-    return gain, simpler
+        orbit = slower
+    return orbit
 
 
 def _attained(plant: Plant, orbit: Orbits) -> float:
