@@ -32,7 +32,7 @@ def plot_signal(
 
         grid = pyplot.subplots(len(estimates), sharex=True, squeeze=False, layout="constrained")
         ax = list(grid[1].flat)
-    if np.shape(ax) != (len(estimates),):
+    if isinstance(ax, Axes) or len(ax) != len(estimates):
         raise InputError(f"ax must hold {len(estimates)} axes, one for each estimate")
     for i, (panel, estimate) in enumerate(zip(ax, estimates, strict=True)):
         behind, label = {0: (x, "samples"), 1: (reference, "reference")}.get(i, (None, ""))

@@ -3,6 +3,7 @@
 import re
 from importlib import resources
 from string import Template
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .._files import PathLike, write_text
 from .design_file import Design, as_design
 from .step import MAX_NEWTON_STEPS, checked_options, plain_law
 
-PRECISIONS = {"double": np.float64, "float": np.float32}
+_LIMITS: dict[str, Any] = {"double": np.finfo(np.float64), "float": np.finfo(np.float32)}
 
 
 def export_c(
@@ -40,13 +41,13 @@ def export_c(
     design = as_design(design)
     diff = design.differentiator
     period = checked_options(method, period)
-    if precision not in PRECISIONS:
+    if precision not in _LIMITS:
         raise InputError(f"precision must be 'double' or 'float', got {precision!r}")
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError(
             f"name must be a C identifier (a letter, then letters, digits or _), got {name!r}"
         )
-    limits = np.finfo(PRECISIONS[precision])
+    limits = _LIMITS[precision]
     suffix = "f" if precision == "float" else ""
 
     def literal(*values: float) -> str:

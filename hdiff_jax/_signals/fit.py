@@ -25,6 +25,12 @@ _PLANS = ((8, 2**12), (2, 2**16))
 # A window should span this many widths of the smoother.
 _WIDTHS_IN_WINDOW = 100
 
+# For d < 0 the error is rough in the gains, and a change in the last digit of the data can end the
+# descent elsewhere in its flat valley. So the fit sees samples and steps rounded to these shares
+# of the noise and of the usual step, which makes them the same numbers in any unit.
+_SAMPLE_GRID = 2.0**-8
+_FINE_GRID = 2.0**-14
+
 
 @in_float64
 def fit(
@@ -82,7 +88,8 @@ def fit(
 
     # A missing sample changes nothing but the length of the next step.
     x = x.ravel()[present]
-    steps = as_steps(np.cumsum(steps / dt)[present], len(x)) * dt
+    if not present.all():
+        steps = as_steps(np.cumsum(steps / dt)[present], len(x)) * dt
     x = x if period is None else np.unwrap(x, period=period)
     time_unit = float(np.median(steps))
     origin: dict[str, Any] = {"made_by": "fit", "method": method}
@@ -118,18 +125,23 @@ def _problem(
         # About the noise, so that d and the rate can be fitted apart. A clean signal has none.
         unit = max(np.abs(np.diff(samples, 2)).mean() / 2, np.abs(np.diff(samples)).mean() / 1e3)
         unit = unit or np.ptp(x)
-        samples = samples / unit
-        target, width = smoothed_slopes(np.cumsum(steps[rows], axis=1), samples)
+        samples = _rounded(samples / unit, _SAMPLE_GRID)
+        spacing = np.maximum(_rounded(steps[rows], _FINE_GRID), _FINE_GRID)
+        target, width = smoothed_slopes(np.cumsum(spacing, axis=1), samples)
         if len(rows) == 1 or width * _WIDTHS_IN_WINDOW < length:
             break
     if reference is not None:
-        target = reference[rows] / unit
+        target = _rounded(reference[rows] / unit, _FINE_GRID * _SAMPLE_GRID)
     # The start from rest is left out: 5% of a window, but 50 samples of a short one that has 400.
     length = rows.shape[1]
     target[:, : max(length // 20, min(50, length // 8))] = np.nan
     if np.isnan(target).all():
         raise InputError("the reference has no values beside samples after the start-up")
-    return Problem(samples, steps[rows], target), float(unit)
+    return Problem(samples, spacing, target), float(unit)
+
+
+def _rounded(values: np.ndarray, grid: float) -> np.ndarray:
+    return np.round(values / grid) * grid
 
 
 def _windows(x: np.ndarray, reference: np.ndarray | None, count: int, length: int) -> np.ndarray:

@@ -155,6 +155,6 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             return inner(*args)
         (first, *rest), tree = jax.tree.flatten(inner(*args))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return tree.unflatten([first, *rest])
+        return jax.tree.unflatten(tree, [first, *rest])
 
     return outer

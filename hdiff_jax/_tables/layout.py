@@ -28,8 +28,10 @@ _VALUE = re.compile(
     r"|\d{8}T[\d.,]+(Z|[-+]\d+)?",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[\[(].*[\])]|[mµμun]?s|secs?|(milli|micro)?seconds?|min|h|units?", re.I)
-_COMMENTS = ("#", "%", "//")
+_UNIT = re.compile(r"[\[(].*[\])]|[mµμun]?s|secs?|(milli|micro)?seconds?|min|h|units?|-", re.I)
+# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
+_COMMENT = re.compile(r"(?!#N/A$|#[A-Z/0]+[!?]$)#|%|//")
+_COMMA_NUMBER = re.compile(r"[^,]*|[-+−]?[\d.]*\d,\d+([eE][-+]?\d+)?")
 
 Row = tuple[int, list[str]]
 
@@ -37,7 +39,7 @@ Row = tuple[int, list[str]]
 class Layout(NamedTuple):
     delimiter: str
     names: list[str]
-    first_line: int
+    lines_above: int
 
 
 def key(name: str) -> str:
@@ -45,16 +47,21 @@ def key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The cells of each row, with the number of its line."""
+def _rows(
+    lines: Iterable[str], delimiter: str, skip: int = 0, strict: bool = False
+) -> Iterator[Row]:
+    """The cells of each row after the first ``skip`` lines, with the number of its line."""
+    lines = itertools.islice(lines, skip, None)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    line = skip
     try:
         for cells in reader:
-            yield reader.line_num, cells
+            line = skip + reader.line_num
+            yield line, cells
     except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}; look for an unclosed quote") from None
+        raise InputError(f"line {line + 1}: {error}; look for a stray quote") from None
 
 
 def _is_value(cell: str) -> bool:
@@ -68,7 +75,7 @@ def _head_rows(head: list[str], delimiter: str) -> list[Row]:
 
 def _body(rows: list[Row]) -> list[list[str]]:
     """Rows that are surely data: the later half of those with a value."""
-    valued = [c for _, c in rows if any(map(_is_value, c)) and not c[0].startswith(_COMMENTS)]
+    valued = [c for _, c in rows if any(map(_is_value, c)) and not _COMMENT.match(c[0])]
     return valued[len(valued) // 2 :]
 
 
@@ -86,7 +93,8 @@ def _delimiter(head: list[str]) -> str:
     for delimiter in ", ":
         body = _body(_head_rows(head, delimiter))
         cells = [cell for cells in body for cell in cells if cell.lower() not in MISSING]
-        if _usual_width(body) > 1:
+        plausible = delimiter == "," or all(map(_COMMA_NUMBER.fullmatch, cells))
+        if plausible and _usual_width(body) > 1:
             shares[delimiter] = sum(map(_is_value, cells)) / len(cells)
     lines = [line.strip() for line in head if line.strip()]
     # One name above rows like 1,5 is a single column with decimal commas.
@@ -104,7 +112,7 @@ def find_layout(lines: Iterable[str], wanted: Sequence[str]) -> Layout:
     rows = _head_rows(head, delimiter)
     body = _body(rows)
     if not body:
-        raise InputError(f"there are no rows of numbers in the first {_HEAD} lines")
+        raise InputError(f"there are no rows of numbers at the top of the file ({_HEAD} lines)")
     numeric = [
         i
         for i in range(_usual_width(body))
@@ -112,15 +120,17 @@ def find_layout(lines: Iterable[str], wanted: Sequence[str]) -> Layout:
     ]
 
     def values(cells: list[str]) -> int:
-        if cells[0].startswith(_COMMENTS):
+        if _COMMENT.match(cells[0]):
             return 0
         columns = numeric or range(len(cells))
         return sum(_is_value(cells[i]) for i in columns if i < len(cells))
 
     # The data starts at its first complete row, or at the faulty or gappy ones just before that.
     counts = [values(cells) for _, cells in rows]
-    start = counts.index(max(counts))
-    keys = set(map(key, wanted))
+    keys = {key(name) for name in wanted if not name.isdigit()}
+    headers = (i for i, (_, cells) in enumerate(rows[:-1]) if keys <= set(map(key, cells)))
+    below = next(headers, 0)
+    start = counts.index(max(counts[below:]), below)
     while start and _is_data(rows[start - 1][1], counts[start - 1], keys, start > 1):
         start -= 1
     width = _usual_width(body)
@@ -128,7 +138,7 @@ def find_layout(lines: Iterable[str], wanted: Sequence[str]) -> Layout:
     names = _names([cells for _, cells in rows[:start]], keys, min(width, filled), delimiter)
     names += [""] * (min(width, filled) - len(names))
     names = [name or f"column{i}" for i, name in enumerate(names, start=1)]
-    return Layout(delimiter, names, rows[start][0])
+    return Layout(delimiter, names, rows[start - 1][0] if start else 0)
 
 
 def _is_data(cells: list[str], values: int, keys: set[str], has_rows_above: bool) -> bool:
@@ -136,14 +146,16 @@ def _is_data(cells: list[str], values: int, keys: set[str], has_rows_above: bool
         return False
     if values:
         return _is_value(cells[0]) or has_rows_above
-    return all(cell.lower() in MISSING for cell in cells) and (has_rows_above or len(cells) == 1)
+    # Dashes alone are a row of units.
+    gaps = all(cell.lower() in MISSING for cell in cells) and any(map(str.isalpha, "".join(cells)))
+    return gaps and (has_rows_above or len(cells) == 1)
 
 
 def _names(above: list[list[str]], keys: set[str], width: int, delimiter: str) -> list[str]:
     """The header among the rows above the data, which may also be titles, comments or units."""
     rows = []
     for first, *rest in above:
-        bare = first.lstrip("#%/ ") if first.startswith(_COMMENTS) else first
+        bare = first.lstrip("#%/ ") if _COMMENT.match(first) else first
         cells = [bare, *rest] if bare or delimiter != " " else rest
         while cells and not cells[-1]:
             cells.pop()
@@ -171,7 +183,7 @@ def read_columns(
     lies before the last data. Cells that a short row lacks are empty.
     """
     width = len(layout.names)
-    rows = itertools.dropwhile(lambda r: r[0] < layout.first_line, _rows(lines, layout.delimiter))
+    rows = _rows(lines, layout.delimiter, layout.lines_above, strict=True)
     numbers, texts = [], []
     last_data = 0
     with progress_bar("reading", None, progress, "row") as bar:
@@ -180,7 +192,7 @@ def read_columns(
             parts: list[list[str]] = [[] for _ in columns]
             slots = list(zip(parts, columns, strict=True))
             for line, cells in rows:
-                if not cells or (cells[0].startswith(_COMMENTS) and cells[0] != "#N/A"):
+                if not cells or (cells[0][:1] in "#%/" and _COMMENT.match(cells[0])):
                     continue
                 if cells[0] or any(map(str.strip, cells)):
                     last_data = line

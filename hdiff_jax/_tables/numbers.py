@@ -67,7 +67,7 @@ def plain_numbers(column: Column, decimal: str) -> Column:
     text[np.isin(np.strings.lower(text), np.array(MISSING, text.dtype))] = "nan"
     for mark in _OTHER[decimal] + _GROUPING:
         rows = np.flatnonzero(_has(text, mark))
-        for i in rows:
+        for i in rows.tolist():
             if not _NUMBER[decimal].fullmatch(str(text[i])):
                 raise InputError(
                     f"{column.place(i)}: this is not a number with the decimal mark {decimal!r}"

@@ -120,10 +120,12 @@ def read_recording(
         decimal = decimal or decimal_mark([columns[role] for role in numeric], layout.delimiter)
         for role in numeric:
             columns[role] = plain_numbers(columns[role], decimal)
-        signal, clock = columns["column"], columns.get("time")
-        if clock is None:
-            t = np.arange(len(lines)) * dt
+        signal = columns["column"]
+        if dt is not None:
+            t, time_name, time_text = np.arange(len(lines)) * dt, "time", None
         else:
+            clock = columns["time"]
+            time_name, time_text = clock.name, clock.text
             t = (
                 elapsed_from_timestamps(clock, time_format)
                 if dated
@@ -141,7 +143,6 @@ def read_recording(
             f"{skipped} blank or comment lines were skipped; write NaN for a missing sample",
             stacklevel=2,
         )
-    time_name, time_text = ("time", None) if clock is None else (clock.name, clock.text)
     return Recording(signal.name, values, t, truth, time_name, Path(path), time_text)
 
 

@@ -5,12 +5,13 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from .._errors import InputError
 from .layout import CHUNK
 from .numbers import Column, as_floats
 
-_STAMP = re.compile(r".*\d:\d.*|\d+([-/.])\d+\1\d+.*|\d{8}T.*")
+_STAMP = re.compile(r".*\d:\d.*|\d+([-/.])\d+\1\d+.*|\d{8}T.*|.*[A-Za-z]{3}.*\d{4}")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?")
 _DATE_LAST = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)(?!\d)([\sT,]*)")
 
@@ -35,8 +36,12 @@ def elapsed_from_timestamps(column: Column, time_format: str | None) -> np.ndarr
     """Seconds since the first row. A date that reads two ways must give the same seconds."""
     text = column.text
     if time_format is None:
-        text = np.strings.replace(np.strings.replace(text, ", ", " "), ",", ".")
-        text = np.strings.replace(text, " UTC", "Z")
+        for old, new in ((", ", " "), (",", "."), (" UTC", "Z")):
+            text = (
+                np.strings.replace(text, old, new)
+                if any(old in cell for cell in text[:2])
+                else text
+            )
     formats = [time_format] if time_format else _formats(str(text[0]))
     readings = [_seconds(text, option) for option in formats]
     complete = [seconds for seconds in readings if not np.isnan(seconds).any()]
@@ -63,6 +68,9 @@ def _formats(cell: str) -> list[str]:
         return (
             ["clock"] if cell.count(":") == 2 else ["%M:%S"] if "." in cell else ["%H:%M", "%M:%S"]
         )
+    if re.search("[A-Za-z]{3}", cell):
+        # The name of a month leaves no doubt about the order.
+        return [guess_datetime_format(cell, dayfirst=cell[0].isdigit()) or "ISO8601"]
     date = _DATE_LAST.match(cell)
     if date is None and not cell.upper().endswith("M"):
         return ["ISO8601"]

@@ -1,0 +1,96 @@
+"""The step against the exported C, and the command against the length of the file.
+
+python -m experiments.bench_signals_speed [--rows 10000000]
+"""
+
+import argparse
+import ctypes
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import hdiff_jax as hd
+
+from .harness import best_time, print_table, run_hdiff, run_python
+
+DT = 0.001
+COUNT = 2**17
+DRIVER = """
+#include "diff.h"
+void run(int n, const double *x, const double *dt, double *out) {
+    hdiff_state s;
+    hdiff_init(&s);
+    for (int k = 0; k < n; k++) {
+        hdiff_step(&s, x[k], dt[k]);
+        for (int i = 0; i < HDIFF_ORDER; i++) out[i * n + k] = s.x[i];
+    }
+}
+"""
+
+
+def signal(count: int) -> np.ndarray:
+    return np.sin(3 * DT * np.arange(count)) + np.random.default_rng(0).normal(0, 1e-3, count)
+
+
+def step_times(order: int, method: str, folder: Path) -> list[object]:
+    diff, x, steps = hd.Differentiator(L=3, order=order), signal(COUNT), np.full(COUNT, DT)
+    hd.export_c(diff, folder / "diff.h", method=method)
+    (folder / "driver.c").write_text(DRIVER)
+    name = f"{method}{order}.so"
+    subprocess.run(f"cc -O2 -shared -fPIC driver.c -o {name} -lm".split(), cwd=folder, check=True)
+    library, out = ctypes.CDLL(str(folder / name)), np.empty((order, COUNT))
+    init, step = hd.stepper(diff, method=method)
+    scan = jax.jit(lambda *rows: jax.lax.scan(lambda s, row: step(s, *row), init(), rows)[1])
+    runs = [
+        lambda: library.run(COUNT, x.ctypes, steps.ctypes, out.ctypes),
+        lambda: hd.Stream(diff, method=method).process(x, steps),
+        lambda: scan(x, steps).block_until_ready(),
+    ]
+    # Taking turns exposes all three to the same load.
+    c, arrays, scanned = np.min([[best_time(run, 1) for run in runs] for _ in range(15)], axis=0)
+    np.testing.assert_allclose(runs[1]().T, out, atol=1e-6)
+    stream, few = hd.Stream(diff, DT, method=method), x[:2000].tolist()
+    loop = best_time(lambda: [stream.update(sample) for sample in few]) / len(few)
+    return [method, order, c / COUNT * 1e9, arrays / c, scanned / c, loop * 1e6]
+
+
+def file_rows(largest: int, folder: Path) -> Iterator[list[object]]:
+    log, out, cache = folder / "log.csv", folder / "out.csv", str(folder / "cache")
+    copy = "import sys, pandas; pandas.read_csv(sys.argv[1]).eval('v = x / 3').to_csv(sys.argv[2])"
+    for count in (largest // 100, largest // 10, largest * 3 // 10, largest):
+        x = signal(count)
+        with log.open("w") as file:
+            file.write("t,x\n")
+            file.writelines(f"{1.7e9 + k * DT:.3f},{value:.6f}\n" for k, value in enumerate(x))
+        if count == largest // 100:
+            run_hdiff("diff", log, cache=cache)
+        ours = run_hdiff("diff", log, "--out", out, cache=cache)
+        pandas = run_python("-c", copy, log, out)
+        fitting = best_time(lambda x=x: hd.fit(x, DT), 2)
+        yield [count, ours.seconds, ours.megabytes, pandas.seconds, pandas.megabytes, fitting]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10**7, help="the longest file; 0 for none")
+    largest = parser.parse_known_args()[0].rows
+    with tempfile.TemporaryDirectory() as name, jax.enable_x64(True):
+        print_table(
+            "One step, in float64",
+            ["method", "order", "C (ns)", "arrays / C", "stepper in scan / C", "Python loop (µs)"],
+            (step_times(n, m, Path(name)) for m in ("explicit", "implicit") for n in (2, 3, 5)),
+        )
+        if largest:
+            print_table(
+                "hdiff diff with a fit, beside a pandas copy of the file with one more column",
+                ["rows", "hdiff (s)", "hdiff (MB)", "pandas (s)", "pandas (MB)", "fit alone (s)"],
+                file_rows(largest, Path(name)),
+            )
+
+
+if __name__ == "__main__":
+    main()
