@@ -14,8 +14,9 @@ _NEAR = np.outer([-1, 1], np.geomspace(3e-4, 0.2, 10)).ravel()
 _FAR = np.linspace(-1.5, 1.5, 60)
 # A cell shorter than this part of the period has vanished.
 _VANISHED = 1e-5
-# A jump to a distant value starts with this part of a cell, so that it cannot do much harm.
-_NEEDLE = 0.1
+# Jumps start with the largest of these parts of a cell that keeps most of the gain: long ones
+# grow faster, but can throw a stiff plant's orbit out of its basin.
+_NEEDLES, _KEPT = (1e-1, 1e-2, 1e-3, 1e-4), 0.7
 # Rapid switching can pay as a whole where no single jump does. So the runners-up, which are
 # often copies of the best orbit, also try the jumps that would pay if they cost this part.
 _DISCOUNTS = (1.0, 0.5, 0.75)
@@ -51,20 +52,27 @@ def _with_cells_cut(motion: Motion, count: int, discount: float) -> Orbits:
     jumps = _is_distant(best_v, motion.v[0])
     pieces = np.ones(orbit.lengths.size, int)
     pieces[np.argsort(-shortfall.sum(axis=1))[:count]] = 3
-    finer = subdivided(orbit, pieces)
-    v, push, lengths = finer.v[0], finer.push[0], finer.lengths[0]
-    for cell in np.flatnonzero(pieces == 3):
-        at = cell, 1 + np.argmax(shortfall[cell, 1:-1])
-        if not jumps[at]:
-            continue
-        place = NODES[at[1]]
-        middle = pieces[:cell].sum() + 1
-        for field, best in ((v, best_v[at]), (push, best_push[at])):
-            cut = (1 - place) * field[middle - 1, 0] + place * field[middle + 1, 1]
-            field[middle - 1, 1], field[middle], field[middle + 1, 0] = cut, best, cut
-        shares = [(1 - _NEEDLE) * place, _NEEDLE, (1 - _NEEDLE) * (1 - place)]
-        lengths[middle - 1 : middle + 2] *= 3 * np.array(shares)
+    nodes = 1 + shortfall[:, 1:-1].argmax(axis=1)
+    for needle in _NEEDLES:
+        finer = subdivided(orbit, pieces)
+        for cell in np.flatnonzero(pieces == 3):
+            if jumps[at := (cell, nodes[cell])]:
+                values = best_v[at], best_push[at]
+                _put_needle(finer, pieces[:cell].sum() + 1, NODES[at[1]], needle, values)
+        if Motion(motion.plant, finer).gain[0] > _KEPT * motion.gain[0]:
+            break
     return finer
+
+
+def _put_needle(
+    orbit: Orbits, middle: int, place: float, share: float, values: tuple[float, float]
+) -> None:
+    """Turn the middle of three equal cells into a jump to ``values``, at this ``place``."""
+    for field, value in zip((orbit.v[0], orbit.push[0]), values, strict=True):
+        cut = (1 - place) * field[middle - 1, 0] + place * field[middle + 1, 1]
+        field[middle - 1, 1], field[middle], field[middle + 1, 0] = cut, value, cut
+    shares = [(1 - share) * place, share, (1 - share) * (1 - place)]
+    orbit.lengths[0, middle - 1 : middle + 2] *= 3 * np.array(shares)
 
 
 def _shortfall(motion: Motion, discount: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,22 +14,32 @@ Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # The weak Wolfe conditions, with their textbook constants; they suit kinks too.
 _DECREASE, _CURVATURE = 1e-4, 0.9
-# Progress is judged over this many evaluations, as single steps along a valley can be tiny.
-_WINDOW = 60
-# No first step is longer than the gradient over this curvature, in variables of order 1.
-_LEAST_CURVATURE = 1e-4
+# The valleys are curved, so a fresh Hessian beats further updates. It is taken when the steps
+# have cost about as much as it does: after half as many as there are variables, or this many.
+_LEAST_STEPS = 70
+# Added to every curvature, so that first steps along flat directions stay of order 1.
+_LEAST_CURVATURE = 3e-2
 
 
-def minimise(objective: Objective, x: np.ndarray, steps: int, tolerance: float) -> np.ndarray:
-    """Descend from each row of ``x``, until a window of steps gains less than ``tolerance``."""
-    result, rows = x.copy(), np.arange(len(x))
-    x = x.copy()
+def minimise(objective: Objective, x: np.ndarray, rounds: int, tolerance: float) -> np.ndarray:
+    """Descend from each row of ``x``, until a round of steps gains less than ``tolerance``."""
+    x, rows = x.copy(), np.arange(len(x))
+    for _ in range(rounds):
+        x[rows], gained = _round(objective, x[rows], rows)
+        rows = rows[gained > tolerance]
+        if not len(rows):
+            break
+    return x
+
+
+def _round(objective: Objective, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points reached, and the fall in value. Each point is at its own stage of line search."""
     value, slope = objective(x, rows)
-    inverses = [_inverse_curvature(objective, x[row], slope[row], row) for row in rows]
+    inverses = [_inverse_curvature(objective, *each) for each in zip(x, slope, rows, strict=True)]
     direction = -np.array([h @ g for h, g in zip(inverses, slope, strict=True)])
     step, short, long = np.ones(len(x)), np.zeros(len(x)), np.full(len(x), np.inf)
     earlier = value.copy()
-    for count in range(1, steps + 1):
+    for _ in range(max(_LEAST_STEPS, x.shape[1] // 2)):
         move = step[:, None] * direction
         new_value, new_slope = objective(x + move, rows)
         expected, remaining = (slope * move).sum(axis=1), (new_slope * move).sum(axis=1)
@@ -38,23 +48,12 @@ def minimise(objective: Objective, x: np.ndarray, steps: int, tolerance: float) 
         long, short = np.where(falls, long, step), np.where(falls, step, short)
         step = np.where(np.isinf(long), 3 * step, np.where(short > 0, (short + long) / 2, long / 4))
         for i in np.flatnonzero(accepted):
-            h = inverses[rows[i]]
-            _update(h, move[i], new_slope[i] - slope[i])
-            direction[i] = blas.dsymv(-1.0, h, new_slope[i])
+            _update(inverses[i], move[i], new_slope[i] - slope[i])
+            direction[i] = blas.dsymv(-1.0, inverses[i], new_slope[i])
         x[accepted] += move[accepted]
         value[accepted], slope[accepted] = new_value[accepted], new_slope[accepted]
         step[accepted], short[accepted], long[accepted] = 1.0, 0.0, np.inf
-        if count % _WINDOW == 0:
-            result[rows] = x
-            moving = earlier - value > tolerance
-            rows, x, value, slope, direction, step, short, long = (
-                part[moving] for part in (rows, x, value, slope, direction, step, short, long)
-            )
-            earlier = value.copy()
-            if not len(rows):
-                break
-    result[rows] = x
-    return result
+    return x, earlier - value
 
 
 def _inverse_curvature(
@@ -69,8 +68,7 @@ def _inverse_curvature(
     if not np.isfinite(hessian).all():
         return np.eye(len(x), order="F")
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    floor = _LEAST_CURVATURE + np.linalg.norm(slope)
-    return np.asfortranarray(axes / (np.abs(curvatures) + floor) @ axes.T)
+    return np.asfortranarray(axes / (np.abs(curvatures) + _LEAST_CURVATURE) @ axes.T)
 
 
 def _update(inverse: np.ndarray, move: np.ndarray, change: np.ndarray) -> None:

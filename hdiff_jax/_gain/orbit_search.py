@@ -15,41 +15,49 @@ class Stage(NamedTuple):
     cells: int
     orbits: int
     smoothing: float
-    steps: int
+    rounds: int
     tolerance: float
 
 
 # The first four stages take about equal time, and the last is where a dense Hessian stops paying.
 # Less smoothing than this leaves the optimiser stalled on the kink of |ν|, for a lower result.
 STAGES = (
-    Stage(8, 32, 3e-2, 240, 1e-3),
-    Stage(16, 8, 2e-2, 320, 2e-4),
-    Stage(32, 3, 1e-2, 400, 5e-5),
-    Stage(64, 1, 4e-3, 600, 1e-5),
-    Stage(128, 1, 2e-3, 1000, 3e-6),
-    Stage(256, 1, 1e-3, 1600, 1e-6),
+    Stage(8, 32, 3e-2, 4, 2e-3),
+    Stage(16, 8, 2e-2, 6, 5e-4),
+    Stage(32, 3, 1e-2, 6, 2e-4),
+    Stage(64, 1, 4e-3, 5, 1e-4),
+    Stage(128, 1, 2e-3, 3, 1e-4),
+    Stage(256, 1, 1e-3, 3, 1e-4),
 )
 
 
-def search_orbits(plant: Plant, rtol: float) -> Iterator[Orbits]:
-    """The best orbit of each stage in turn. It ends early if no orbit has a finite gain."""
+def search_orbits(plant: Plant, rtol: float) -> Iterator[tuple[Orbits, float]]:
+    """For each stage in turn: its best orbit, and the gain that finer stages may yet reach.
+
+    Where the noise switches rapidly, each doubling of the cells gains about half as much as the
+    one before. So an orbit's promise is its gain plus its latest rise, and that picks survivors.
+    """
     orbits = _starts(plant, STAGES[0].orbits, STAGES[0].cells)
+    gains = promise = _gains(plant, orbits)
     for previous, stage in zip(STAGES[:1] + STAGES, STAGES, strict=False):
-        orbits = _distinct(plant, orbits, stage.orbits)
-        if not len(orbits.v):
+        rows = _survivors(orbits, gains, promise)[: stage.orbits]
+        if not len(rows):
             return
-        finer = refined(plant, normalised(plant, orbits), stage.cells, previous.smoothing)
-        # Slow progress along a flat peak adds up to many windows' worth.
+        orbits = normalised(plant, orbits.take(rows))
+        orbits = refined(plant, orbits, stage.cells, previous.smoothing)
+        # Slow progress along a flat peak adds up to many rounds' worth.
         tolerance = stage.tolerance * min(1.0, 100 * rtol)
-        orbits = _optimised(plant, finer, stage._replace(tolerance=tolerance))
-        yield orbits.take([int(np.argmax(_gains(plant, orbits)))])
+        orbits = _optimised(plant, orbits, stage._replace(tolerance=tolerance))
+        before, gains = gains[rows], _gains(plant, orbits)
+        promise = gains if stage is previous else np.maximum(gains, 2 * gains - before)
+        yield orbits.take([int(gains.argmax())]), float(promise.max())
 
 
 def _optimised(plant: Plant, orbits: Orbits, stage: Stage) -> Orbits:
     def objective(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return loss(plant, x, orbits.mirrored[rows], stage.smoothing)
 
-    best = minimise(objective, orbits.pack(), stage.steps, stage.tolerance)
+    best = minimise(objective, orbits.pack(), stage.rounds, stage.tolerance)
     return Orbits.unpack(best, orbits.mirrored)
 
 
@@ -58,21 +66,20 @@ def _gains(plant: Plant, orbits: Orbits) -> np.ndarray:
     return np.nan_to_num(Motion(plant, subdivided(orbits, 4)).gain, posinf=0.0)
 
 
-def _distinct(plant: Plant, orbits: Orbits, count: int) -> Orbits:
-    """The best orbits, where a likely copy of a better one comes after all that are not."""
-    gains = _gains(plant, orbits)
-    order = np.argsort(-gains)[: np.count_nonzero(gains)]
+def _survivors(orbits: Orbits, gains: np.ndarray, promise: np.ndarray) -> np.ndarray:
+    """The orbits with a gain, most promising first, and likely copies of a better one later."""
+    order = np.argsort(-promise)[: np.count_nonzero(gains)]
     gain, period = np.log(gains[order]), np.log(orbits.lengths.sum(axis=1)[order])
     gain_gap, period_gap = np.abs(gain[:, None] - gain), np.abs(period[:, None] - period)
     # Rest points have any period. Other copies agree in it, and in gain as far as cells allow.
     alike = (gain_gap < 1e-4) | ((gain_gap < 1e-2) & (period_gap < 0.1))
     copies = np.tril(alike, -1).sum(axis=1)
     # Each better copy counts as a loss of 2%, so that hopeless orbits do not displace copies.
-    return orbits.take(order[np.argsort(0.02 * copies - gain)[:count]])
+    return order[np.argsort(0.02 * copies - np.log(promise[order]))]
 
 
 def _starts(plant: Plant, count: int, cells: int) -> Orbits:
-    """Seeded waves over the plant's frequencies, its linear worst case, and the rest point."""
+    """Seeded waves, the linear plant's worst case, trains of pulses, and the rest point."""
     rng, k = np.random.default_rng(0), plant.gains
     index = np.arange(count)
     mirrored = index % 4 != 3
@@ -99,10 +106,14 @@ def _starts(plant: Plant, count: int, cells: int) -> Orbits:
         frequency[0] = peak.frequency
         push[0] = (disturbance / innovation * np.exp(1j * phase[0])).imag
 
-    # The last start is the rest point under a constant disturbance.
-    w[-1], push[-1], mirrored[-1], frequency[-1] = 1, 0, False, plant.frequency
-
     v = np.sign(w) * np.abs(w) ** (1 / plant.powers[0])
     lengths = np.outer(span / frequency, np.full(cells, 1 / cells))
+
+    # Fast pulses that cancel in the last correction need no disturbance, yet add up in the others.
+    for row, height in zip(range(3, count, 8), np.geomspace(1.5, 5, count // 8), strict=True):
+        v[row], push[row], lengths[row] = 1 / height, 0, 0.03 / high / cells
+        v[row, ::4], lengths[row, ::4] = -1, lengths[row, ::4] * 3 / height ** plant.powers[-1]
+    # The last start is the rest point under a constant disturbance.
+    v[-1], push[-1], lengths[-1] = 1, 0, 1 / plant.frequency / cells
     waves = Orbits(v, push, lengths, np.zeros(count), mirrored)
     return waves._replace(offset=Motion(plant, waves).noise.mean(axis=(1, 2)))

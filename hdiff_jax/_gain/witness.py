@@ -99,15 +99,14 @@ def worst_case_input(
     with np.errstate(all="ignore"), progress_bar("input", len(STAGES), progress, "stage") as bar:
         lower, rows = _at_rest(plant)
         best = None
-        for count, orbit in enumerate(search_orbits(plant, rtol) if lower < goal else (), start=1):
+        stages = search_orbits(plant, rtol) if lower < goal else ()
+        for count, (orbit, promise) in enumerate(stages, start=1):
             bar.update()
-            gain = _attained(plant, orbit)
-            # Early on a rival orbit may yet overtake the best, and more so at higher orders.
-            settled = count > diff.order and gain < lower * (1 + rtol / 10)
             # A finer input is harder to read and to replay, so it has to earn its place.
-            if gain > lower * (1 + rtol / 1000):
+            if (gain := _attained(plant, orbit)) > lower * (1 + rtol / 1000):
                 best, lower = orbit, gain
-            if settled or lower >= goal:
+            # Early on, switching may not have begun to pay, and more so at higher orders.
+            if lower >= goal or (count > diff.order and promise < lower * (1 + rtol / 10)):
                 break
         if best is not None:
             least = max(lower * (1 - rtol / 300), goal if lower >= goal else 0)
