@@ -102,7 +102,7 @@ def simulate(
     t = _times(20 * math.pi / w0 if duration is None else positive("duration", duration), step)
     start = _initial_error(diff, initial_error)
     if reason := instability(diff):
-        raise ConvergenceError(f"the errors diverge, as {reason}. Choose other values of alpha")
+        raise ConvergenceError(f"the differentiator is unstable, so the run diverges: {reason}")
 
     with np.errstate(all="ignore"):
         scales, stretch = kappa**r, np.float64(kappa) ** -diff.d

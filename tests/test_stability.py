@@ -18,7 +18,7 @@ def test_routh_agrees_with_the_roots():
 
 @pytest.mark.parametrize("alpha", [(1, 1, 5), (1, 1, 1), (3, 0.1, 0.3), (2, 2, 2, 1)])
 def test_linear_unstable_and_marginal_gains(alpha):
-    assert "unstable" in instability(Differentiator(0, alpha, 1.3))
+    assert "poles" in instability(Differentiator(0, alpha, 1.3))
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def test_stable_gains_are_not_accused(diff):
 @pytest.mark.parametrize("d", [-1e-4, 1e-4])
 def test_the_boundary_is_continuous_at_the_linear_case(d):
     assert instability(Differentiator(d, (1, 1, 0.99))) is None
-    assert "unstable" in instability(Differentiator(d, (1, 1, 1.01)))
+    assert "grows" in instability(Differentiator(d, (1, 1, 1.01)))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_the_boundary_is_continuous_at_the_linear_case(d):
 )
 def test_accused_gains_do_diverge(d, alpha):
     diff = Differentiator(d, alpha)
-    assert "unstable" in instability(diff)
+    assert "grows" in instability(diff)
     r = diff.weights
 
     def field(_, e):

@@ -27,7 +27,7 @@ def instability(diff: Differentiator) -> str | None:
     None is no proof of stability, except at order 2 and at d = 0.
 
     >>> instability(Differentiator(d=0, alpha=(1, 1, 5)))
-    'the differentiator is unstable: its error dynamics have the poles 0.4406 ± 1.57j'
+    'its error dynamics have the poles 0.4406 ± 1.57j'
     """
     if diff.order == 2:
         return None
@@ -36,17 +36,14 @@ def instability(diff: Differentiator) -> str | None:
             return None
         pole = max(np.roots(np.append(1.0, diff.gains)), key=lambda s: s.real)
         real = pole.real if pole.real > 1e-12 * abs(pole) else 0.0
-        return (
-            "the differentiator is unstable: its error dynamics have the poles "
-            f"{real:.4g} ± {abs(pole.imag):.4g}j"
-        )
+        return f"its error dynamics have the poles {real:.4g} ± {abs(pole.imag):.4g}j"
     unscaled = Differentiator(float(diff.d), np.asarray(diff.alpha))
     for start in np.eye(diff.order)[1:]:
         growth = _growth(unscaled, start)
         if growth is not None:
             return (
-                "the differentiator is unstable: without noise or disturbance, its error "
-                f"oscillates and grows by a factor of {math.exp(growth):.5g} with every swing"
+                "without noise or disturbance, its error oscillates and grows by a factor of "
+                f"{math.exp(growth):.5g} with every swing"
             )
     return None
 

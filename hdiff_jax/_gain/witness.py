@@ -93,7 +93,7 @@ def worst_case_input(
     rtol = within("rtol", rtol, 1e-8, 1)
     goal = np.inf if target is None else positive("target", target)
     if reason := instability(diff):
-        raise InputError(f"{reason}. Its gain is infinite; choose other values of alpha")
+        raise InputError(f"the differentiator is unstable, so it has no finite gain: {reason}")
     plant = Plant(np.asarray(diff.gains, float), np.asarray(diff.weights, float), index)
     # Trial orbits may overflow; they are then rejected by their values.
     with np.errstate(all="ignore"), progress_bar("input", len(STAGES), progress, "stage") as bar:
