@@ -84,6 +84,12 @@ def estimate_fields(result: Any) -> dict[str, Any]:
     }
 
 
+def channels_row(result: Any) -> dict[str, str]:
+    """The summary row that names a `GainEstimate`'s inputs and output."""
+    source = "noise and disturbance" if result.inputs == "both" else f"{result.inputs} alone"
+    return {"gain": f"from {source} to the error of derivative {result.output}"}
+
+
 def storage_row(result: Any) -> dict[str, str]:
     """The summary row that describes a `GainEstimate`'s storage function."""
     details = (f"{name} = {value:.8g}" for name, value in result.details.items())
@@ -92,11 +98,10 @@ def storage_row(result: Any) -> dict[str, str]:
 
 def estimate_rows(result: Any) -> dict[str, str]:
     """The summary rows that describe a `GainEstimate`."""
-    source = "noise and disturbance" if result.inputs == "both" else f"{result.inputs} alone"
     e, noise, disturbance = result.worst_point
     return {
         **differentiator_row(result.differentiator),
-        "gain": f"from {source} to the error of derivative {result.output}",
+        **channels_row(result),
         **storage_row(result),
         "gamma_hat": f"{rounded_up(result.gamma_hat)} (upper bound, {result.evidence})",
         "worst point": f"e = ({listed(e)}), noise = {noise:.6g}, disturbance = {disturbance:.6g}",

@@ -165,7 +165,7 @@ def _judge(
     update = (1 + _dot(change, pulled) / curvature) * step * step.mT
     update -= step * pulled.mT + pulled * step.mT
     # Where the lane is convex, lengthen the steps, but not far past the trust radius.
-    grown = jnp.where(better & (length < old.radius / 2), 4.0, 1.0) * old.inverse_hessian
+    grown = jnp.where(better & (length < 0.99 * old.radius), 4.0, 1.0) * old.inverse_hessian
     learnt = jnp.where(curvature > 1e-100, old.inverse_hessian + update / curvature, grown)
     # The first step is half a mesh cell long.
     initial = np.eye(step.shape[2])[None, None] * lax.rsqrt(4 * _dot(gradient, gradient) + 1e-24)

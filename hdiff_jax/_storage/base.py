@@ -60,6 +60,8 @@ class Storage:
 
     # Whether all parameters are positive, so that they can be tuned as logarithms.
     _positive: ClassVar[bool] = False
+    # Whether a fit may enlarge the family, with `_refined`.
+    _grows: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -99,6 +101,10 @@ class Storage:
     def _started(self, diff: Differentiator, free: tuple[str, ...]) -> Self:
         """The member from which to tune the parameters named in ``free``."""
         return self._completed(diff)
+
+    def _rescaled(self, diff: Differentiator) -> Self:
+        """This family with its coordinates scaled for ``diff``, to be fitted again."""
+        return self
 
     def _padded(self) -> Self:
         """The same function, in a shape that it shares with others, to save compilations."""

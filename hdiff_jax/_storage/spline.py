@@ -31,13 +31,12 @@ def spline(knots: int = 16) -> Storage:
     and adds knots where they help, up to 1024.
     """
     count = whole("knots", knots, 16, MAX_KNOTS)
-    params = {
-        "knots": np.arange(count) / count,
-        "values": np.ones(count),
-        "slopes": np.zeros(count),
-        "scale": None,
-    }
+    params = {**_flat(np.arange(count) / count), "scale": None}
     return _Spline(_value, params, fit="convex", name="spline")
+
+
+def _flat(knots: np.ndarray) -> dict[str, Any]:
+    return {"knots": knots, "values": np.ones(len(knots)), "slopes": np.zeros(len(knots))}
 
 
 def _place(params: dict[str, Any], diff: Differentiator, e: Array) -> tuple[Array, Array]:
@@ -75,11 +74,14 @@ def _local_rates(params: dict[str, Any], diff: Differentiator, e: Array, velocit
 
 
 class _Spline(Storage):
+    _grows = True
+
     def _completed(self, diff: Differentiator) -> Self:
         if diff.order != 2:
             raise InputError(f"the spline family is for order 2, not {diff.order}; use polynomial")
-        if self.params["scale"] is not None:
-            return self
+        return self._rescaled(diff) if self.params["scale"] is None else self
+
+    def _rescaled(self, diff: Differentiator) -> Self:
         return dataclasses.replace(self, params={**self.params, "scale": diff.gains[0]})
 
     def _figures(self, diff: Differentiator) -> dict[str, float]:
@@ -121,4 +123,15 @@ class _Spline(Storage):
         return self.with_params({**self.params, "values": values, "slopes": slopes})
 
     def _refined(self, diff: Differentiator, e: np.ndarray, weights: np.ndarray) -> Self | None:
-        raise NotImplementedError
+        knots, values, slopes = (self.params[key] for key in ("knots", "values", "slopes"))
+        widths = np.diff(knots, append=1.0)
+        mass = np.bincount(self._locate(diff, e, e)[2][:, 0], weights, len(knots))
+        # Halve the intervals in which the worst input spends its time and φ' is not straight.
+        chord = (np.roll(values, -1) - values) / widths
+        bend = np.abs(chord - (slopes + np.roll(slopes, -1)) / 2)
+        need = mass * (bend + widths * np.abs(values).mean()) * (widths > 2 * _MIN_WIDTH)
+        split = np.argsort(-need)[: min(len(knots) // 2, MAX_KNOTS - len(knots))]
+        if not len(split):
+            return None
+        knots = np.sort(np.concatenate([knots, (knots + widths / 2)[split]]))
+        return self.with_params({**self.params, **_flat(knots)})

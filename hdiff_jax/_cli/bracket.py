@@ -1,0 +1,62 @@
+"""Pin the true gain between a worst-case input and a storage function."""
+
+import argparse
+
+from . import flags, report
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_differentiator(parser)
+    flags.add_channels(parser, inputs=False)
+    flags.add_storage(parser, default="spline")
+    flags.add_rtol(parser, "refine until upper/lower is at most 1 + RTOL")
+    parser.add_argument("--witness", metavar="FILE.csv", help="write one period of the input")
+    flags.add_plot(parser, "the input, its response and the storage function")
+    flags.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from .._gain.bracket import bracket
+
+    flags.check_outputs(args, args.witness)
+    diff = flags.differentiator(args)
+    found = bracket(diff, flags.storage(args), output=args.output, rtol=args.rtol, progress=True)
+    witness, estimate = found.witness, found.estimate
+    if args.witness:
+        witness.save(args.witness)
+    fields = {
+        "lower": found.lower,
+        "upper": found.upper,
+        "gap": found.gap,
+        "rtol": found.rtol,
+        "converged": found.converged,
+        "evidence": {"lower": witness.evidence, "upper": estimate.evidence},
+        **report.differentiator_fields(diff),
+        "output": estimate.output,
+        "storage": estimate.storage.name,
+        **estimate.details,
+        "period": witness.period,
+    }
+    verdict = "within" if found.converged else "NOT within"
+    summary = {
+        **report.differentiator_row(diff),
+        **report.channels_row(estimate),
+        **report.storage_row(estimate),
+        "lower": f"{report.rounded_down(found.lower)} ({witness.evidence} by a periodic input)",
+        "upper": f"{report.rounded_up(found.upper)} ({estimate.evidence})",
+        "gap": f"{100 * found.gap:.3g}%, {verdict} the tolerance of {100 * found.rtol:g}%",
+    }
+    report.report(args, fields, summary)
+    if not found.converged:
+        report.notice(f"the tolerance was not met: the gap is {found.gap:.3g}. Both bounds hold")
+    if args.plot:
+        from .._plots.figure import new_figure, save_figure
+        from .._plots.gain import plot_level_sets
+        from .._plots.witness import plot_witness
+
+        figure = new_figure(10.5, 5)
+        axes = figure.subplot_mosaic("ac;bc")
+        plot_witness(witness, [axes["a"], axes["b"]])
+        plot_level_sets(estimate, axes["c"], witness=witness)
+        save_figure(figure, args.plot)
+    return 0

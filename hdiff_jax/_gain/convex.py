@@ -1,0 +1,192 @@
+"""The best storage function of a linear family, by cutting planes.
+
+Each round solves the linear programme on the cuts so far, searches the sphere with its solution,
+and adds cuts where the inequality fails. The family grows while that helps. The programme's value
+is never reported: it holds on the cuts only, and γ̂ comes from searching the final V.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+from tqdm import tqdm
+
+from .._differentiator import Differentiator, state_scales
+from .._errors import ConvergenceError
+from .._precision import as_arrays
+from .._progress import progress_bar
+from .._storage.base import Storage
+from .blocks import joined, survey_all
+from .confirm import both_surveys, checked_estimate
+from .cuts import Cuts, cuts_at, first_cuts
+from .programme import Solution, solve
+from .result import GainEstimate
+from .search import LEVELS, Points, Survey
+from .value import System
+
+# Shares of rtol, in γ: what the margin ε may cost, how early the solver stops, how far γ̂ may lie
+# above the programme's value, and the least gain for which the family grows again.
+_MARGIN, _GAP, _EXCESS, _GROWTH = 0.15, 0.15, 0.15, 0.3
+# For each coefficient: the states of the first cuts, the new cuts from the mesh in a round, and
+# the old cuts kept. Fewer kept cuts make the rounds oscillate.
+_FIRST, _NEW, _KEPT = 3, 4, 20
+# Ascent steps in a round: enough for a good cut, though not for a bound.
+_QUICK_STEPS = 8
+# Most fits need under ten rounds at each stage.
+_MAX_ROUNDS = 40
+DEBUG = False
+
+
+class Fitter:
+    """The cuts and the family of one fit. They can follow a differentiator that is being tuned."""
+
+    def __init__(self, system: System, family: Storage, rtol: float, bar: tqdm) -> None:
+        self.system, self.family = as_arrays(system), family._completed(system.diff)
+        self.rtol, self.bar = rtol, bar
+        self.random = np.random.default_rng(0)
+        self.gamma, self.margin = _first_guess(system), _MARGIN * rtol
+        self.cuts = self._spread()
+
+    def _spread(self) -> Cuts:
+        diff = self.system.diff
+        states = self.family._mesh(diff, 1).states.reshape(-1, diff.order)
+        count = _FIRST * self.family._coefficients().size + 50
+        return first_cuts(self.system, self.random.permutation(states)[:count], self.gamma)
+
+    def _solve(self, caution: float = 1.0) -> Solution | None:
+        system, rtol = self.system, caution * self.rtol
+        self.bar.update()
+        found = solve(system, self.family, self.cuts, self.gamma, self.margin, 2 * _GAP * rtol)
+        if found is not None:
+            self.bar.set_postfix_str(f"gamma near {found.gamma:.5g}", refresh=False)
+            cost, size = (found.weights @ x(system) for x in (found.cuts.cost, found.cuts.size))
+            self.gamma, self.margin = found.gamma, 2 * _MARGIN * rtol * cost / size
+        return found
+
+    def _cut(self, solution: Solution, found: list[Survey]) -> float:
+        """Add the cuts that ``solution`` breaks, and return the γ̂ that the search indicates."""
+        size, level = self.family._coefficients().size, 2 * math.log(solution.gamma)
+        # Slack cuts go first, but by lot: dropping all of them would set V loose there.
+        lots = solution.slack * self.random.uniform(0.02, 1, len(solution.slack)) ** 2
+        self.cuts = solution.cuts.take(np.argsort(lots)[: _KEPT * size + 1000])
+        peaks, mesh = joined([x.peaks for x in found]), joined([x.mesh for x in found])
+        for points in (peaks, mesh):
+            chosen = self._broken(points, level, _NEW * size + 200)
+            if chosen.any():
+                # Far above γ, a point's own level would ask for too small a disturbance.
+                tamed = points._replace(value=np.minimum(points.value, level + 1))
+                self.cuts = self.cuts.plus(cuts_at(self.system, solution.storage, tamed, chosen))
+        if DEBUG: print(size, solution.gamma, np.exp(peaks.value[:, :LEVELS].max()/2), len(self.cuts.e), len(found), __import__("time").process_time(), flush=True)
+        if not peaks.value[:, LEVELS:].max() < 0:
+            return math.inf
+        return math.exp(min(peaks.value[:, :LEVELS].max() / 2, 700))
+
+    def _broken(self, points: Points, level: float, most: int) -> np.ndarray:
+        """Up to ``most`` of the (row, lane) at which the inequality fails, without repeats."""
+        excess = points.value - level * (np.arange(points.value.shape[1]) < LEVELS)
+        rows = np.flatnonzero(excess > 0)
+        rows = rows[np.unique(excess.flat[rows].astype(np.float32), return_index=True)[1]]
+        chosen = np.zeros(excess.shape, bool)
+        chosen.flat[np.r_[rows[-1:], self.random.permutation(rows)[:most]]] = True
+        return chosen
+
+    def settle(self) -> Solution | None:
+        """Cut until the programme's value stops rising. None if the family holds no V."""
+        previous = 0.0
+        for _ in range(_MAX_ROUNDS):
+            if (solution := self._solve()) is None:
+                break
+            found = survey_all(self.system, solution.storage, steps=_QUICK_STEPS)
+            nearest = min(self._cut(solution, found) / solution.gamma, solution.gamma / (previous + 1e-300))
+            if nearest < 1 + _EXCESS * self.rtol:
+                break
+            previous = solution.gamma
+        return solution
+
+    def grow(self, target: float | None = None) -> tuple[Solution, bool]:
+        """Enlarge the family until γ is safely below ``target`` or, without one, stops falling."""
+        history = [math.inf] * 3
+        while True:
+            guess, solution = self.gamma, self.settle()
+            if solution is None:
+                self.gamma, weights = guess, np.ones(len(self.cuts.e))
+                larger = self.family._refined(self.system.diff, self.cuts.e, weights)
+                if larger is None:
+                    raise ConvergenceError(
+                        f"no storage function was found in the {self.family.name} family, so "
+                        "there is no bound. Nothing shows that the gains are unstable; they may "
+                        "be near the edge of stability, or need a richer family"
+                    )
+            else:
+                history.append(solution.gamma)
+                # A target is worth a longer wait, as a plateau can last two refinements.
+                stalled = history[-2 if target is None else -4] < history[-1] * (1 + _GROWTH * self.rtol)
+                if stalled or solution.gamma * (1 + _EXCESS * self.rtol) < (target or 0):
+                    return solution, True
+                weights = solution.weights * solution.cuts.bulk(self.system, solution.gamma)
+                larger = solution.storage._refined(self.system.diff, solution.cuts.e, weights)
+                if larger is None:
+                    return solution, not self.family._grows
+            self.family = larger
+            self.cuts = self.cuts.plus(self._spread())
+
+    def finish(self) -> GainEstimate:
+        """Cut until the solution passes both searches of the whole sphere."""
+        for count in range(_MAX_ROUNDS):
+            # Trade tightness for room when the last violations keep moving about.
+            caution = 1.3 ** max(count - 8, 0)
+            if (solution := self._solve(caution)) is None:
+                break
+            allowed = solution.gamma * (1 + _EXCESS * self.rtol * caution)
+            if self._cut(solution, survey_all(self.system, solution.storage, steps=_QUICK_STEPS)) > allowed:
+                continue
+            found = both_surveys(self.system, solution.storage)
+            if self._cut(solution, found) <= allowed:
+                result = checked_estimate(self.system, solution.storage, found)
+                return dataclasses.replace(result, converged=caution * _MARGIN < 0.5)
+        raise ConvergenceError(
+            f"no storage function of the {self.family.name} family passed the search of the whole "
+            "sphere, so there is no bound. Nothing shows that the gains are unstable; try a larger "
+            "rtol, or less extreme gains"
+        )
+
+    def move(self, diff: Differentiator, family: Storage | None = None) -> None:
+        """Go on with other gains, keeping the cuts where they are in the scaled state."""
+        old = self.system.diff
+        self.cuts = self.cuts._replace(
+            e=self.cuts.e * state_scales(diff) / state_scales(old),
+            delta=self.cuts.delta * diff.gains[-1] / old.gains[-1],
+        )
+        self.system = as_arrays(dataclasses.replace(self.system, diff=diff))
+        self.family = (family or self.family)._completed(diff)._rescaled(diff)
+
+    def slopes(self, solution: Solution) -> np.ndarray:
+        """∂ log γ/∂ log kᵢ, from the duals."""
+        diff, cuts, storage = self.system.diff, solution.cuts, solution.storage
+        changes = (-cuts.pulls(diff) * unit for unit in np.eye(diff.order))
+        rates = [storage._basis(diff, cuts.e, v)[1] @ storage._coefficients() for v in changes]
+        return np.array(rates) @ solution.weights / 2
+
+
+def _first_guess(system: System) -> float:
+    """The size of γ: what a constant disturbance attains, and the like for noise."""
+    diff, i = system.diff, system.output
+    y = float(state_scales(diff)[i] ** (1 / diff.weights[i]))
+    steady = y / float(diff.gains[-1] ** (1 / diff.weights[-1]))
+    return {"noise": y, "disturbance": steady, "both": max(y, steady)}[system.inputs]
+
+
+def fit_convex(
+    system: System,
+    family: Storage,
+    rtol: float,
+    *,
+    target: float | None = None,
+    progress: bool = False,
+) -> GainEstimate:
+    """The best γ̂ of a linear family, to ``rtol``, or one below ``target`` if that comes first."""
+    with progress_bar("upper bound", None, progress, "round") as bar:
+        fitter = Fitter(system, family, rtol, bar)
+        _, enough = fitter.grow(target)
+        result = fitter.finish()
+    return dataclasses.replace(result, converged=enough and result.converged)
