@@ -201,9 +201,11 @@ def test_a_certificate_survives_saving_and_pickling(path, tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_file_saved_by_a_windows_editor_is_read(encoding, tmp_path):
+def test_a_file_saved_by_another_tool_is_read(encoding, tmp_path):
     path = tmp_path / "copy.json"
-    path.write_text(LYAPUNOV_FILE.read_text(), encoding=encoding, newline="\r\n")
+    path.write_text(
+        LYAPUNOV_FILE.read_text().replace(": 1,", ": 1.0,"), encoding=encoding, newline="\r\n"
+    )
     assert Certificate.load(path) == Certificate.load(LYAPUNOV_FILE)
 
 

@@ -146,10 +146,11 @@ def test_operations_enclose_their_values(p):
         x = Affine.between(low, high)
         f = x * x * arb(0.25) - x  # Its enclosure is thick, and it has the cusp at 0 too.
         forms = [x.power(arb(p)), abs(f).power(arb(p)), f.power(arb(p)) * x, *f.sin_cos()]
-        forms.append((f + 2).reciprocal())
+        forms += (f + 2).reciprocal(), (x + 4).reciprocal()
         for tau, at in points(rng, low, high, 0):
             y = at**2 / 4 - at
-            values = [spow(at, p), abs(y) ** p, spow(y, p) * at, mp.sin(y), mp.cos(y), 1 / (y + 2)]
+            values = [spow(at, p), abs(y) ** p, spow(y, p) * at, mp.sin(y), mp.cos(y)]
+            values += 1 / (y + 2), 1 / (at + 4)
             assert all(holds(a.at(tau), b) for a, b in zip(forms, values, strict=True))
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._proof import MAX_BOXES
 from . import flags
-from .report import report
+from .report import report, rounded_up
 
 if TYPE_CHECKING:
     from .._proof.checker import Verdict
@@ -68,9 +68,9 @@ def report_verdict(args: argparse.Namespace, verdict: Verdict, saved: str | None
             f"{point.fails[0]} = {point.value:.6g} at e = ({point.e1}, {point.e2}), "
             f"noise = {point.noise}, disturbance = {point.disturbance}"
         )
-    if verdict.gamma_hat is not None:
-        fields["gamma_hat"] = verdict.gamma_hat
-        summary["gamma_hat"] = f"{verdict.gamma_hat:.8g} (searched, for this storage function)"
+    if verdict.estimate is not None:
+        fields["gamma_hat"] = gamma_hat = verdict.estimate.gamma_hat
+        summary["gamma_hat"] = f"{rounded_up(gamma_hat)} (searched, for this storage function)"
     if saved is not None:
         summary["certificate"] = saved
     report(args, fields, summary)

@@ -7,6 +7,3 @@ neither JAX nor NumPy. Only ``certify`` calls the search, and nothing it finds i
 
 # The default budget: about a minute, and ten times what the finest fitted splines need.
 MAX_BOXES = 1_000_000
-
-# The default tolerance of `certify`: a spline is fitted to it in seconds.
-RTOL = 0.005

@@ -53,7 +53,8 @@ class Certificate:
 
     def __post_init__(self) -> None:
         d, alpha = _number("d", self.d), _numbers("alpha", self.alpha)
-        check_scope(len(alpha), self.storage)
+        check_order(len(alpha))
+        check_family(self.storage)
         if not -1 < d < 1:
             raise InputError(f"d must lie strictly between -1 and 1, got {d!r}")
         if not _is_integer(self.output) or self.output not in (0, 1):
@@ -105,13 +106,17 @@ class Certificate:
             raise InputError(f"cannot use {path} as a certificate: {error}") from None
 
 
-def check_scope(order: int, storage: Any) -> None:
-    """Refuse what the checker has no proof for."""
+def check_order(order: int) -> None:
+    """Refuse an order that the checker does not cover."""
     if order != 2:
         raise InputError(
             f"proofs cover order 2 only (two values in alpha), got order {order}; "
             "for orders 3 and 4, `hdiff gain` and `hdiff bracket` give searched bounds"
         )
+
+
+def check_family(storage: Any) -> None:
+    """Refuse a storage family that the checker does not cover."""
     if not isinstance(storage, str) or storage not in PARAMETERS:
         raise InputError(
             f"proofs cover the storage families lyapunov and spline, got {reprlib.repr(storage)}"
@@ -149,7 +154,10 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _check_version(document: Any) -> None:
     version = document.get("format_version") if isinstance(document, dict) else None
     if version is None or not _is_integer(version) or version < 1:
-        raise InputError("it has no valid format_version; `hdiff certify --out` writes one")
+        raise InputError(
+            f"it needs a format_version, a whole number from 1, got {reprlib.repr(version)}; "
+            "`hdiff certify --out` writes a certificate"
+        )
     if version > FORMAT_VERSION:
         raise InputError(
             f"its format_version {reprlib.repr(version)} is newer than {FORMAT_VERSION}, which "
@@ -187,7 +195,8 @@ def _checked_params(storage: str, params: Any) -> Mapping[str, Any]:
 
 
 def _is_integer(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    """JSON has one kind of number, so 1.0 is as good as 1."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
 
 
 def _plain(value: Any) -> Any:

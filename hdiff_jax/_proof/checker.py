@@ -9,7 +9,7 @@ import dataclasses
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal
 
 from flint import arb, ctx
 
@@ -59,14 +59,14 @@ class Verdict:
         certificate: the claim.
         boxes: the number of boxes that were examined.
         counterexample: where a refuted claim fails.
-        gamma_hat: from `certify`, the searched estimate for the same storage function.
+        estimate: the `GainEstimate` of the same storage function, if `certify` searched for one.
     """
 
     status: Literal["proved", "refuted", "undecided"]
     certificate: Certificate
     boxes: int
     counterexample: Counterexample | None = None
-    gamma_hat: float | None = None
+    estimate: Any = dataclasses.field(default=None, repr=False, compare=False)
 
     def __bool__(self) -> bool:
         return self.status == "proved"

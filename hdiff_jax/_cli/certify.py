@@ -1,0 +1,46 @@
+"""Prove a bound on the gain (order 2; the lyapunov and spline families)."""
+
+import argparse
+
+from . import flags
+from .report import notice
+from .verify import add_budget, report_verdict
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_differentiator(parser)
+    flags.add_channels(parser)
+    flags.add_storage(parser)
+    flags.add_rtol(parser, "the tolerance of a spline's fit; the proof adds a twentieth of it")
+    parser.add_argument("--gamma", type=float, metavar="G", help="prove or refute this bound")
+    parser.add_argument("--out", metavar="FILE.json", help="write the certificate, if proved")
+    add_budget(parser)
+    flags.add_plot(parser, "the value function on the sphere, at the searched gamma_hat")
+    flags.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    flags.check_outputs(args, args.out)
+    from .._gain.estimate import estimate_gain
+    from .._proof.certify import certify
+
+    problem = flags.differentiator(args), flags.storage(args)
+    options = {"output": args.output, "inputs": args.inputs, "rtol": args.rtol, "progress": True}
+    verdict = certify(*problem, gamma=args.gamma, max_boxes=args.max_boxes, **options)
+    if args.out is not None and verdict:
+        verdict.certificate.save(args.out)
+    elif args.out is not None:
+        notice(f"{args.out} was not written, because the claim is {verdict.status}")
+    status = report_verdict(args, verdict, args.out if verdict else None)
+    if verdict.estimate is not None and not verdict.estimate.converged:
+        notice("the fit stopped short of its tolerance, so a lower bound may be provable")
+    if args.plot:
+        from .._plots.figure import new_figure, save_figure
+        from .._plots.gain import plot_value_function
+
+        figure = new_figure()
+        plot_value_function(
+            verdict.estimate or estimate_gain(*problem, **options), figure.subplots()
+        )
+        save_figure(figure, args.plot)
+    return status
