@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .. import _defaults
 from .._errors import InputError
@@ -86,6 +86,15 @@ def storage(args: argparse.Namespace) -> Storage | str | None:
 def add_rtol(parser: argparse.ArgumentParser, meaning: str) -> None:
     """--rtol."""
     parser.add_argument("--rtol", type=float, default=0.01, help=f"{meaning} (default 0.01)")
+
+
+def bounds(args: argparse.Namespace) -> tuple[Any, Any] | None:
+    """--bounds LOW,HIGH[,LOW,HIGH...] as (low, high)."""
+    if args.bounds is None:
+        return None
+    if len(args.bounds) % 2:
+        raise InputError("--bounds takes LOW,HIGH, or one such pair for each gain")
+    return args.bounds if len(args.bounds) == 2 else (args.bounds[::2], args.bounds[1::2])
 
 
 def check_outputs(args: argparse.Namespace, *files: str | None) -> None:

@@ -1,7 +1,7 @@
 """Searching a mesh of any size in blocks of one shape, so that one compilation serves them all."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import jax
 import numpy as np
@@ -24,26 +24,38 @@ def _blocks(mesh: Mesh) -> Iterator[np.ndarray]:
 
 
 def survey_all(
-    system: System, storage: Storage, *, stronger: bool = False, steps: int | None = None
+    system: System,
+    storage: Storage,
+    *,
+    stronger: bool = False,
+    steps: int | None = None,
+    only: Container[int] | None = None,
 ) -> list[Survey]:
-    """Search every block. The ``stronger`` search shares no state and no noise with the usual."""
+    """Search every block, or ``only`` some.
+
+    The ``stronger`` search starts from more states, and from other noises, than the usual one.
+    """
     n = system.diff.order
     system, storage = as_arrays((system, storage))
     mesh = storage._mesh(system.diff, _STRONGER[n] if stronger else 1)
     options = as_arrays((full_steps(n) if steps is None else steps, 0.5 * stronger))
+    blocks = [block for i, block in enumerate(_blocks(mesh)) if only is None or i in only]
     padded = storage._padded()
-    found = [survey(system, padded, block, mesh.starts, *options) for block in _blocks(mesh)]
-    return jax.device_get(found)
+    return jax.device_get([survey(system, padded, x, mesh.starts, *options) for x in blocks])
 
 
-def conclude_all(system: System, storage: Storage, found: list[Survey]) -> Conclusion:
-    """The conclusion from the highest peaks of all the blocks, in plain numbers."""
+def highest(found: list[Survey]) -> tuple[Points, np.ndarray]:
+    """As many of each lane's highest peaks as one block has, and whether each has converged."""
     peaks = joined([block.peaks for block in found])
     converged = np.concatenate([block.converged for block in found])
     # A NaN sorts last, so it is among the highest and shows in the status.
     rows = np.argsort(peaks.value, axis=0)[-len(found[0].converged) :]
-    highest = jax.tree.map(lambda x: x[rows, np.arange(ALL_LANES)], (peaks, converged))
-    result = as_plain(conclude(*as_arrays((system, storage._padded())), *highest))
+    return jax.tree.map(lambda x: x[rows, np.arange(ALL_LANES)], (peaks, converged))
+
+
+def conclude_all(system: System, storage: Storage, found: list[Survey]) -> Conclusion:
+    """The conclusion from all the blocks, in plain numbers."""
+    result = as_plain(conclude(*as_arrays((system, storage._padded())), *highest(found)))
     return result._replace(status=Status(result.status))
 
 

@@ -74,7 +74,9 @@ def bracket(
     # An unfit storage function is refused before the work on the lower bound.
     estimate = None
     if family.fit != "convex":
-        estimate = estimate_gain(differentiator, family, output=output, rtol=rtol, progress=progress)
+        estimate = estimate_gain(
+            differentiator, family, output=output, rtol=rtol, progress=progress
+        )
     witness = worst_case_input(differentiator, output=output, rtol=rtol, progress=progress)
     if estimate is None:
         try:

@@ -34,7 +34,6 @@ _FIRST, _NEW, _KEPT = 3, 4, 20
 _QUICK_STEPS = 8
 # Most fits need under ten rounds at each stage.
 _MAX_ROUNDS = 40
-DEBUG = False
 
 
 class Fitter:
@@ -76,7 +75,6 @@ class Fitter:
                 # Far above γ, a point's own level would ask for too small a disturbance.
                 tamed = points._replace(value=np.minimum(points.value, level + 1))
                 self.cuts = self.cuts.plus(cuts_at(self.system, solution.storage, tamed, chosen))
-        if DEBUG: print(size, solution.gamma, np.exp(peaks.value[:, :LEVELS].max()/2), len(self.cuts.e), len(found), __import__("time").process_time(), flush=True)
         if not peaks.value[:, LEVELS:].max() < 0:
             return math.inf
         return math.exp(min(peaks.value[:, :LEVELS].max() / 2, 700))
@@ -97,7 +95,9 @@ class Fitter:
             if (solution := self._solve()) is None:
                 break
             found = survey_all(self.system, solution.storage, steps=_QUICK_STEPS)
-            nearest = min(self._cut(solution, found) / solution.gamma, solution.gamma / (previous + 1e-300))
+            nearest = min(
+                self._cut(solution, found) / solution.gamma, solution.gamma / (previous + 1e-300)
+            )
             if nearest < 1 + _EXCESS * self.rtol:
                 break
             previous = solution.gamma
@@ -120,7 +120,9 @@ class Fitter:
             else:
                 history.append(solution.gamma)
                 # A target is worth a longer wait, as a plateau can last two refinements.
-                stalled = history[-2 if target is None else -4] < history[-1] * (1 + _GROWTH * self.rtol)
+                stalled = history[-2 if target is None else -4] < history[-1] * (
+                    1 + _GROWTH * self.rtol
+                )
                 if stalled or solution.gamma * (1 + _EXCESS * self.rtol) < (target or 0):
                     return solution, True
                 weights = solution.weights * solution.cuts.bulk(self.system, solution.gamma)
@@ -138,7 +140,10 @@ class Fitter:
             if (solution := self._solve(caution)) is None:
                 break
             allowed = solution.gamma * (1 + _EXCESS * self.rtol * caution)
-            if self._cut(solution, survey_all(self.system, solution.storage, steps=_QUICK_STEPS)) > allowed:
+            if (
+                self._cut(solution, survey_all(self.system, solution.storage, steps=_QUICK_STEPS))
+                > allowed
+            ):
                 continue
             found = both_surveys(self.system, solution.storage)
             if self._cut(solution, found) <= allowed:

@@ -63,9 +63,9 @@ def estimate_gain(
 
         return fit_convex(system, storage, rtol, progress=progress)
     if storage.fit == "descent":
-        from .training import Variables, descend
+        from .training import fit_by_descent
 
-        return descend(system, storage, Variables(("storage",)), rtol=rtol, progress=progress)[0]
+        return fit_by_descent(system, storage, rtol, progress)
     return checked_estimate(system, storage._completed(system.diff))
 
 

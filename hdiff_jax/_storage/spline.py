@@ -113,7 +113,9 @@ class _Spline(Storage):
         count = len(self.params["knots"])
         layout = np.hstack([ends, ends + count]).ravel(), 4 * np.arange(len(e) + 1)
         shape = len(e), 2 * count
-        return csr_array((values.ravel(), *layout), shape), csr_array((rates.ravel(), *layout), shape)
+        return csr_array((values.ravel(), *layout), shape), csr_array(
+            (rates.ravel(), *layout), shape
+        )
 
     def _coefficients(self) -> np.ndarray:
         return np.concatenate([self.params["values"], self.params["slopes"]])
