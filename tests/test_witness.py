@@ -47,8 +47,8 @@ def test_the_papers_example_lies_just_under_its_upper_bound():
     assert 1.8540 <= example().lower <= 1.8546
 
 
-# The ranges of order 2 end at upper bounds from storage functions. At L = 0.7, and at order 3,
-# they are reached only by noise that switches rapidly, which no smooth start leads to.
+# The ranges of order 2 end at upper bounds from storage functions. At L = 0.7, with stiff gains
+# and above order 2, they are reached only by noise that switches rapidly.
 @pytest.mark.parametrize(
     ("diff", "output", "least", "most"),
     [
@@ -56,6 +56,8 @@ def test_the_papers_example_lies_just_under_its_upper_bound():
         (Differentiator(-0.75), 1, 2.767, 2.771),
         (Differentiator(-0.5, L=0.7), 1, 1.855, 1.8605),
         (Differentiator(0.5), 1, 2.277, 2.2805),
+        (Differentiator(-0.21, (10, 9.5), 1.94), 1, 2.79, 2.7955),
+        (Differentiator(0.5, (6, 2), 2), 1, 4.19, 4.2443),
         (Differentiator(-0.25, order=3), 2, 2.33, 2.38),
         (Differentiator(-0.5, order=3), 2, 3.0, math.inf),
         (Differentiator(-0.5, order=3), 0, 1.55, math.inf),

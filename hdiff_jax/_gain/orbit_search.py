@@ -25,7 +25,7 @@ STAGES = (
     Stage(8, 32, 3e-2, 4, 2e-3),
     Stage(16, 8, 2e-2, 6, 5e-4),
     Stage(32, 3, 1e-2, 6, 2e-4),
-    Stage(64, 1, 4e-3, 5, 1e-4),
+    Stage(64, 2, 4e-3, 5, 1e-4),
     Stage(128, 1, 2e-3, 3, 1e-4),
     Stage(256, 1, 1e-3, 3, 1e-4),
 )
@@ -36,9 +36,11 @@ def search_orbits(plant: Plant, rtol: float) -> Iterator[tuple[Orbits, float]]:
 
     Where the noise switches rapidly, each doubling of the cells gains about half as much as the
     one before. So an orbit's promise is its gain plus its latest rise, and that picks survivors.
+    One stage can miss the next switch, so a third of the rise before counts too.
     """
     orbits = _starts(plant, STAGES[0].orbits, STAGES[0].cells)
     gains = promise = _gains(plant, orbits)
+    rise = np.zeros_like(gains)
     for previous, stage in zip(STAGES[:1] + STAGES, STAGES, strict=False):
         rows = _survivors(orbits, gains, promise)[: stage.orbits]
         if not len(rows):
@@ -49,7 +51,8 @@ def search_orbits(plant: Plant, rtol: float) -> Iterator[tuple[Orbits, float]]:
         tolerance = stage.tolerance * min(1.0, 100 * rtol)
         orbits = _optimised(plant, orbits, stage._replace(tolerance=tolerance))
         before, gains = gains[rows], _gains(plant, orbits)
-        promise = gains if stage is previous else np.maximum(gains, 2 * gains - before)
+        earlier, rise = rise[rows], np.maximum(gains - before, 0) * (stage is not previous)
+        promise = (gains + np.maximum(rise, earlier / 3)) * (gains > 0)
         yield orbits.take([int(gains.argmax())]), float(promise.max())
 
 

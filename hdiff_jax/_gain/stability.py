@@ -17,7 +17,7 @@ _ROUNDING = 1e-14
 _TOLERANCE, _SAME_DIRECTION, _LEAST_GROWTH = 1e-8, 1e-5, 1e-4
 # Logarithms of the norm: a growth that no transient explains, and a decay that ends an orbit.
 _ESCAPED, _DECAYED = 40.0, -12.0
-# Steps for one orbit: some tens of oscillations, in under a tenth of a second.
+# Steps for one orbit: some tens of oscillations, in a tenth of a second or two.
 _STEPS = 4000
 
 

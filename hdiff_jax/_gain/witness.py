@@ -80,7 +80,7 @@ def worst_case_input(
     Args:
         diff: a stable differentiator of order 2 to 4.
         output: I, the derivative whose error is the output. The default is the last.
-        rtol: the input is refined until a doubling of its cells gains under a tenth of this.
+        rtol: the input is refined until finer cells promise only a part of this.
         target: stop as soon as the bound reaches this value.
         progress: show a progress bar on stderr.
 
@@ -105,8 +105,7 @@ def worst_case_input(
             # A finer input is harder to read and to replay, so it has to earn its place.
             if (gain := _attained(plant, orbit)) > lower * (1 + rtol / 1000):
                 best, lower = orbit, gain
-            # Early on, switching may not have begun to pay, and more so at higher orders.
-            if lower >= goal or (count > diff.order and promise < lower * (1 + rtol / 10)):
+            if lower >= goal or promise < lower * (1 + rtol * _worthwhile(diff.order, count)):
                 break
         if best is not None:
             least = max(lower * (1 - rtol / 300), goal if lower >= goal else 0)
@@ -119,6 +118,17 @@ def worst_case_input(
         )
     rows.flags.writeable = False
     return Witness(lower, index, rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:])
+
+
+def _worthwhile(order: int, stages_done: int) -> float:
+    """The promise, as a part of rtol, for which another stage is run."""
+    # Early on, switching may not have begun to pay, and more so at higher orders.
+    if stages_done <= order:
+        return -np.inf
+    # Above order 2 the upper bound takes far longer than this search, so effort is cheap.
+    part = 1 / 3 if order == 2 else 1 / 20
+    # The last stage takes longer than all of the others together.
+    return 3 * part if stages_done == len(STAGES) - 1 else part
 
 
 def _at_rest(plant: Plant) -> tuple[float, np.ndarray]:
