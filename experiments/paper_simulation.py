@@ -9,10 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.harness import output_path, print_table
-from hdiff_jax import Differentiator
+from hdiff_jax import Differentiator, plot_simulation, simulate
 from hdiff_jax._plots.figure import new_figure, save_figure
-from hdiff_jax._plots.simulation import plot_simulation
-from hdiff_jax._simulation import simulate
 
 PRINTED_L, MATCHING_L = 0.975, 1.05
 
