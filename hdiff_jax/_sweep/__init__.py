@@ -1,0 +1,1 @@
+"""γ̂ over a grid of parameters: on all devices, cores and processes, and safe to interrupt."""

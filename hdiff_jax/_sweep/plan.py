@@ -1,0 +1,194 @@
+"""What a sweep is to compute: its grid, checked once, and what tells it from any other sweep."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._differentiator import Differentiator
+from .._errors import InputError, within
+from .._gain.estimate import RTOL_RANGE
+from .._gain.scope import system_of
+from .._gain.value import Inputs
+from .._precision import as_arrays
+from .._storage.base import Storage
+from .._storage.checks import check_custom
+from .._storage.families import as_storage
+from .parameters import alpha_names, at_point, parameters_of
+from .size import checked_size
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A grid whose points are numbered in C order over its axes."""
+
+    order: int
+    storage: Storage
+    names: tuple[str, ...]  # every parameter, in the order of a table's columns
+    axes: dict[str, np.ndarray]
+    fixed: dict[str, float]
+    found: tuple[str, ...]  # the parameters that each point fills in or tunes
+    options: dict[str, Any]  # for `search_gain`, `estimate_gain` or `tune`
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def tunes(self) -> bool:
+        return "free" in self.options
+
+    @property
+    def fitted(self) -> bool:
+        """Whether each point needs an optimisation, which cannot be traced."""
+        return self.tunes or self.storage.fit is not None
+
+    def template(self) -> tuple[Differentiator, Storage]:
+        """What all points share: a stand-in takes the place of each parameter that is given."""
+        stand_ins = dict.fromkeys([*self.fixed, *self.axes], 0.5) | {"d": 0.0}
+        return at_point(self.order, self.storage, stand_ins)
+
+    def points(self, index: np.ndarray) -> dict[str, np.ndarray]:
+        """The given parameters of the points with these numbers."""
+        places = np.unravel_index(index, self.shape) if self.axes else ()
+        swept = {name: self.axes[name][at] for name, at in zip(self.axes, places, strict=True)}
+        return {name: np.full(index.shape, value) for name, value in self.fixed.items()} | swept
+
+
+def make_plan(
+    diff: Differentiator,
+    storage: Storage | str | None,
+    over: Mapping[str, Any],
+    output: int | None,
+    inputs: Inputs,
+    rtol: float,
+    tuning: dict[str, Any] | None,
+) -> Plan:
+    """Refuse all that would be wrong at every point, and leave the rest to each point's status."""
+    # A degree that has no gain is a matter for the status, since it may be swept.
+    linear = diff.replace(d=0.0) if isinstance(diff, Differentiator) else diff
+    options = {"output": system_of(linear, output, inputs).output, "inputs": inputs}
+    storage, rtol = as_storage(storage, diff), within("rtol", rtol, *RTOL_RANGE)
+    known = parameters_of(diff, storage)
+    if not isinstance(over, Mapping):
+        raise InputError("over must map names to values, such as {'L': [0.5, 1, 2]}")
+    for name in over:
+        if name not in known:
+            raise InputError(
+                f"{name!r} cannot be swept: at order {diff.order} with the {storage.name} family "
+                f"the parameters are {', '.join(known)}"
+            )
+    fitted = tuning is not None or storage.fit is not None
+    checked_size(map(_count, over.values()), fitted)
+    given = {name: _values(name, values) for name, values in over.items()}
+    axes = {name: values for name, values in given.items() if values.ndim}
+    if type(storage) is not Storage:
+        # This raises if the family does not suit the order; a set ã saves the search for M.
+        at_point(diff.order, storage, known | {"a_tilde": 1.0})[1]._completed(diff)
+    elif not all(np.asarray(x).dtype.kind in "biuf" for x in jax.tree.leaves(storage.params)):
+        raise InputError("the storage function's params must be real numbers")
+
+    known |= given
+    fixed = {name: float(x) for name, x in known.items() if name not in axes and x is not None}
+    found = {name for name, value in known.items() if value is None}
+    if fitted:
+        options["rtol"] = rtol
+    if tuning is not None:
+        options |= _checked_tuning(diff, storage, **tuning)
+        found |= _tuned(list(known), diff.order, options["free"])
+    ordered = tuple(name for name in known if name in found)
+    return Plan(diff.order, storage, tuple(known), axes, fixed, ordered, options)
+
+
+def _count(values: Any) -> int:
+    """How many values there are, without turning a huge ``range`` into an array."""
+    try:
+        return len(values)
+    except TypeError:
+        return 1
+
+
+def _values(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.array(values)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or not array.size:
+        raise InputError(f"{name} must be one real number, or a list of one or more")
+    array = array.astype(float)
+    if not np.isfinite(array).all():
+        raise InputError(f"the values of {name} must be finite")
+    distinct, counts = np.unique(array, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"{name} has the value {distinct[counts.argmax()]:g} twice; give it once")
+    return array
+
+
+def _checked_tuning(
+    diff: Differentiator, storage: Storage, free: Any, bounds: Any, method: str, steps: int | None
+) -> dict[str, Any]:
+    from .._tuning.tune import _free_names, _limits, _method
+
+    free = _free_names(free, storage)
+    _method(method, None, steps, free)
+    limits: Any = _limits(bounds, free, diff)
+    bounds = None if bounds is None else limits.tolist()
+    return {"free": free, "bounds": bounds, "method": method, "steps": steps and int(steps)}
+
+
+def _tuned(names: list[str], order: int, free: tuple[str, ...]) -> set[str]:
+    """The parameters that change when ``free`` is tuned."""
+    tuned = {*free} & {"L"} | {*alpha_names(order) * ("gains" in free)}
+    for name in names[2 + order :]:
+        keys = {"storage", name, name.removeprefix("storage.").partition(".")[0]}
+        if keys & {*free} - {"L", "d"}:
+            tuned.add(name)
+    return tuned
+
+
+def identity(plan: Plan) -> dict[str, Any]:
+    """All that decides the results, as JSON. Devices, cores and processes are no part of it."""
+    axes = {
+        name: {"count": len(x), "first": x[0], "last": x[-1], "sha256": _digest(x)}
+        for name, x in plan.axes.items()
+    }
+    diff, storage = plan.template()
+    family = {
+        "name": storage.name,
+        "fit": storage.fit,
+        "grows": storage._grows,
+        "arrays": _digest(*jax.tree.leaves(storage.params)),
+        "function": _program(diff, storage) if type(storage) is Storage else None,
+    }
+    whole = {"parameters": plan.fixed | axes, "axes": list(axes), "storage": family, **plan.options}
+    return json.loads(json.dumps(whole))
+
+
+def _digest(*arrays: Any) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(f"{np.shape(array)}".encode() + np.asarray(array, "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _program(diff: Differentiator, storage: Storage) -> str:
+    """A digest of what a user's V and its gradient compute, helpers and constants included."""
+
+    def program(params: Any, diff: Differentiator, e: Any) -> Any:
+        return jax.value_and_grad(storage.function, 2)(params, diff, e)
+
+    try:
+        traced = jax.jit(program).trace(*as_arrays((storage.params, diff, np.ones(diff.order))))
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    except Exception as error:
+        check_custom(storage, diff)
+        raise InputError(f"the storage function cannot be differentiated: {error}") from error
+    return hashlib.sha256(text.encode()).hexdigest()
