@@ -125,7 +125,7 @@ def test_loop_chunks_scan_and_one_call_agree(method):
 
 
 def test_long_chunks_are_identical_to_one_call():
-    x = np.random.default_rng(2).normal(size=40_000)
+    x = np.random.default_rng(2).normal(size=70_000)
     stream = Stream(Design(Differentiator(), dt=0.1))
     chunked = np.vstack([stream.process(part) for part in np.split(x, [20_001])])
     np.testing.assert_array_equal(chunked.T, differentiate(x, 0.1, Differentiator()))

@@ -1,6 +1,5 @@
 """Gains from a noise amplitude and a bound on the n-th derivative."""
 
-import functools
 import math
 import warnings
 from typing import Any
@@ -22,6 +21,9 @@ _DEGREE = {2: _defaults.DEGREE, 3: _defaults.DEGREE, 4: -0.2, 5: -0.2}
 
 # The longest step, as a share of the time scale T, at which sampling changes the error little.
 _FINE_STEP = 0.1
+
+# Tuning takes seconds, and in normalised units it depends only on (d, order).
+_TUNED: dict[tuple[float, int], tuple[Differentiator, float]] = {}
 
 
 @in_float64
@@ -69,7 +71,9 @@ def design(
     except InputError as reason:
         warnings.warn(f"these are Levant's gains, with no RMS bound: {reason}", stacklevel=3)
     else:
-        diff, origin["gamma"] = _tuned(diff.d, order, progress)
+        if (diff.d, order) not in _TUNED:
+            _TUNED[diff.d, order] = _tuned(diff.d, order, progress)
+        diff, origin["gamma"] = _TUNED[diff.d, order]
         rms_bound = math.sqrt(2) * origin["gamma"] * noise ** (1 / order) * bound ** (1 - 1 / order)
         evidence = "searched"
     physical = in_physical_units(diff, noise, time_scale)
@@ -79,9 +83,9 @@ def design(
     return result
 
 
-@functools.cache
 def _tuned(d: float, order: int, progress: bool) -> tuple[Differentiator, float]:
     """The best scaling of the default gains in normalised units, and a bound on their gain."""
+    # Running a design needs none of the tuner, which takes a while to load.
     from .._tuning.tune import tune
 
     storage = "spline" if order == 2 else "polynomial"

@@ -1,6 +1,7 @@
 """A running differentiator for a plain Python loop, one sample or one chunk at a time."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -26,14 +27,15 @@ from .step import (
     checked_options,
     estimates,
     first_guess,
+    make_law,
     newton_step,
     plain_law,
 )
 from .traced import JAX, as_one_kernel
 
-# Every length runs in blocks of this size, so there is one compilation. A block stays in the
-# processor's cache, and is long enough to hide the cost of a call.
-_BLOCK = 2**14
+# Every length runs in blocks of one of two sizes, so there are at most two compilations. The long
+# one hides the cost of a call, and the short one keeps short signals cheap.
+_SHORT_BLOCK, _LONG_BLOCK = 2**10, 2**16
 
 
 def _root(law: Law, c: float) -> float:
@@ -118,20 +120,23 @@ class Stream:
             )
         if not (steps > 0).all():
             raise InputError(f"dt must be positive, and is not at index {np.argmin(steps > 0)}")
-        run = _block_runner(self._method)
-        out = np.empty((len(self._law.shape), len(samples)))
-        block = np.zeros((2, _BLOCK))
-        state = self._state
-        for start in range(0, len(samples), _BLOCK):
-            part = slice(start, start + _BLOCK)
-            count = len(samples[part])
-            block[0, :count], block[1, :count] = samples[part], steps[part]
-            state, columns = run(self._law, state, *block, count, self._period)
-            for row, column in zip(out, columns, strict=True):
-                row[part] = np.asarray(column)[:count]
-            state = jax.tree.map(float, state)
-        self._keep(state)
-        return out.T
+        run = _block_runner(self._method, len(self._state.z))
+        out = np.empty((len(samples), len(self._state.z)))
+        law, state = (jnp.asarray(np.hstack(part)) for part in (self._law, self._state))
+        pending: list[tuple[np.ndarray, Array]] = []
+        for part in _blocks(len(samples)):
+            block = [samples[part], steps[part]]
+            if part.stop > len(samples):
+                # The step ignores a row of NaN.
+                block = [np.append(c, np.full(part.stop - len(samples), np.nan)) for c in block]
+            state, rows = run(law, state, *block, self._period)
+            pending.append((out[part], rows))
+            # A block is copied out while the next one runs.
+            while len(pending) > (part.stop < len(samples)):
+                place, ready = pending.pop(0)
+                place[:] = np.asarray(ready)[: len(place)]
+        self._keep(_unpacked(self._state, state.tolist()))
+        return out
 
     def _keep(self, state: State) -> None:
         # A state that is not finite stays so, so the last one tells of every step before it.
@@ -148,18 +153,32 @@ class Stream:
         return ConvergenceError("the estimates overflowed; check that the gains are stable")
 
 
-@functools.cache
-def _block_runner(method: str) -> Callable[..., tuple[State, list[Array]]]:
-    def run(
-        law: Law, state: State, samples: Array, steps: Array, count: Array, period: Array | None
-    ) -> tuple[State, list[Array]]:
-        def body(k: Array, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
-            state = advance(JAX, law, carry[0], samples[k], steps[k], method, period)
-            pairs = zip(carry[1], estimates(state, method), strict=True)
-            return state, [jax.lax.dynamic_update_index_in_dim(c, x, k, 0) for c, x in pairs]
+def _blocks(count: int) -> list[slice]:
+    """Long blocks while they are full, then short ones; the last may reach past the end."""
+    full = count - count % _LONG_BLOCK
+    edges = [*range(0, full, _LONG_BLOCK), *range(full, count + _SHORT_BLOCK, _SHORT_BLOCK)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
-        columns = [jnp.zeros(_BLOCK) for _ in state.z]
-        # An unsigned index needs no test for a negative value.
-        return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(count), body, (state, columns))
+
+def _unpacked(like: Any, values: Any) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(like), values)
+
+
+@functools.cache
+def _block_runner(method: str, order: int) -> Callable[..., tuple[Array, Array]]:
+    """The law and the state travel as one array each: every argument adds to a call's cost."""
+    some_law = make_law(0.0, [0.0] * order, math.exp, np.finfo(float))
+
+    def run(
+        law: Array, state: Array, samples: Array, steps: Array, period: Any
+    ) -> tuple[Array, Array]:
+        constants = _unpacked(some_law, law)
+
+        def body(state: State, row: tuple[Array, Array]) -> tuple[State, Array]:
+            state = advance(JAX, constants, state, *row, method, period)
+            return state, jnp.stack(estimates(state, method))
+
+        last, rows = jax.lax.scan(body, _unpacked(at_rest(order), state), (samples, steps))
+        return jnp.stack(jax.tree.leaves(last)), rows
 
     return as_one_kernel(run)

@@ -58,12 +58,28 @@ def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
     )
 
 
-def plain_numbers(column: Column, decimal: str) -> Column:
-    """The column with decimal points, plain minus signs, no grouping and "nan" where missing."""
+def read_numbers(column: Column, decimal: str) -> tuple[Column, np.ndarray]:
+    """The column written plainly (see `_plain`), and its values, NaN where missing."""
+    values = _floats(column.text) if decimal == "." else None
     text = column.text
-    if decimal == "." and _converts(text):
-        return column
-    text = np.strings.replace(text, "−", "-")
+    if values is None:
+        text = _plain(column, decimal)
+        values = _floats(text)
+    if values is None or np.isinf(values).any():
+        row, fault = (
+            (_first_fault(text), "this is not a number")
+            if values is None
+            else (int(np.isinf(values).argmax()), "the value is infinite")
+        )
+        raise InputError(
+            f"{column.place(row)}: {fault}; correct it, or leave the cell empty if it is missing"
+        )
+    return column._replace(text=text), values
+
+
+def _plain(column: Column, decimal: str) -> np.ndarray:
+    """The text with decimal points, plain minus signs, no grouping and "nan" where missing."""
+    text = np.strings.replace(column.text, "−", "-")
     text[np.isin(np.strings.lower(text), np.array(MISSING, text.dtype))] = "nan"
     for mark in _OTHER[decimal] + _GROUPING:
         rows = np.flatnonzero(_has(text, mark))
@@ -73,39 +89,22 @@ def plain_numbers(column: Column, decimal: str) -> Column:
                     f"{column.place(i)}: this is not a number with the decimal mark {decimal!r}"
                 )
         text[rows] = np.strings.replace(text[rows], mark, "")
-    text = np.strings.replace(text, decimal, ".")
-    if not _converts(text):
-        raise InputError(
-            f"{column.place(_first_fault(text))}: this is not a number; correct it, or leave the "
-            "cell empty to mark it as missing"
-        )
-    return column._replace(text=text)
+    return np.strings.replace(text, decimal, ".")
 
 
-def _converts(text: np.ndarray) -> bool:
+def _floats(text: np.ndarray) -> np.ndarray | None:
     try:
-        text.astype(float)
+        with np.errstate(over="ignore"):
+            values = text.astype(float)
     except ValueError:
-        return False
+        return None
     # Python reads 1_0 as ten.
-    return not _has(text, "_").any()
+    return None if _has(text, "_").any() else values
 
 
 def _first_fault(text: np.ndarray) -> int:
     low, high = 0, len(text)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if _converts(text[low:middle]) else (low, middle)
+        low, high = (low, middle) if _floats(text[low:middle]) is None else (middle, high)
     return low
-
-
-def as_floats(column: Column) -> np.ndarray:
-    """The values of a column from `plain_numbers`, NaN where missing."""
-    with np.errstate(over="ignore"):
-        values = column.text.astype(float)
-    if np.isinf(values).any():
-        raise InputError(
-            f"{column.place(int(np.isinf(values).argmax()))}: the value is infinite; leave the "
-            "cell empty to mark it as missing"
-        )
-    return values

@@ -14,7 +14,7 @@ from .._files import PathLike, atomic_path, check_writable
 from .._progress import progress_bar
 from .._signals.samples import check_times
 from .layout import CHUNK, find_layout, key, read_columns
-from .numbers import Column, as_floats, decimal_mark, plain_numbers
+from .numbers import Column, decimal_mark, read_numbers
 from .text import load_text
 from .times import elapsed_from_numbers, elapsed_from_timestamps, is_timestamp
 
@@ -118,8 +118,9 @@ def read_recording(
         dated = dt is None and bool(time_format or is_timestamp(columns["time"]))
         numeric = [role for role in columns if not (role == "time" and dated)]
         decimal = decimal or decimal_mark([columns[role] for role in numeric], layout.delimiter)
+        numbers = {}
         for role in numeric:
-            columns[role] = plain_numbers(columns[role], decimal)
+            columns[role], numbers[role] = read_numbers(columns[role], decimal)
         signal = columns["column"]
         if dt is not None:
             t, time_name, time_text = np.arange(len(lines)) * dt, "time", None
@@ -129,13 +130,12 @@ def read_recording(
             t = (
                 elapsed_from_timestamps(clock, time_format)
                 if dated
-                else elapsed_from_numbers(clock)
+                else elapsed_from_numbers(clock, numbers["time"])
             )
             check_times(t, clock.place)
-        values = as_floats(signal)
+        values, truth = numbers["column"], numbers.get("reference")
         if np.isnan(values).all():
             raise InputError(f"column {signal.name!r} is empty")
-        truth = as_floats(columns["reference"]) if "reference" in columns else None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if len(layout.names) == 1 and (skipped := lines[-1] - lines[0] + 1 - len(lines)):

@@ -9,7 +9,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from .._errors import InputError
 from .layout import CHUNK
-from .numbers import Column, as_floats
+from .numbers import Column
 
 _STAMP = re.compile(r".*\d:\d.*|\d+([-/.])\d+\1\d+.*|\d{8}T.*|.*[A-Za-z]{3}.*\d{4}")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?")
@@ -21,9 +21,9 @@ def is_timestamp(column: Column) -> bool:
     return any(_STAMP.fullmatch(cell) for cell in column.text[:2].tolist())
 
 
-def elapsed_from_numbers(column: Column) -> np.ndarray:
+def elapsed_from_numbers(column: Column, values: np.ndarray) -> np.ndarray:
     """Subtract the first time in decimal: at 1.7e9 s a float has only six digits left."""
-    elapsed = as_floats(column)
+    elapsed = values.copy()
     if np.isfinite(elapsed).all() and elapsed[0] != 0:
         origin = Decimal(column.text[0])
         for start in range(0, len(elapsed), CHUNK):

@@ -1,0 +1,116 @@
+"""Designs from a noise level: units, the RMS bound, and the file."""
+
+import json
+import pickle
+from pathlib import Path
+
+import control
+import numpy as np
+import pytest
+
+import hdiff_jax as hd
+from experiments.bench_signals_design import random_inputs, relative_error, worst_inputs
+
+FIXTURE = Path(__file__).parent / "fixtures" / "design_v1.json"
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_the_linear_bound_is_the_h_infinity_norm_in_physical_units(order):
+    noise, bound = 0.003, 7.0
+    design = hd.design(noise, bound, d=0, order=order)
+    a = np.eye(order, k=1) - np.outer(design.gains, np.eye(order)[0])
+    b = np.c_[-noise * design.gains, bound * np.eye(order)[-1]]
+    exact = np.sqrt(2) * control.norm(control.ss(a, b, np.eye(order)[-1:], 0), "inf")
+    assert exact * (1 - 1e-6) <= design.rms_bound <= 1.02 * exact
+
+
+def test_gains_follow_the_units():
+    metres, microns = hd.design(0.003, 7), hd.design(0.003 * 1e6, 7 * 1e6 / 1e3**2)
+    x = np.random.default_rng(0).normal(0, 0.003, 100)
+    expected = hd.differentiate(x, 1e-3, metres)[1] * 1e3
+    np.testing.assert_allclose(hd.differentiate(1e6 * x, 1, microns)[1], expected, atol=1e-8)
+    assert microns.rms_bound == pytest.approx(1e3 * metres.rms_bound)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.1])
+def test_bounded_inputs_stay_under_the_bound_and_the_worst_comes_near(share):
+    design = hd.design(0.003, 7)
+    worst = max(relative_error(design, *pair, share) for pair in worst_inputs(design, share))
+    assert 0.7 < worst < 1
+    assert all(relative_error(design, *pair, share) < 1 for pair in random_inputs(share))
+
+
+def test_the_command_gives_gains_a_bound_and_a_file(hdiff, hdiff_json, tmp_path):
+    result = hdiff_json("design", "--noise", 1, "--bound", 1, "--out", tmp_path / "design.json")
+    # A periodic input attains 1.778 near the best L, and the true optimum is 1.785 at most.
+    assert 1.77 < result["rms_bound"] / np.sqrt(2) < 1.81
+    assert result["gains"][0] == pytest.approx(3 * 0.815, rel=0.03)
+    assert result["evidence"] == "searched"
+    assert hd.Design.load(tmp_path / "design.json").gains.tolist() == result["gains"]
+    for dt, coarse in ((0.05, False), (0.5, True)):
+        status, out, err = hdiff("design", "--noise", 1, "--bound", 1, "--dt", dt)
+        assert status == 0 and "continuous time" in out and ("too coarse" in err) == coarse
+
+
+def test_levants_gains_need_only_the_bound():
+    with pytest.warns(UserWarning, match="no RMS bound.*d = -1"):
+        design = hd.design(0.02, 8, d=-1, order=3)
+    np.testing.assert_allclose(design.gains, [2 * 2, 2.12 * 4, 1.1 * 8])
+    assert design.rms_bound is None and design.evidence is None
+
+
+@pytest.mark.parametrize("options", [{"order": 5}, {"order": 4, "d": -0.5}])
+def test_designs_without_a_gain_say_so_and_track(options):
+    with pytest.warns(UserWarning, match="no RMS bound"):
+        design = hd.design(1e-6, 1, **options)
+    t = 1e-3 * np.arange(20_000)
+    assert design.rms_bound is None
+    slope = hd.differentiate(np.sin(t), t, design)[1]
+    np.testing.assert_allclose(slope[-5000:], np.cos(t[-5000:]), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "flags", [["--noise", 0], ["--bound", "inf"], ["--dt", -1], ["--order", 6], ["--d", 1]]
+)
+def test_bad_requests_name_the_flag(hdiff, flags):
+    status, _, err = hdiff("design", "--noise", 1, "--bound", 1, *flags)
+    assert status == 2 and f"error: {flags[0][2:]} " in err
+
+
+def test_version_one_is_read_written_and_pickled_unchanged(tmp_path):
+    design = pickle.loads(pickle.dumps(hd.Design.load(FIXTURE)))
+    assert design.gains.tolist() == [10.5, 150.25] and design.dt == 0.001
+    design.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == FIXTURE.read_text()
+    for encoding in ("utf-8-sig", "utf-16"):
+        (tmp_path / "again.json").write_text(FIXTURE.read_text(), encoding)
+        assert hd.Design.load(tmp_path / "again.json").rms_bound == 0.5
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": 2}, "newer"),
+        ({"format": "other"}, "lacks"),
+        ({"gains": [1, -1]}, "k2 must be positive"),
+        ({"gains": [1, "2"]}, "list of numbers"),
+        ({"gains": [1] * 99}, "order"),
+        ({"d": 1}, "out of range"),
+        ({"dt": float("nan")}, "dt must be finite"),
+        ({"origin": []}, "origin"),
+        ('{"format": ', "not valid JSON"),
+        ("[" * 100_000, "not valid JSON"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_unusable_files_name_the_cause(hdiff, tmp_path, change, cause):
+    path = tmp_path / "design.json"
+    fields = json.loads(FIXTURE.read_text())
+    path.write_text(change if isinstance(change, str) else json.dumps(fields | change))
+    status, out, err = hdiff("export", path)
+    assert (status, out) == (2, "") and cause in err
+
+
+def test_export_prints_without_a_file_and_spares_the_design(hdiff):
+    assert "#define HDIFF_DT 0.001\n" in hdiff("export", FIXTURE)[1]
+    assert "would overwrite" in hdiff("export", FIXTURE, "--out", FIXTURE)[2]
