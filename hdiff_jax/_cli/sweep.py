@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .. import _defaults
 from .._errors import InputError
 from .._sweep.size import checked_size
-from . import _compile_quickly, flags
+from . import compile_quickly, flags
 from .report import notice, report, rounded_up
 
 _FORMS = "a number, a list such as 1,2,5, or a range START:STOP:COUNT or START:STOP:COUNT:log"
@@ -157,7 +157,7 @@ def _grid(args: argparse.Namespace) -> dict[str, list[_Range]]:
     counts = [sum(part.points for part in ranges) for ranges in grid.values()]
     few = checked_size(counts, bool(args.tune)) <= (_FEW_TUNED if args.tune else _FEW_POINTS)
     if few and "jax" not in sys.modules:
-        _compile_quickly()
+        compile_quickly()
     if args.plot and sum(count > 1 for count in counts) < 1 + (args.plot_kind == "map"):
         raise InputError("--plot needs a parameter with several values, and a map needs two")
     if args.plot_kind and not args.plot:

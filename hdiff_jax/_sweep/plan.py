@@ -75,7 +75,7 @@ def make_plan(
     """Refuse all that would be wrong at every point, and leave the rest to each point's status."""
     # A degree that has no gain is a matter for the status, since it may be swept.
     linear = diff.replace(d=0.0) if isinstance(diff, Differentiator) else diff
-    options = {"output": system_of(linear, output, inputs).output, "inputs": inputs}
+    options: dict[str, Any] = {"output": system_of(linear, output, inputs).output, "inputs": inputs}
     storage, rtol = as_storage(storage, diff), within("rtol", rtol, *RTOL_RANGE)
     known = parameters_of(diff, storage)
     if not isinstance(over, Mapping):
