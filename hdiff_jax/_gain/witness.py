@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, positive, within
@@ -95,8 +96,13 @@ def worst_case_input(
     if reason := instability(diff):
         raise InputError(f"the differentiator is unstable, so it has no finite gain: {reason}")
     plant = Plant(np.asarray(diff.gains, float), np.asarray(diff.weights, float), index)
-    # Trial orbits may overflow; they are then rejected by their values.
-    with np.errstate(all="ignore"), progress_bar("input", len(STAGES), progress, "stage") as bar:
+    with (
+        # Trial orbits may overflow; they are then rejected by their values.
+        np.errstate(all="ignore"),
+        # On matrices this small, threads that wait for a busy core cost several times the work.
+        threadpool_limits(1, "blas"),
+        progress_bar("input", len(STAGES), progress, "stage") as bar,
+    ):
         lower, rows = _at_rest(plant)
         best = None
         stages = search_orbits(plant, rtol) if lower < goal else ()
