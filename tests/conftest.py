@@ -1,12 +1,31 @@
+import atexit
 import json
+import os
+import shutil
+import tempfile
 
-import jax
 import pytest
 
-from hdiff_jax._cli import main
+from hdiff_jax._cli import compile_quickly, main
+
+# Most of the suite's time is compilation. Workers and subprocesses share one cache for the run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="hdiff-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+compile_quickly()
+
+import jax  # noqa: E402 (it reads the variables above)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    # A worker may read a cache entry that another is still writing; JAX then compiles it itself.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
 @pytest.fixture

@@ -64,7 +64,7 @@ def _use_compilation_cache() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
-def _compile_quickly() -> None:
+def compile_quickly() -> None:
     """Choose XLA's older code generator: it compiles 2.4 times faster and runs 1.5 times slower.
 
     An unknown flag aborts the process, so it is set only for the release known to have it.
@@ -89,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "jax" not in sys.modules:
         _use_compilation_cache()
         if args.command in _BOUND_BY_COMPILING:
-            _compile_quickly()
+            compile_quickly()
     try:
         status = args.run(args)
         sys.stdout.flush()

@@ -21,7 +21,7 @@ from .confirm import both_surveys, checked_estimate
 from .cuts import Cuts, cuts_at, first_cuts
 from .programme import Solution, solve
 from .result import GainEstimate
-from .search import LEVELS, Points, Survey
+from .search import LEVELS, MAX_LEVEL, Points, Survey
 from .value import System
 
 # Shares of rtol, in γ: what the margin ε may cost, how early the solver stops, how far γ̂ may lie
@@ -77,7 +77,7 @@ class Fitter:
                 self.cuts = self.cuts.plus(cuts_at(self.system, solution.storage, tamed, chosen))
         if not peaks.value[:, LEVELS:].max() < 0:
             return math.inf
-        return math.exp(min(peaks.value[:, :LEVELS].max() / 2, 700))
+        return math.exp(min(peaks.value[:, :LEVELS].max(), MAX_LEVEL) / 2)
 
     def _broken(self, points: Points, level: float, most: int) -> np.ndarray:
         """Up to ``most`` of the (row, lane) at which the inequality fails, without repeats."""

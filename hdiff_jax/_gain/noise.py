@@ -62,8 +62,10 @@ def worst_positions(
         return rough_level(system, *coefficients(system, terms, noise), _LEVEL_STEPS)
 
     plain = np.array([_OUTER, _INNER, _INNER, _OUTER])
-    grid = plain - shift * np.diff(plain, prepend=-60) * (np.arange(16) < 15)
+    grid = plain - shift * (np.diff(plain, prepend=-60) * (plain < plain[:, -1:]))
     # With r₁ < 1 the tail must be stretched to come as near to the cusp.
     grid += jnp.minimum(grid + 4, 0) * (1 / jnp.minimum(system.diff.weights[0], 1) - 1)
-    best = zoom(levels, jnp.broadcast_to(grid, batch + plain.shape), passes)
+    # Its wider cells then need more passes.
+    extra = (system.diff.weights[0] < np.array([0.6, 0.25, 0.05])).sum()
+    best = zoom(levels, jnp.broadcast_to(grid, batch + plain.shape), passes + extra)
     return jnp.pad(best, [(0, 0)] * len(batch) + [(0, lanes - LANES), (0, 0)])

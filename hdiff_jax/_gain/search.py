@@ -38,8 +38,8 @@ ALL_LANES = LEVELS + len(CONDITIONS)
 _ROUGH, _FINE = 2, 4
 # Added to the level, to cover what the ascents leave: 100 times their tolerance.
 _SAFETY = 2e-9
-# Beyond this level, γ² nears the range of float64.
-_MAX_LEVEL = 300.0
+# Beyond this level, γ nears the range of float64.
+MAX_LEVEL = 1400.0
 # Halvings that take the first bracket, at most 300 wide for d ≥ -0.99, below 1e-12.
 _BISECTIONS = 48
 
@@ -138,7 +138,7 @@ def conclude(system: System, storage: Storage, peaks: Points, converged: Array) 
 
     # An ascent that is still creeping far below the best peak does not matter.
     settled = jnp.all(converged[:, :LEVELS] | (levels < level - 0.01))
-    settled &= (level < _MAX_LEVEL) & (jnp.abs(levels.max() - level) < 1e-6)
+    settled &= (level < MAX_LEVEL) & (jnp.abs(levels.max() - level) < 1e-6)
     settled &= ~jnp.isnan(peaks.value).any()
     failed = peaks.value[:, LEVELS:].max(axis=0) >= 0
     checks = jnp.concatenate([~_admissible(system, storage)[None], failed, ~settled[None]])

@@ -19,7 +19,7 @@ from .blocks import highest, joined, survey_all
 from .confirm import checked_estimate
 from .optimise import Step, default_optimizer, minimise, run
 from .result import GainEstimate
-from .search import LEVELS, Points, lane_values, terms_at
+from .search import LEVELS, MAX_LEVEL, Points, lane_values, terms_at
 from .value import System
 from .variables import Variables
 
@@ -84,13 +84,13 @@ class SmoothedMax:
             found += survey_all(system, storage, stronger=True, only=self.watched)
         peaks = highest(found)[0]
         level = peaks.value[:, :LEVELS].max() if peaks.value[:, LEVELS:].max() < 0 else math.inf
-        if not (level < 1400 or self.repairing):
+        if not (level < MAX_LEVEL or self.repairing):
             return None
         temperature = _HOT if self.repairing else _HOT * (_COLD / _HOT) ** done
         arguments = self.system, self.variables, joined([peaks, *mesh]), np.asarray(temperature)
         loss = jax.tree_util.Partial(_LOSSES[self.repairing], *arguments)
         value, gradient = jax.device_get(_loss_and_gradient(loss, as_arrays(x)))
-        gamma = math.exp(level / 2) if level < 1400 else math.inf
+        gamma = math.exp(level / 2) if level < MAX_LEVEL else math.inf
         return Step(as_arrays(x), gamma, value, gradient, temperature, loss)
 
     def first_step(self, bar: tqdm) -> Step:
@@ -116,7 +116,7 @@ class SmoothedMax:
         )
 
     def confirm(self, best: Step) -> GainEstimate | None:
-        """γ̂ at the best step. None if the stronger search shows a peak to be watched from now on."""
+        """γ̂ at the best step. None if the stronger search shows a new peak to watch."""
         diff, storage = self.variables.decode(best.x)
         system = dataclasses.replace(self.system, diff=diff)
         usual, stronger = survey_all(system, storage), survey_all(system, storage, stronger=True)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 
-def zoom(function: Callable[[Array], Array], grid: Array, passes: int) -> Array:
+def zoom(function: Callable[[Array], Array], grid: Array, passes: int | Array) -> Array:
     """Where ``function`` peaks, for each increasing row (last axis) of ``grid``.
 
     Every pass grids the two cells around the best point again, so it gains a factor

@@ -103,9 +103,7 @@ def plot_level_sets(
         marker = "o" if np.ptp(orbit[:, -1]) < 1e-9 * np.abs(orbit).max() else None
         ax.plot(orbit[:, 0], orbit[:, -1], color="C3", marker=marker, label="worst-case orbit")
     ax.set(xlabel="$e_1$", ylabel=f"$e_{n}$")
-    ax.set_title(
-        rf"Storage function ({plain(estimate.storage.name)}): $\gamma \leq$ {estimate.gamma_hat:.5g}"
-    )
+    ax.set_title(rf"{plain(estimate.storage.name)}: $\gamma \leq$ {estimate.gamma_hat:.5g}")
     ax.legend(loc="upper left")
     return ax
 
@@ -122,5 +120,5 @@ def plot_tuning(tuning: "Tuning", ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel="value", yscale="log" if positive else "symlog")
     ax.set_title(f"Tuning at $d$ = {tuning.differentiator.d:g}")
     ax.grid(alpha=0.3, which="both")
-    ax.legend()
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=4, frameon=False)
     return ax

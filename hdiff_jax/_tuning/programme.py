@@ -58,7 +58,7 @@ class BestOfFamily:
 def tune_convex(
     objective: BestOfFamily, bar: tqdm, method: Any = minimise
 ) -> tuple[GainEstimate, list[Step]]:
-    """Minimise the programme's value, then fit and search the storage function at the best gains."""
+    """Minimise the programme's value, then fit and search V at the best gains."""
     first = objective._step(objective.variables.start())
     path, best, stationary = method(objective, first, bar)
     system = dataclasses.replace(objective.system, diff=objective.variables.decode(best.x)[0])

@@ -1,0 +1,92 @@
+"""The true gain from both sides, at orders 2 to 4."""
+
+import control
+import numpy as np
+import pytest
+
+import hdiff_jax as hd
+from experiments.check_bound import largest_violation
+from hdiff_jax import Differentiator
+
+
+def hinf(diff, output):
+    n = diff.order
+    a = np.eye(n, k=1) - np.outer(diff.gains, np.eye(n)[0])
+    b = np.column_stack([-diff.gains, np.eye(n)[-1]])
+    # python-control's own method wants as many outputs as inputs.
+    plant = control.ss(a, b, [np.eye(n)[output], np.zeros(n)], 0)
+    return control.norm(plant, "inf", tol=1e-10, method="scipy")
+
+
+@pytest.mark.parametrize(
+    ("d", "L", "lower", "upper"),
+    [(-0.9, 1, 3.768, 3.798), (-0.75, 1, 2.764, 2.771), (0.25, 1, 1.4369, 1.4372)],
+)
+def test_published_ranges(d, L, lower, upper):
+    found = hd.bracket(Differentiator(d, L=L))
+    assert found.converged and found.lower <= upper and lower <= found.upper
+
+
+def test_random_differentiators_are_bracketed():
+    random = np.random.default_rng(3)
+    for output in (1, 1, 1, 1, 0):
+        alpha = 10 ** random.uniform(-0.2, 0.8, 2)
+        diff = Differentiator(random.uniform(-0.75, 0.5), alpha, 2 ** random.uniform(-1, 1))
+        found = hd.bracket(diff, output=output)
+        assert found.lower <= found.upper <= 1.01 * found.lower, diff
+        assert largest_violation(found.estimate, 100_000) < 0, diff
+
+
+def test_a_tenth_of_a_percent(hdiff_json, tmp_path):
+    witness, picture = tmp_path / "w.csv", tmp_path / "b.png"
+    flags = ["--L", 0.975, "--rtol", 1e-3, "--witness", witness, "--plot", picture]
+    found = hdiff_json("bracket", *flags)
+    assert found["converged"] and found["upper"] / found["lower"] <= 1.001
+    assert found["lower"] <= 1.8546 and found["upper"] >= 1.8542
+    assert found["evidence"] == {"lower": "attained", "upper": "searched"}
+    assert witness.read_text().startswith("t,noise,disturbance,e1,e2\n")
+    assert picture.stat().st_size > 10_000
+
+
+def test_a_missed_tolerance_is_said(hdiff):
+    status, out, err = hdiff("bracket", "--storage", "lyapunov")
+    assert status == 0 and "NOT within" in out and "tolerance was not met" in err
+
+
+def test_assumption_1_is_not_needed():
+    found = hd.bracket(Differentiator(alpha=(1, 5)))
+    assert found.converged and found.upper < 7
+
+
+@pytest.mark.parametrize(("order", "output", "rtol"), [(2, 1, 1e-4), (3, 2, 1e-3), (4, 1, 1e-3)])
+def test_linear_case_holds_the_hinf_norm(order, output, rtol):
+    diff = Differentiator(0, order=order)
+    found, norm = hd.bracket(diff, output=output, rtol=rtol), hinf(diff, output)
+    assert found.lower <= norm * (1 + 1e-9) and norm <= found.upper <= found.lower * (1 + rtol)
+
+
+def test_third_order():
+    found = hd.bracket(Differentiator(-0.25, order=3), rtol=0.03)
+    assert found.lower >= 2.314 and found.gap <= 0.03
+    assert found.witness.errors.shape[1] == 3
+    assert largest_violation(found.estimate, 200_000) < 0
+
+
+def test_the_independent_check_can_fail():
+    estimate = hd.estimate_gain(Differentiator(), "spline")
+    assert largest_violation(estimate, 100_000, gamma=0.98 * estimate.gamma_hat) > 0
+
+
+def test_a_fitted_storage_function_is_reusable():
+    diff = Differentiator(L=0.975)
+    fitted = hd.estimate_gain(diff, "spline")
+    assert fitted.converged and 1.8542 < fitted.gamma_hat < 1.8546 * 1.01
+    assert hd.estimate_gain(diff, fitted.storage).gamma_hat == fitted.gamma_hat
+
+
+def test_unstable_and_unfound_are_told_apart(hdiff):
+    status, out, err = hdiff("bracket", "--d", 0, "--alpha", "1,1,5")
+    assert (status, out) == (2, "") and "is unstable" in err
+    # Stable, but so lightly damped that no quadratic on the sphere decreases along its orbits.
+    with pytest.raises(hd.ConvergenceError, match="no storage function was found"):
+        hd.estimate_gain(Differentiator(-0.25, alpha=(1.2, 1.2, 0.9)), hd.polynomial(2))
