@@ -67,10 +67,21 @@ def test_the_verdict_turns_at_the_reference_value(row):
         (-0.5, 0.64556, 0.90323, 18.8949, 2.835),  # from a coarse search
         (-0.75, 0.8569134, 1, 16.72, 4.056),  # likewise
         (-0.5, 1, 1, 11.69, 1e9),  # ã < M: no γ will do
+        (-0.4, 1, 1, 8, 1e200),  # likewise, and it fails only for |ν| < 1e-200
     ],
 )
 def test_false_claims_are_refuted(claim):
-    assert verify(paper(*claim)).counterexample.fails == "J < 0"
+    assert verify(paper(*claim), max_boxes=5000).counterexample.fails == "J < 0"
+
+
+def test_a_huge_gain_is_told_as_sharply_as_a_small_one():
+    claim = replace(paper(-0.88, 0.4, 1.4, 68.2, 1), alpha=(5.14, 1.5))
+    low, high = 1.0, 1e100
+    for _ in range(30):
+        verdict = verify(replace(claim, gamma=math.sqrt(low * high)), max_boxes=5000)
+        assert verdict.status != "undecided"
+        low, high = (low, verdict.gamma) if verdict else (verdict.certificate.gamma, high)
+    assert 1e15 < low < high < 1e99
 
 
 @pytest.mark.parametrize("output", [0, 1])

@@ -6,14 +6,18 @@ import json
 import pytest
 from test_proof import REFERENCE, SPLINE_FILE
 
-from hdiff_jax import ConvergenceError, Differentiator, InputError
+from hdiff_jax import (
+    Certificate,
+    ConvergenceError,
+    Differentiator,
+    InputError,
+    Storage,
+    certify,
+    lyapunov,
+    spline,
+    verify,
+)
 from hdiff_jax._proof import certify as module
-from hdiff_jax._proof.certificate import Certificate
-from hdiff_jax._proof.certify import certify
-from hdiff_jax._proof.checker import verify
-from hdiff_jax._storage.base import Storage
-from hdiff_jax._storage.lyapunov import lyapunov
-from hdiff_jax._storage.spline import spline
 
 PAPER = Differentiator(d=-0.5, L=0.975)
 PRINTED = ("--L", 0.975, "--a-tilde", 16.72)

@@ -194,7 +194,8 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(d, storage):
                 assert J / growth <= top
 
             w = rng.choice([0, rng.uniform(-2, 2)])
-            J, _, delta = inequality.at(inequality.arcs[j](Affine(arb(str(u)))), arb(w))
+            state = inequality.arcs[j](Affine(arb(str(u))))
+            J, _, delta, _ = inequality.at(state, arb(w), arb(str(w - true[0])))
             assert holds(J, oracle.J(true, mp.mpf(w), exact(delta)))
     assert finite > 150
 

@@ -5,5 +5,5 @@ A referee reads, in this order: ``certificate`` (the claim), ``affine`` (enclosu
 neither JAX nor NumPy. Only ``certify`` calls the search, and nothing it finds is trusted.
 """
 
-# The default budget: about a minute, and ten times what the finest fitted splines need.
+# The default budget: a minute or so, and twenty times what a spline fitted to 1e-4 needs.
 MAX_BOXES = 1_000_000

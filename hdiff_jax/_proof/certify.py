@@ -45,7 +45,7 @@ def certify(
         max_boxes: the budget of each attempt at a proof.
         progress: show progress on stderr.
 
-    >>> from hdiff_jax._storage.lyapunov import lyapunov
+    >>> from hdiff_jax import lyapunov
     >>> verdict = certify(Differentiator(d=-0.5, L=0.975), lyapunov(beta=1, a_tilde=16.72))
     >>> verdict.gamma, verdict.evidence
     (4.05, 'proved')

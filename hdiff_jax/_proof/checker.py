@@ -141,7 +141,7 @@ def _examine(inequality: Inequality) -> Iterator[Counterexample | Literal["stuck
             if ball < 0:
                 yield None
                 continue
-            yield None if suspect is None else _test_value(inequality, arc, middle, suspect)
+            yield None if suspect is None else _test_value(inequality, arc, middle, *suspect)
             if split_cell and cell[0] < (cut := _middle(*cell)) < cell[1]:
                 cells += (cell[0], cut), (cut, cell[1])
             else:
@@ -167,11 +167,12 @@ def _test_storage(arc: Arc, u: float) -> Counterexample | None:
     return None
 
 
-def _test_value(inequality: Inequality, arc: Arc, u: float, w: arb) -> Counterexample | None:
+def _test_value(
+    inequality: Inequality, arc: Arc, u: float, w: arb, nu: arb
+) -> Counterexample | None:
     jet = arc(Affine(arb(u)))
-    J, nu, delta = inequality.at(jet, w)
+    J, *inputs = inequality.at(jet, w, nu)
     if J >= 0:
         e1, e2 = jet.e1.range(), jet.e2.range()
-        innovation = w if inequality.has_noise else e1
-        return Counterexample("J < 0", *map(float, (J.lower(), e1, e2, nu, delta, innovation)))
+        return Counterexample("J < 0", *map(float, (J.lower(), e1, e2, *inputs)))
     return None

@@ -39,7 +39,7 @@ class Bound(NamedTuple):
 
     ball: arb  # J does not exceed the upper end of this ball.
     split_cell: bool = False  # Hint: the cell causes more of the error than the strip does.
-    suspect: arb | None = None  # Hint: J may be positive at this w, in the middle of the strip.
+    suspect: tuple[arb, arb] | None = None  # Hint: J may be positive at this (w, ν), mid-strip.
 
 
 class Inequality:
@@ -83,7 +83,8 @@ class Inequality:
     def bound(self, strip: Strip, cell: Cell) -> Bound:
         """A ball whose being negative proves J < 0 on the box, for every δ."""
         if not self.has_noise:
-            return Bound(strip.rest.range(), suspect=ZERO if strip.rest.centre.mid() >= 0 else None)
+            suspect = (ZERO, ZERO) if strip.rest.centre.mid() >= 0 else None
+            return Bound(strip.rest.range(), suspect=suspect)
         if math.isinf(cell[0]) or math.isinf(cell[1]):
             return self._tail(strip, min(map(abs, cell)))
         return self._box(strip, cell)
@@ -128,12 +129,21 @@ class Inequality:
         split_cell = error > centre.rad() - blur and 8 * (error + in_sigma).mid() > ball.mid()
         if (centre + in_sigma).mid() < 0:
             return Bound(ball, split_cell)
-        return Bound(ball, split_cell, _clip(e1.centre + nu0, w.range()))
+        suspect = _clip(e1.centre + nu0, w.range()), _clip(nu0, w.range() - e1.centre)
+        return Bound(ball, split_cell, suspect)
 
-    def at(self, jet: Jet, w: arb) -> tuple[arb, arb, arb]:
-        """J at one state, straight from its definition; and the ν and δ that were put in."""
+    def at(self, jet: Jet, w: arb, nu: arb) -> tuple[arb, arb, arb, arb]:
+        """J at one state, straight from its definition; and the ν, δ and w that were put in.
+
+        Of w and ν, the one nearer to its cusp at 0 is taken as given, and the other follows.
+        """
         e1, e2, _, V1, V2 = (term.range() for term in jet)
-        w, nu = (w, w - e1) if self.has_noise else (e1, ZERO)
+        if not self.has_noise:
+            w, nu = e1, ZERO
+        elif abs(w) < abs(nu):
+            nu = w - e1
+        else:
+            w = e1 + nu
         worst = signed_power(V2 / (self.n * self.gamma2), self.q).mid()
         delta = worst if self.has_disturbance else ZERO
         J = (
@@ -142,7 +152,7 @@ class Inequality:
             + self._cost(jet).range()
             - self.gamma2 * (signed_power(abs(nu), self.m) + signed_power(abs(delta), self.n))
         )
-        return J, nu, delta
+        return J, nu, delta, w
 
 
 def _as_written(x: float) -> arb:
