@@ -16,7 +16,7 @@ import hdiff_jax as hd
 from .harness import print_table
 
 NOISE, BOUND = 0.003, 7.0
-SHARES = (0.01, 0.1, 1.0)
+SHARES = (0.01, 0.25, 2.0)
 
 
 def relative_error(design: hd.Design, noise: np.ndarray, push: np.ndarray, share: float) -> float:
@@ -78,7 +78,7 @@ def main() -> None:
     print_table(
         f"RMS error / bound, at N = {NOISE:g} and D = {BOUND:g}",
         ["order", "d", "design (s)", "bound", *kinds],
-        (row(*case) for case in ((2, -0.75), (2, -0.5), (2, 0.0), (2, 0.25), (3, -0.5), (3, 0.0))),
+        (row(*case) for case in ((2, -0.75), (2, -0.5), (2, 0.0), (2, 0.25), (3, -0.5))),
     )
 
 

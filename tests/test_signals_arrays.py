@@ -205,6 +205,13 @@ def test_a_fit_without_the_truth_is_nearly_as_good(x, slope):
     assert error(fit(x, T), x, slope) < 1.15 * error(fit(x, T, reference=slope), x, slope)
 
 
+def test_a_glitch_or_a_pause_does_not_spoil_a_fit():
+    clean = error(fit(NOISY, T))
+    with pytest.warns(UserWarning, match="far from both neighbours, the first at index 300"):
+        assert error(fit(np.where(T[300] == T, -9999, NOISY), T)) < 1.05 * clean
+    assert error(fit(NOISY, T + 1e5 * (T > 3.9))) < 1.05 * clean
+
+
 def test_a_fit_of_order_three_is_stable_and_gives_the_acceleration():
     design = fit(np.sin(2 * T) + 1e-4 * WHITE, T, order=3, d=-0.2)
     assert instability(design.differentiator) is None

@@ -4,24 +4,37 @@ import json
 import pickle
 from pathlib import Path
 
-import control
 import numpy as np
 import pytest
 
 import hdiff_jax as hd
 from experiments.bench_signals_design import random_inputs, relative_error, worst_inputs
+from hdiff_jax._signals.design import _TUNED
 
 FIXTURE = Path(__file__).parent / "fixtures" / "design_v1.json"
 
 
-@pytest.mark.parametrize("order", [2, 3])
-def test_the_linear_bound_is_the_h_infinity_norm_in_physical_units(order):
-    noise, bound = 0.003, 7.0
-    design = hd.design(noise, bound, d=0, order=order)
-    a = np.eye(order, k=1) - np.outer(design.gains, np.eye(order)[0])
-    b = np.c_[-noise * design.gains, bound * np.eye(order)[-1]]
-    exact = np.sqrt(2) * control.norm(control.ss(a, b, np.eye(order)[-1:], 0), "inf")
+def linear_gain(gains, noise, bound):
+    """The H∞ norm from the inputs, as shares of their limits, to the last error."""
+    unit = np.eye(len(gains))
+    a = np.eye(len(gains), k=1) - np.outer(gains, unit[0])
+    s = 1j * np.geomspace(1e-3, 1e4, 20_000)[:, None, None]
+    response = np.linalg.inv(s * unit - a)[:, -1] @ np.c_[-noise * gains, bound * unit[-1]]
+    return np.linalg.norm(response, axis=1).max()
+
+
+def test_the_linear_bound_is_the_h_infinity_norm_in_physical_units():
+    design = hd.design(0.003, 7, d=0)
+    exact = np.sqrt(2) * linear_gain(design.gains, 0.003, 7)
     assert exact * (1 - 1e-6) <= design.rms_bound <= 1.02 * exact
+
+
+def test_the_units_of_a_higher_order_with_the_exact_norm_in_place_of_the_tuner(monkeypatch):
+    diff = hd.Differentiator(0, L=0.9, order=3)
+    monkeypatch.setitem(_TUNED, (0.0, 3), (diff, linear_gain(diff.gains, 1, 1)))
+    design = hd.design(0.003, 7, d=0, order=3)
+    exact = np.sqrt(2) * linear_gain(design.gains, 0.003, 7)
+    assert design.rms_bound == pytest.approx(exact, rel=1e-5)
 
 
 def test_gains_follow_the_units():
@@ -32,11 +45,13 @@ def test_gains_follow_the_units():
     assert microns.rms_bound == pytest.approx(1e3 * metres.rms_bound)
 
 
-@pytest.mark.parametrize("share", [0.01, 0.1])
-def test_bounded_inputs_stay_under_the_bound_and_the_worst_comes_near(share):
-    design = hd.design(0.003, 7)
+@pytest.mark.parametrize("share", [0.01, 0.25])
+@pytest.mark.parametrize(("d", "reached"), [(-0.5, 0.45), (0, 0.8)])
+def test_bounded_inputs_stay_under_the_bound_and_the_worst_comes_near(share, d, reached):
+    # For d < 0 the gain's worst input has peaks, which the limits cut off.
+    design = hd.design(0.003, 7, d=d)
     worst = max(relative_error(design, *pair, share) for pair in worst_inputs(design, share))
-    assert 0.7 < worst < 1
+    assert reached < worst < 1
     assert all(relative_error(design, *pair, share) < 1 for pair in random_inputs(share))
 
 

@@ -19,8 +19,9 @@ _LEVANT = {**_defaults.ALPHA, 2: (1.5, 1.1), 3: (2.0, 2.12, 1.1)}
 # The default degree. Order 4 has a finite gain only for d > -1/2.
 _DEGREE = {2: _defaults.DEGREE, 3: _defaults.DEGREE, 4: -0.2, 5: -0.2}
 
-# The longest step, as a share of the time scale T, at which sampling changes the error little.
-_FINE_STEP = 0.1
+# The longest step, as a share of the time scale T. The sampling lag, dt·D/2 at order 2, is then
+# under a tenth of the bound.
+_FINE_STEP = 0.25
 
 # Tuning takes seconds, and in normalised units it depends only on (d, order).
 _TUNED: dict[tuple[float, int], tuple[Differentiator, float]] = {}

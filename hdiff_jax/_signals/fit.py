@@ -9,27 +9,14 @@ from .. import _defaults
 from .._differentiator import Differentiator
 from .._errors import InputError, whole
 from .._precision import in_float64
-from .descent import Problem, best_gains
+from .descent import best_gains
 from .design_file import MAX_ORDER, Design, in_physical_units
+from .excerpt import excerpt, glitches
 from .samples import as_samples, as_steps
-from .smoother import smoothed_slopes
 from .step import checked_options
 
 # With fewer, noise and signal cannot be told apart.
 MIN_SAMPLES = 10
-
-# A long recording is fitted on this many windows of this length, so the time is bounded. The
-# second plan is for signals so oversampled that the first's windows see too little of them.
-_PLANS = ((8, 2**12), (2, 2**16))
-
-# A window should span this many widths of the smoother.
-_WIDTHS_IN_WINDOW = 100
-
-# For d < 0 the error is rough in the gains, and a change in the last digit of the data can end the
-# descent elsewhere in its flat valley. So the fit sees samples and steps rounded to these shares
-# of the noise and of the usual step, which makes them the same numbers in any unit.
-_SAMPLE_GRID = 2.0**-8
-_FINE_GRID = 2.0**-14
 
 
 @in_float64
@@ -72,10 +59,10 @@ def fit(
     x = as_samples(x)
     if x.size != len(x):
         raise InputError(f"fit takes one signal, got the shape {x.shape}; fit each by itself")
-    present = ~np.isnan(x.ravel())
-    if present.sum() < MIN_SAMPLES:
+    x = x.ravel()
+    if (count := np.sum(~np.isnan(x))) < MIN_SAMPLES:
         raise InputError(
-            f"too few samples to fit gains: {present.sum()}, and at least {MIN_SAMPLES} are "
+            f"too few samples to fit gains: {count}, and at least {MIN_SAMPLES} are "
             "needed. Record more, or give a design"
         )
     steps = as_steps(dt_or_t, len(x))
@@ -84,13 +71,14 @@ def fit(
         reference = as_samples(reference, "reference")
         if reference.size != len(x):
             raise InputError(f"there are {len(x)} samples, but {reference.size} in the reference")
-        reference = reference.ravel()[present]
+        reference = reference.ravel()
 
     # A missing sample changes nothing but the length of the next step.
-    x = x.ravel()[present]
-    if not present.all():
-        steps = as_steps(np.cumsum(steps / dt)[present], len(x)) * dt
-    x = x if period is None else np.unwrap(x, period=period)
+    x = x if period is None else _unwrapped(x, period)
+    used = ~np.isnan(x) & ~glitches(x)
+    if not used.all():
+        x, reference = x[used], None if reference is None else reference[used]
+        steps = as_steps(np.cumsum(steps / dt)[used], len(x)) * dt
     time_unit = float(np.median(steps))
     origin: dict[str, Any] = {"made_by": "fit", "method": method}
     if np.ptp(x) == 0:
@@ -101,7 +89,7 @@ def fit(
         shape = np.poly(-np.ones(order))[1:]
         return Design(Differentiator(d, shape, 1 / time_unit), dt=dt, origin=origin)
 
-    problem, unit = _problem(
+    problem, unit = excerpt(
         x, steps / time_unit, None if reference is None else reference * time_unit
     )
     # Half of the admissible positive degrees: the weight r₁ vanishes at their end.
@@ -115,45 +103,7 @@ def fit(
     return Design(in_physical_units(diff, unit, time_unit), dt=dt, origin=origin)
 
 
-def _problem(
-    x: np.ndarray, steps: np.ndarray, reference: np.ndarray | None
-) -> tuple[Problem, float]:
-    """Windows of the recording with their target, and the unit of the signal in them."""
-    for count, length in _PLANS:
-        rows = _windows(x, reference, count, length)
-        samples = x[rows] - x[rows[:, :1]]
-        # About the noise, so that d and the rate can be fitted apart. A clean signal has none.
-        unit = max(np.abs(np.diff(samples, 2)).mean() / 2, np.abs(np.diff(samples)).mean() / 1e3)
-        unit = unit or np.ptp(x)
-        samples = _rounded(samples / unit, _SAMPLE_GRID)
-        spacing = np.maximum(_rounded(steps[rows], _FINE_GRID), _FINE_GRID)
-        target, width = smoothed_slopes(np.cumsum(spacing, axis=1), samples)
-        if len(rows) == 1 or width * _WIDTHS_IN_WINDOW < length:
-            break
-    if reference is not None:
-        target = _rounded(reference[rows] / unit, _FINE_GRID * _SAMPLE_GRID)
-    # The start from rest is left out: 5% of a window, but 50 samples of a short one that has 400.
-    length = rows.shape[1]
-    target[:, : max(length // 20, min(50, length // 8))] = np.nan
-    if np.isnan(target).all():
-        raise InputError("the reference has no values beside samples after the start-up")
-    return Problem(samples, spacing, target), float(unit)
-
-
-def _rounded(values: np.ndarray, grid: float) -> np.ndarray:
-    return np.round(values / grid) * grid
-
-
-def _windows(x: np.ndarray, reference: np.ndarray | None, count: int, length: int) -> np.ndarray:
-    """Indices (window, time): all of a short recording, or windows from lively to quiet."""
-    if len(x) <= count * length:
-        return np.arange(len(x))[None]
-    starts = np.minimum(np.arange(0, len(x), length), len(x) - length)
-    if reference is not None:
-        known = [not np.isnan(reference[start : start + length]).all() for start in starts]
-        starts = starts[known] if any(known) else starts
-    ranges = np.array([np.ptp(x[start : start + length]) for start in starts])
-    # Rounding makes equal ranges tie in every unit of the signal.
-    ranked = starts[np.argsort(-np.round(ranges / (ranges.max() or 1), 6), kind="stable")]
-    chosen = np.unique(ranked[np.arange(count) * len(ranked) // count])
-    return chosen[:, None] + np.arange(length)[None]
+def _unwrapped(x: np.ndarray, period: float) -> np.ndarray:
+    result = x.copy()
+    result[~np.isnan(x)] = np.unwrap(x[~np.isnan(x)], period=period)
+    return result

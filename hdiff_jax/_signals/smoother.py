@@ -58,7 +58,9 @@ def _score(pieces: Pieces, width: float) -> float:
             return np.inf
         # 2 - 2·cos of each frequency; the straight line, which is not penalised, is left out.
         s = 4 * np.sin(np.pi / 2 * (np.arange(2, len(t)) - 0.5) / (len(t) - 0.5)) ** 2
-        damping = width**4 * s**2 / (1 - s / 6) / np.mean(np.diff(t)) ** 3
+        # A pause in the recording is no part of the usual step.
+        step = np.minimum(np.diff(t), 10 * np.quantile(np.diff(t), 0.95, method="lower")).mean()
+        damping = width**4 * s**2 / (1 - s / 6) / step**3
         freedom += np.sum(damping / (1 + damping))
         count += len(t)
     return float(np.sqrt(squares * count) / freedom)
