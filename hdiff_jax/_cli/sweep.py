@@ -16,7 +16,7 @@ from .report import notice, report, rounded_up
 _FORMS = "a number, a list such as 1,2,5, or a range START:STOP:COUNT or START:STOP:COUNT:log"
 _ALPHAS = [f"alpha{i}" for i in range(1, 5)]
 # Up to this many points, searched or tuned, a quick compilation saves more than it costs.
-_FEW_POINTS, _FEW_TUNED = 5000, 20
+_FEW_POINTS, _FEW_TUNED = 2000, 20
 
 
 class _Range(NamedTuple):
@@ -241,7 +241,7 @@ def _summary(result: Any, out: str | None) -> tuple[dict[str, Any], dict[str, st
     gamma, attrs = result["gamma_hat"], result.attrs
     statuses = dict(collections.Counter(result["status"].values.flat).most_common())
     fields = {"points": gamma.size, "axes": dict(gamma.sizes), "statuses": statuses, "best": None}
-    fields |= {name: value for name, value in attrs.items() if name != "parameters"} | {"out": out}
+    fields |= attrs | {"out": out}
     axes = " x ".join(f"{count} {name}" for name, count in gamma.sizes.items())
     rows = {
         "points": f"{gamma.size} ({axes})" if axes else "1",
@@ -251,7 +251,8 @@ def _summary(result: Any, out: str | None) -> tuple[dict[str, Any], dict[str, st
         rows["resumed"] = f"{attrs['resumed']} points were already done"
     if "ok" in statuses:
         point = result.isel(gamma.argmin(...)) if axes else result
-        best = {name: point[name].item() for name in attrs["parameters"]}
+        names = list(result.variables)
+        best = {name: point[name].item() for name in names[: names.index("gamma_hat")]}
         least = point["gamma_hat"].item()
         fields["best"] = best | {"gamma_hat": least}
         rows["least gamma_hat"] = f"{rounded_up(least)} (upper bound, {attrs['evidence']})"

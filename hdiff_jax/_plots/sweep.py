@@ -63,25 +63,18 @@ def plot_sweep(
     ax.set(xlabel=_symbol(shown[0]), xscale=_scale(seen[shown[0]].values))
     title = f"Upper bound on the gain ({plain(result.attrs.get('storage', 'sweep'))}"
     title += f", tuned: {plain(result.attrs['tuned'])})" if result.attrs.get("tuned") else ")"
-    ax.set_title(title + (f"\nleast over {', '.join(map(_symbol, hidden))}" if hidden else ""))
+    ax.set_title(title + (f", least over {', '.join(map(_symbol, hidden))}" if hidden else ""))
     if not np.isfinite(seen).any():
         ax.text(0.5, 0.5, "no point has a bound", ha="center", transform=ax.transAxes)
         return ax
 
     (_map if kind == "map" else _curves)(ax, seen.where(np.isfinite(seen)))
-    best = gamma[
-        dict(zip(gamma.dims, np.unravel_index(np.nanargmin(gamma), gamma.shape), strict=True))
-    ]
-    place = ", ".join(f"{_symbol(name)} = {best[name].item():.4g}" for name in swept)
-    label = f"least {_GAMMA} = {best.item():.5g} at {place}"
+    least: Any = gamma.argmin(...)
+    best = gamma.isel(least)
     height = best[shown[1]] if kind == "map" else best
-    star = ax.plot(best[shown[0]], height, "r*", ms=14, mec="white", clip_on=False, label=label)
-    if kind == "curves" and shown[1:] and gamma.sizes[shown[1]] <= _MOST_CURVES:
-        curves = ax.get_legend_handles_labels()[0][:-1]
-        corner: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
-        key = ax.legend(handles=curves, title=_symbol(shown[1]), frameon=False, **corner)
-        ax.add_artist(key).set_clip_on(False)
-    ax.legend(handles=star, loc="upper center", fontsize="small")
+    ax.plot(best[shown[0]], height, "r*", ms=14, mec="white", clip_on=False)
+    place = ", ".join(f"{_symbol(name)} = {best[name].item():.4g}" for name in swept)
+    ax.set_title(f"{ax.get_title()}\n★ {_GAMMA} = {best.item():.5g} at {place}", fontsize="medium")
     return ax
 
 
@@ -123,6 +116,9 @@ def _curves(ax: Axes, gamma: xarray.DataArray) -> None:
         alone = known[1:-1] & ~known[:-2] & ~known[2:]
         if alone.any():
             ax.plot(across[alone], row[alone], ".", ms=3, color=colour)
+    if 1 < len(rows) <= _MOST_CURVES:
+        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        ax.legend(title=_symbol(gamma.dims[0]), fontsize="small", **beside)
     low, high = np.nanmin(rows), np.nanmax(rows)
     top = min(high, _HEADROOM * np.nanmax(np.fmin.reduce(rows, axis=1)))
     if top > 5 * low:

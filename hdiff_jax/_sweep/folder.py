@@ -35,7 +35,8 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> str:
     if before["name"] != after["name"]:
         return f"its storage family is {before['name']}, not {after['name']}"
     old, new = (x | x["parameters"] | {"parameters": None, "storage": None} for x in (old, new))
-    for name in sorted(old | new, key=lambda name: name == "axes"):
+    # What is tuned explains other differences, and other differences explain those of the axes.
+    for name in sorted(old | new, key=lambda name: (name != "free", name == "axes")):
         if old.get(name) != new.get(name):
             was, now = shown(old.get(name)), shown(new.get(name))
             label = {"free": "what it tunes", "axes": "the order of its axes"}.get(name)

@@ -69,12 +69,13 @@ class Table:
             yield {"index": index.tolist(), **columns}
 
     def dataset(self, **counts: int) -> xarray.Dataset:
-        """The labelled arrays. The attribute ``parameters`` orders the columns of a table."""
+        """The labelled arrays, in the order of a table's columns."""
         plan = self.plan
         axes = {f"{k}_start" if k in plan.found else k: v for k, v in plan.axes.items()}
         fixed = {name: value for name, value in plan.fixed.items() if name not in plan.found}
         data = {name: (list(axes), x.reshape(plan.shape)) for name, x in self.columns.items()}
         starts = [name for name in axes if name not in plan.names]
+        variables = dict.fromkeys([*starts, *plan.names]) | axes | fixed | data
         attrs = {
             "evidence": GainEstimate.evidence,
             "order": plan.order,
@@ -82,16 +83,13 @@ class Table:
             "output": plan.options["output"],
             "inputs": plan.options["inputs"],
             "tuned": ",".join(plan.options.get("free", ())),
-            "parameters": [*starts, *plan.names],
         }
-        return xarray.Dataset(data, axes | fixed, attrs | counts)
+        return xarray.Dataset(variables, attrs=attrs | counts).set_coords(list(fixed))
 
 
 def write_csv(result: xarray.Dataset, file: TextIO, progress: bool) -> None:
     """One row for each point, with every digit. A parameter that was not found is left empty."""
-    parameters = result.attrs["parameters"]
-    names = [*parameters, *(name for name in result.data_vars if name not in parameters)]
-    grid = result["gamma_hat"].variable
+    names, grid = list(result.variables), result["gamma_hat"].variable
     columns = [result[name].variable.set_dims(grid.sizes).values for name in names]
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow([*map(_cell, names), "evidence"])

@@ -1,0 +1,138 @@
+"""Sweeps: speed against NumPy and SciPy, two cores against one, and growth with the grid.
+
+``python -m experiments.bench_sweep`` takes about six minutes, and needs Linux and two idle cores.
+``--scale 0.05`` shrinks every grid for a trial.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+from . import reference
+from .harness import Run, best_time, print_table, run_hdiff, run_python
+
+# The baseline's cheapest settings that reach 1e-6. A coarser grid saves nothing, because the
+# polish takes the time.
+BASELINE = {"angles": 48, "offsets": 16, "polished": 1, "rtol": 1e-6}
+A_TILDE = 16.72
+
+
+@contextlib.contextmanager
+def on_cores(count: int) -> Iterator[None]:
+    """Confine this process, and those that it starts."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(before)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def warm_seconds(points: int, devices: int) -> float:
+    """The time of a library call that has compiled already. This runs in a process of its own."""
+    import jax
+
+    import hdiff_jax as hd
+
+    jax.config.update("jax_num_cpu_devices", devices)
+    subjects = hd.Differentiator(), hd.lyapunov(a_tilde=A_TILDE)
+    hd.sweep(*subjects, over={})
+    over = {"d": np.linspace(-0.9, 0, 10), "L": np.linspace(0.3, 2, points // 10)}
+    return best_time(lambda: hd.sweep(*subjects, over=over), repeats=2)
+
+
+def command(points: int, folder: str) -> Run:
+    """The whole command, with its resume folder and its table."""
+    grid = ["--d=-0.9:0:10", "--L", f"0.3:2:{points // 10}", "--a-tilde", A_TILDE]
+    out = Path(folder, "sweep.csv")
+    out.unlink(missing_ok=True)
+    return run_hdiff("sweep", *grid, "--out", out, cache=folder)
+
+
+def growth(points: int, folder: str) -> Iterator[tuple]:
+    """Start-up is timed on a grid of 30 points, and left out of the time for a point."""
+    cold = command(20, folder)
+    yield "20, compiling", cold.seconds, "", cold.megabytes
+    start = command(30, folder)
+    yield "30", start.seconds, "", start.megabytes
+    for count in (points // 10, points):
+        run = command(count, folder)
+        each = 1e3 * (run.seconds - start.seconds) / (count - 30)
+        yield f"{count:,}", run.seconds, each, run.megabytes
+
+
+def speeds(points: int, samples: int, folder: str) -> Iterator[tuple]:
+    """The baseline takes a seeded sample of the table that `growth` left."""
+    rows = pd.read_csv(Path(folder, "sweep.csv")).sample(samples, random_state=0)
+    with on_cores(1):
+        start = time.perf_counter()
+        found = [
+            reference.gamma_hat(d, L, a_tilde=A_TILDE, **BASELINE)
+            for d, L in rows[["d", "L"]].values
+        ]
+        baseline = (time.perf_counter() - start) / samples
+    apart = np.abs(found / rows.gamma_hat - 1).max()
+    yield f"NumPy and SciPy, 1 core (within {apart:.1e} of the sweep)", 1e3 * baseline, 1.0, ""
+    each = {}
+    for cores, devices in ((1, 1), (2, 1), (2, 2)):
+        with on_cores(cores):
+            run = run_python("-m", __spec__.name, "--warm", points, devices, cache=folder)
+        each[cores] = float(run.stdout) / points
+        label = "1 core" if cores == 1 else "2 cores" + " as 2 devices" * (devices - 1)
+        yield f"sweep, {label}", 1e3 * each[cores], baseline / each[cores], each[1] / each[cores]
+
+
+def tuning(points: int, folder: str) -> Iterator[tuple]:
+    """Whole commands, so the start of the workers counts."""
+    flags = ["--tune", "L", "--a-tilde", A_TILDE, "--json"]
+    run_hdiff("sweep", *flags, cache=folder)
+    seconds = {}
+    for cores in (1, 2):
+        with on_cores(cores):
+            run = run_hdiff("sweep", f"--d=-0.8:0:{points}", *flags, cache=folder)
+        seconds[cores] = run.seconds
+        yield cores, json.loads(run.stdout)["statuses"]["ok"], run.seconds, seconds[1] / run.seconds
+
+
+def main(scale: float = 1.0) -> None:
+    def scaled(count: int, step: int) -> int:
+        return max(round(count * scale / step), 4) * step
+
+    # The command picks a quicker compiler for small grids; one compiler keeps the sizes comparable.
+    same = {"XLA_FLAGS": "", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, same), on_cores(2):
+        print_table(
+            "hdiff sweep on 2 cores",
+            ("points", "seconds", "ms a point after start-up", "peak MB"),
+            growth(scaled(100_000, 100), folder),
+        )
+        print_table(
+            "Time for a point",
+            ("method", "ms a point", "times the baseline's speed", "times one core's"),
+            speeds(scaled(3000, 10), scaled(30, 1), folder),
+        )
+        print_table(
+            "Tuning L at each point",
+            ("cores", "points tuned", "seconds", "times one core's speed"),
+            tuning(scaled(32, 1), folder),
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scale", type=float, default=1.0, help="share of the full grids")
+    parser.add_argument("--warm", type=int, nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.warm:
+        print(warm_seconds(*args.warm))
+    else:
+        main(args.scale)
