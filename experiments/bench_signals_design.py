@@ -78,7 +78,7 @@ def main() -> None:
     print_table(
         f"RMS error / bound, at N = {NOISE:g} and D = {BOUND:g}",
         ["order", "d", "design (s)", "bound", *kinds],
-        (row(*case) for case in ((2, -0.75), (2, -0.5), (2, 0.0), (2, 0.25), (3, -0.5))),
+        (row(*case) for case in ((2, -0.5), (2, 0.0), (2, 0.25), (3, -0.2))),
     )
 
 

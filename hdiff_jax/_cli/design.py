@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="D",
         help="the largest n-th derivative of the signal; at order 2, its acceleration",
     )
-    parser.add_argument("--d", type=float, help="degree (default -0.5, and -0.2 above order 3)")
+    parser.add_argument("--d", type=float, help="degree (default -0.5, and -0.2 above order 2)")
     parser.add_argument("--order", type=int, default=2, help="n, from 2 to 5 (default 2)")
     parser.add_argument("--dt", type=float, help="the time between samples")
     parser.add_argument("--out", metavar="FILE", help="write the design here, as JSON")

@@ -16,8 +16,13 @@ from .design_file import Design, in_physical_units
 # Levant's gains for d = -1 and D = 1.
 _LEVANT = {**_defaults.ALPHA, 2: (1.5, 1.1), 3: (2.0, 2.12, 1.1)}
 
-# The default degree. Order 4 has a finite gain only for d > -1/2.
-_DEGREE = {2: _defaults.DEGREE, 3: _defaults.DEGREE, 4: -0.2, 5: -0.2}
+# The default degree above order 2. The gain takes much longer to find as d falls, and order 4 has
+# none from d = -1/2 down.
+_HIGH_ORDER_DEGREE = -0.2
+
+# Above order 2 a step of the tuner takes seconds. γ is flat around the best L, and a looser
+# tolerance makes the bound a little larger, never too small.
+_HIGH_ORDER_TUNING: dict[str, Any] = {"storage": "polynomial", "rtol": 0.05, "steps": 8}
 
 # The longest step, as a share of the time scale T. The sampling lag, dt·D/2 at order 2, is then
 # under a tenth of the bound.
@@ -50,7 +55,7 @@ def design(
     Args:
         noise: N, the largest measurement error, in the signal's unit.
         bound: D, the largest n-th derivative; at order 2, the largest acceleration.
-        d: the degree. The default is −0.5 at orders 2 and 3, and −0.2 above.
+        d: the degree. The default is −0.5 at order 2, and −0.2 above.
         order: n, from 2 to 5.
         dt: the time between samples. It is stored, and a coarse one draws a warning.
         progress: whether to show progress on stderr.
@@ -61,7 +66,8 @@ def design(
     noise, bound = positive("noise", noise), positive("bound", bound)
     order = whole("order", order, min(_LEVANT), max(_LEVANT))
     dt = None if dt is None else positive("dt", dt)
-    diff = Differentiator(_DEGREE[order] if d is None else d, _LEVANT[order])
+    usual_d = _defaults.DEGREE if order == 2 else _HIGH_ORDER_DEGREE
+    diff = Differentiator(usual_d if d is None else d, _LEVANT[order])
     time_scale = noise ** (1 / order) / bound ** (1 / order)
     origin: dict[str, Any] = {"made_by": "design", "noise": noise, "bound": bound}
     origin["time_scale"] = time_scale
@@ -89,8 +95,8 @@ def _tuned(d: float, order: int, progress: bool) -> tuple[Differentiator, float]
     # Running a design needs none of the tuner, which takes a while to load.
     from .._tuning.tune import tune
 
-    storage = "spline" if order == 2 else "polynomial"
-    result = tune(Differentiator(d, order=order), storage=storage, free=("L",), progress=progress)
+    options = {"storage": "spline"} if order == 2 else _HIGH_ORDER_TUNING
+    result = tune(Differentiator(d, order=order), free="L", progress=progress, **options)
     return result.differentiator, float(result.gamma_hat)
 
 
