@@ -8,9 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.harness import output_path, print_table
 from hdiff_jax import Differentiator, plot_simulation, simulate
-from hdiff_jax._plots.figure import new_figure, save_figure
+from hdiff_jax._plots.figure import new_figure
 
 PRINTED_L, MATCHING_L = 0.975, 1.05
 
@@ -65,14 +64,3 @@ def quotient_figure() -> Figure:
     ax.grid(alpha=0.3)
     ax.legend(loc="upper center")
     return figure
-
-
-def main() -> None:
-    print_table("The simulation", ("quantity", "printed", "computed"), printed_and_computed())
-    for name, figure in (("paper_error", error_figure()), ("paper_quotients", quotient_figure())):
-        for suffix in ("png", "pdf"):
-            save_figure(figure, output_path(f"{name}.{suffix}"))
-
-
-if __name__ == "__main__":
-    main()

@@ -22,6 +22,7 @@ from ._plots.gain import plot_tuning as plot_tuning
 from ._plots.gain import plot_value_function as plot_value_function
 from ._plots.signals import plot_signal as plot_signal
 from ._plots.simulation import plot_simulation as plot_simulation
+from ._plots.sweep import plot_sweep as plot_sweep
 from ._plots.witness import plot_witness as plot_witness
 from ._proof.certificate import Certificate as Certificate
 from ._proof.certify import certify as certify
@@ -41,5 +42,6 @@ from ._storage.lyapunov import lyapunov as lyapunov
 from ._storage.network import network as network
 from ._storage.polynomial import polynomial as polynomial
 from ._storage.spline import spline as spline
+from ._sweep.sweep import sweep as sweep
 from ._tuning.tune import Tuning as Tuning
 from ._tuning.tune import tune as tune

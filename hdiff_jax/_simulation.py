@@ -49,7 +49,7 @@ class Simulation:
 
 @in_float64
 def simulate(
-    diff: Differentiator,
+    differentiator: Differentiator,
     *,
     kappa: float = 1.0,
     output: int | None = None,
@@ -68,7 +68,7 @@ def simulate(
     by κ^rᵢ, and every time by κ^(−d); the dilated run is then integrated in its own right.
 
     Args:
-        diff: a differentiator of any order, with d > −1.
+        differentiator: a differentiator of any order, with d > −1.
         kappa: κ. The other arguments describe the run before it is dilated.
         output: the derivative whose error is the output y. The default is the last.
         amplitude: a₀; 0 leaves the noise alone.
@@ -86,13 +86,13 @@ def simulate(
     >>> round(run.ratio_l2, 4), round(run.ratio_l2h, 4)
     (0.2258, 0.9158)
     """
-    if not isinstance(diff, Differentiator):
-        raise InputError(f"expected a Differentiator, got {type(diff).__name__}")
-    if diff.d == -1:
+    if not isinstance(differentiator, Differentiator):
+        raise InputError(f"expected a Differentiator, got {type(differentiator).__name__}")
+    if differentiator.d == -1:
         raise InputError(
             "at d = -1 the disturbance has weight 0 and no homogeneous norm; use d > -1"
         )
-    n, r = diff.order, np.asarray(diff.weights)
+    n, r = differentiator.order, np.asarray(differentiator.weights)
     index = n - 1 if output is None else whole("output", output, 0, n - 1)
     kappa, step = positive("kappa", kappa), positive("step", step)
     a0, w0 = _sine("", amplitude, frequency, step)
@@ -100,18 +100,18 @@ def simulate(
     if a0 == a_noise == 0:
         raise InputError("amplitude and noise_amplitude are both 0, so there is no input")
     t = _times(20 * math.pi / w0 if duration is None else positive("duration", duration), step)
-    start = _initial_error(diff, initial_error)
-    if reason := instability(diff):
+    start = _initial_error(differentiator, initial_error)
+    if reason := instability(differentiator):
         raise ConvergenceError(f"the differentiator is unstable, so the run diverges: {reason}")
 
     with np.errstate(all="ignore"):
-        scales, stretch = kappa**r, np.float64(kappa) ** -diff.d
+        scales, stretch = kappa**r, np.float64(kappa) ** -differentiator.d
         noise = scales[0] * a_noise * np.sin(w_noise * t)
         disturbance = scales[-1] * a0 * np.float64(w0) ** n * np.sin(w0 * t + n * np.pi / 2)
         inputs, t, step = np.column_stack([noise, disturbance]), stretch * t, stretch * step
         if not 0 < np.square(inputs).sum() * t[-1] < np.inf:
             raise InputError("the input overflows or vanishes; bring kappa and its size nearer 1")
-        errors = np.asarray(_euler(diff, scales[:-1] * start, inputs, step))
+        errors = np.asarray(_euler(differentiator, scales[:-1] * start, inputs, step))
         _check_run(r, t, errors, inputs)
     ratios = _ratios(errors[:, index], inputs, step, r[index], r[[0, -1]])
     size, l2, l2h = map(float, ratios)

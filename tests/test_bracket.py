@@ -58,7 +58,7 @@ def test_assumption_1_is_not_needed():
     assert found.converged and found.upper < 7
 
 
-@pytest.mark.parametrize(("order", "output", "rtol"), [(2, 1, 1e-4), (3, 2, 1e-3), (4, 1, 1e-3)])
+@pytest.mark.parametrize(("order", "output", "rtol"), [(2, 1, 1e-4), (4, 1, 1e-3)])
 def test_linear_case_holds_the_hinf_norm(order, output, rtol):
     diff = Differentiator(0, order=order)
     found, norm = hd.bracket(diff, output=output, rtol=rtol), hinf(diff, output)

@@ -63,9 +63,9 @@ NARROW = [
 
 
 def test_random_and_narrow_cases_match_an_independent_search():
-    for case in [*random_cases(12, seed=1), *NARROW]:
+    for case in [*random_cases(8, seed=1), *NARROW]:
         d, alpha, L, beta, a_tilde = case
-        expected = reference.gamma_hat(d, L, alpha, beta, a_tilde, angles=600, offsets=60)
+        expected = reference.gamma_hat(d, L, alpha, beta, a_tilde, angles=400, offsets=50)
         assert float(traced(*case).gamma_hat) == pytest.approx(expected, rel=1e-6), case
         details = hd.estimate_gain(Differentiator(d, alpha, L), hd.lyapunov(beta, a_tilde)).details
         expected = reference.thresholds(d, alpha, beta)

@@ -104,5 +104,6 @@ def test_a_family_from_a_file(hdiff, hdiff_json, tmp_path):
 
 def test_the_network_beats_the_papers_family():
     diff = Differentiator(L=0.975)
-    result = hd.tune(diff, "network", free="storage", steps=300)
-    assert 1.8542 < result.gamma_hat < 2.8
+    result = hd.tune(diff, "network", free="storage", steps=400)
+    # 2.8166 is the best that the paper's family reaches, at any L.
+    assert 1.8542 < result.gamma_hat < 2.8166

@@ -2,11 +2,12 @@ import control
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 
 import hdiff_jax as hd
 from experiments import reference
 from hdiff_jax import Differentiator
+from hdiff_jax._gain import blocks, training
 from hdiff_jax._storage import lyapunov as lyapunov_module
 
 
@@ -27,7 +28,14 @@ def test_all_three_free(d):
     history, params = result.history, result.storage.params
     expected = reference.gamma_hat(d, result.differentiator.L, **params)
     assert result.gamma_hat == pytest.approx(expected, rel=1e-6)
-    assert result.converged and result.gamma_hat < 0.8 * history["gamma_hat"][0]
+
+    def gamma(x):
+        L, beta, a_tilde = np.exp(x)
+        return float(hd.search_gain(Differentiator(d, L=L), hd.lyapunov(beta, a_tilde)).gamma_hat)
+
+    start = np.log([result.differentiator.L, params["beta"], params["a_tilde"]])
+    polished = minimize(gamma, start, method="Nelder-Mead", options={"maxfev": 150})
+    assert result.converged and result.gamma_hat < 1.001 * polished.fun
     assert d != -0.5 or result.gamma_hat <= 2.82
     assert history["temperature"][-1] < history["temperature"][0] / 100
     for beta, a_tilde in zip(history["beta"][:40], history["a_tilde"][:40], strict=True):
@@ -52,7 +60,7 @@ def test_a_free_beta_finds_its_way_inside_assumption_1():
     assert hd.tune(diff).details["g_max"] < 9 / 6.6
 
 
-@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.sgd(0.02, momentum=0.5)])
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.1, b1=0.5)])
 def test_a_users_optimizer(optimizer):
     result = hd.tune(Differentiator(), optimizer=optimizer, steps=30)
     assert result.gamma_hat < 3.1 and len(result.history["L"]) <= 31
@@ -64,7 +72,7 @@ def test_a_short_run_says_that_it_is_unfinished():
 
 
 def test_a_missed_peak_is_fed_back(monkeypatch):
-    """Blind the usual search to all but one of the two peaks that tie at the optimum."""
+    """Confine the usual search to a short arc, so that tuning exploits what it cannot see."""
     mesh = lyapunov_module._Lyapunov._mesh
 
     def blinkered(self, diff, fineness):
@@ -74,7 +82,12 @@ def test_a_missed_peak_is_fed_back(monkeypatch):
         z2 = np.linspace(0.70, 0.76, 96) * diff.gains[0]
         return found._replace(states=np.stack([np.ones(96), z2], axis=-1).reshape(2, 48, 2))
 
+    def without_ascent(system, storage, **options):
+        found = blocks.survey_all(system, storage, **(options or {"steps": 1}))
+        return [one._replace(converged=np.ones_like(one.converged)) for one in found]
+
     monkeypatch.setattr(lyapunov_module._Lyapunov, "_mesh", blinkered)
+    monkeypatch.setattr(training, "survey_all", without_ascent)
     result = hd.tune(Differentiator(-0.9), hd.lyapunov(1, 16.72), free="L")
     truth = reference.gamma_hat(-0.9, result.differentiator.L)
     assert result.history["gamma_hat"].min() < 0.99 * truth

@@ -9,7 +9,7 @@ import numpy as np
 from .._precision import as_arrays, as_plain
 from .._storage.base import Mesh, Storage
 from .result import Status
-from .search import ALL_LANES, Conclusion, Points, Survey, conclude, full_steps, survey
+from .search import ALL_LANES, FULL_STEPS, LEVELS, Conclusion, Points, Survey, conclude, survey
 from .value import System
 
 # How much finer the stronger search is along each axis, by order: 8 to 9 times as many states.
@@ -38,10 +38,22 @@ def survey_all(
     n = system.diff.order
     system, storage = as_arrays((system, storage))
     mesh = storage._mesh(system.diff, _STRONGER[n] if stronger else 1)
-    options = as_arrays((full_steps(n) if steps is None else steps, 0.5 * stronger))
     blocks = [block for i, block in enumerate(_blocks(mesh)) if only is None or i in only]
     padded = storage._padded()
-    return jax.device_get([survey(system, padded, x, mesh.starts, *options) for x in blocks])
+
+    def search(block: np.ndarray, steps: int) -> Survey:
+        options = as_arrays((steps, 0.5 * stronger))
+        return jax.device_get(survey(system, padded, block, mesh.starts, *options))
+
+    if n == 2 or not stronger:
+        return [search(block, steps or FULL_STEPS) for block in blocks]
+    # Above order 2, a few ascents creep along flat ridges long after the rest have ended. So only
+    # the block with the highest peak is given all of its steps.
+    found = [search(block, 20 * (n - 1)) for block in blocks]
+    top = int(np.argmax([one.peaks.value[:, :LEVELS].max() for one in found]))
+    found = [one._replace(converged=np.ones_like(one.converged)) for one in found]
+    found[top] = search(blocks[top], FULL_STEPS)
+    return found
 
 
 def highest(found: list[Survey]) -> tuple[Points, np.ndarray]:

@@ -34,6 +34,8 @@ _FIRST, _NEW, _KEPT = 3, 4, 20
 _QUICK_STEPS = 8
 # Most fits need under ten rounds at each stage.
 _MAX_ROUNDS = 40
+# Full searches of the result; the first nearly always passes.
+_MAX_CHECKS = 5
 
 
 class Fitter:
@@ -45,6 +47,8 @@ class Fitter:
         self.random = np.random.default_rng(0)
         self.gamma, self.margin = _first_guess(system), _MARGIN * rtol
         self.cuts = self._spread()
+        self.polished: Solution | None = None
+        self.caution = 1.0
 
     def _spread(self) -> Cuts:
         diff = self.system.diff
@@ -58,6 +62,7 @@ class Fitter:
         found = solve(system, self.family, self.cuts, self.gamma, self.margin, 2 * _GAP * rtol)
         if found is not None:
             self.bar.set_postfix_str(f"gamma near {found.gamma:.5g}", refresh=False)
+            # The duals weigh the worst orbit, on which the margin adds to the cost.
             cost, size = (found.weights @ x(system) for x in (found.cuts.cost, found.cuts.size))
             self.gamma, self.margin = found.gamma, 2 * _MARGIN * rtol * cost / size
         return found
@@ -88,42 +93,55 @@ class Fitter:
         chosen.flat[np.r_[rows[-1:], self.random.permutation(rows)[:most]]] = True
         return chosen
 
+    def _round(self, caution: float = 1.0) -> tuple[Solution | None, float]:
+        """Solve and cut once. Returns the solution, and by what share of rtol it fails."""
+        if (solution := self._solve(caution)) is None:
+            return None, math.inf
+        found = survey_all(self.system, solution.storage, steps=_QUICK_STEPS)
+        return solution, (self._cut(solution, found) / solution.gamma - 1) / self.rtol
+
     def settle(self) -> Solution | None:
-        """Cut until the programme's value stops rising. None if the family holds no V."""
-        previous = 0.0
-        for _ in range(_MAX_ROUNDS):
-            if (solution := self._solve()) is None:
+        """Cut until the programme's value stops moving. None if the family holds no V."""
+        for count in range(_MAX_ROUNDS):
+            before = self.gamma
+            solution, excess = self._round()
+            still = count > 0 and abs(self.gamma / before - 1) < _EXCESS * self.rtol
+            if solution is None or excess < _EXCESS or still:
                 break
-            found = survey_all(self.system, solution.storage, steps=_QUICK_STEPS)
-            nearest = min(
-                self._cut(solution, found) / solution.gamma, solution.gamma / (previous + 1e-300)
-            )
-            if nearest < 1 + _EXCESS * self.rtol:
-                break
-            previous = solution.gamma
         return solution
 
+    def _polish(self) -> Solution | None:
+        """Cut until the solution passes a quick search. None if it never does."""
+        for count in range(_MAX_ROUNDS):
+            # Trade tightness for room when the last violations keep moving about.
+            self.caution = min(1.3 ** max(count - 8, 0), 1 / self.rtol)
+            solution, excess = self._round(self.caution)
+            if solution is None or excess < _EXCESS * self.caution:
+                return solution
+        return None
+
+    def _meets(self, solution: Solution, target: float | None) -> bool:
+        return target is not None and solution.gamma * (1 + _EXCESS * self.rtol) < target
+
     def grow(self, target: float | None = None) -> tuple[Solution, bool]:
-        """Enlarge the family until γ is safely below ``target`` or, without one, stops falling."""
-        history = [math.inf] * 3
+        """Enlarge the family until γ is below ``target`` or stops falling; False if it cannot."""
+        # A target is worth a longer wait, as a plateau can last two refinements.
+        history = [math.inf] * (1 if target is None else 3)
         while True:
             guess, solution = self.gamma, self.settle()
             if solution is None:
                 self.gamma, weights = guess, np.ones(len(self.cuts.e))
                 larger = self.family._refined(self.system.diff, self.cuts.e, weights)
                 if larger is None:
-                    raise ConvergenceError(
-                        f"no storage function was found in the {self.family.name} family, so "
-                        "there is no bound. Nothing shows that the gains are unstable; they may "
-                        "be near the edge of stability, or need a richer family"
-                    )
+                    raise self._failure("was found")
             else:
+                if self._meets(solution, target):
+                    self.polished = self._polish()
+                    if self.polished and self._meets(self.polished, target):
+                        return self.polished, True
+                    self.polished = None
                 history.append(solution.gamma)
-                # A target is worth a longer wait, as a plateau can last two refinements.
-                stalled = history[-2 if target is None else -4] < history[-1] * (
-                    1 + _GROWTH * self.rtol
-                )
-                if stalled or solution.gamma * (1 + _EXCESS * self.rtol) < (target or 0):
+                if history.pop(0) < solution.gamma * (1 + _GROWTH * self.rtol):
                     return solution, True
                 weights = solution.weights * solution.cuts.bulk(self.system, solution.gamma)
                 larger = solution.storage._refined(self.system.diff, solution.cuts.e, weights)
@@ -132,27 +150,32 @@ class Fitter:
             self.family = larger
             self.cuts = self.cuts.plus(self._spread())
 
-    def finish(self) -> GainEstimate:
+    def finish(self, target: float | None = None) -> GainEstimate:
         """Cut until the solution passes both searches of the whole sphere."""
-        for count in range(_MAX_ROUNDS):
-            # Trade tightness for room when the last violations keep moving about.
-            caution = 1.3 ** max(count - 8, 0)
-            if (solution := self._solve(caution)) is None:
+        solution, passed = self.polished, []
+        for _ in range(_MAX_CHECKS):
+            if (solution := solution or self._polish()) is None:
                 break
-            allowed = solution.gamma * (1 + _EXCESS * self.rtol * caution)
-            if (
-                self._cut(solution, survey_all(self.system, solution.storage, steps=_QUICK_STEPS))
-                > allowed
-            ):
-                continue
             found = both_surveys(self.system, solution.storage)
-            if self._cut(solution, found) <= allowed:
-                result = checked_estimate(self.system, solution.storage, found)
-                return dataclasses.replace(result, converged=caution * _MARGIN < 0.5)
-        raise ConvergenceError(
-            f"no storage function of the {self.family.name} family passed the search of the whole "
-            "sphere, so there is no bound. Nothing shows that the gains are unstable; try a larger "
-            "rtol, or less extreme gains"
+            if (gamma := self._cut(solution, found)) < math.inf:
+                passed.append((gamma, solution.storage, found))
+            loose = solution.gamma * (1 + 3 * _EXCESS * self.rtol * self.caution)
+            if gamma * (1 + 1e-8) <= (
+                target if target and self._meets(solution, target) else loose
+            ):
+                break
+            solution = None
+        if not passed:
+            raise self._failure("passed the search of the whole sphere")
+        result = checked_estimate(self.system, *min(passed, key=lambda one: one[0])[1:])
+        close = solution is not None and self.caution * (_MARGIN + _GAP) < 1
+        return dataclasses.replace(result, converged=close)
+
+    def _failure(self, what: str) -> ConvergenceError:
+        return ConvergenceError(
+            f"no storage function {what} in the {self.family.name} family, so there is no bound. "
+            "Nothing shows that the gains are unstable: they may be near the edge of stability, or "
+            "need a richer family or a larger rtol"
         )
 
     def move(self, diff: Differentiator, family: Storage | None = None) -> None:
@@ -193,5 +216,5 @@ def fit_convex(
     with progress_bar("upper bound", None, progress, "round") as bar:
         fitter = Fitter(system, family, rtol, bar)
         _, enough = fitter.grow(target)
-        result = fitter.finish()
+        result = fitter.finish(target)
     return dataclasses.replace(result, converged=enough and result.converged)

@@ -14,7 +14,7 @@ from .._storage.families import as_storage
 from .confirm import checked_estimate
 from .result import GainEstimate, Status
 from .scope import prepared, system_of
-from .search import conclude, full_steps, survey
+from .search import FULL_STEPS, conclude, survey
 from .value import Inputs, System
 
 # The tightest tolerance that the solvers can be relied on for, and the loosest that means much.
@@ -105,9 +105,9 @@ def _search(system: System, storage: Storage) -> GainEstimate:
     storage = storage._completed(diff)
     states, side, starts = storage._mesh(diff, 1)
     starts *= -(-states.shape[1] // side)
-    peaks, converged, _ = survey(system, storage, states, starts, full_steps(diff.order), 0.0)
-    found = conclude(system, storage, peaks, converged)
-    result = GainEstimate(*found, diff, storage, system.output, system.inputs)
+    peaks, converged, _ = survey(system, storage, states, starts, FULL_STEPS, 0.0)
+    gamma, status, point = conclude(system, storage, peaks, converged)
+    result = GainEstimate(gamma, status, point, diff, storage, system.output, system.inputs)
     if type(storage) is not Storage:
         return result
     faulty = symmetry_faults(storage, diff).any()

@@ -24,7 +24,9 @@ class Peak(NamedTuple):
 
 
 @in_float64
-def hinf_norm(diff: Differentiator, *, output: int | None = None, inputs: str = "both") -> float:
+def hinf_norm(
+    differentiator: Differentiator, *, output: int | None = None, inputs: str = "both"
+) -> float:
     """The H∞ norm from (ν, δ) to one error of a differentiator with d = 0, of any order.
 
     With p(s) = sⁿ + k₁sⁿ⁻¹ + … + kₙ = h(s)·sⁿ⁻ᴵ + t(s) and t of degree below n − I, the error of
@@ -32,28 +34,32 @@ def hinf_norm(diff: Differentiator, *, output: int | None = None, inputs: str = 
     so the peak is at ω = 0 or at a root of one polynomial. Unstable gains give infinity.
 
     Args:
-        diff: a differentiator with d = 0.
+        differentiator: a differentiator with d = 0.
         output: I. The default is the last derivative.
         inputs: "both", or "noise" or "disturbance" alone.
 
     >>> round(hinf_norm(Differentiator(d=0)), 6)
     1.207128
     """
-    if not isinstance(diff, Differentiator):
-        raise InputError(f"expected a Differentiator, got {type(diff).__name__}")
-    if diff.d != 0:
+    if not isinstance(differentiator, Differentiator):
+        raise InputError(f"expected a Differentiator, got {type(differentiator).__name__}")
+    if differentiator.d != 0:
         raise InputError(
-            f"the H-infinity norm needs a linear differentiator, but d = {diff.d:g}; "
+            f"the H-infinity norm needs a linear differentiator, but d = {differentiator.d:g}; "
             "use d = 0, or bracket the homogeneous gain"
         )
     if not isinstance(inputs, str) or inputs not in _CHANNELS:
         raise InputError(f"inputs must be one of {', '.join(_CHANNELS)}; got {inputs!r}")
-    index = diff.order - 1 if output is None else whole("output", output, 0, diff.order - 1)
-    if not is_hurwitz(diff.alpha):
+    index = (
+        differentiator.order - 1
+        if output is None
+        else whole("output", output, 0, differentiator.order - 1)
+    )
+    if not is_hurwitz(differentiator.alpha):
         return math.inf
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return linear_peak(np.asarray(diff.gains, float), index, inputs).gain
+            return linear_peak(np.asarray(differentiator.gains, float), index, inputs).gain
     except (FloatingPointError, np.linalg.LinAlgError):
         raise ConvergenceError(
             "the frequency response overflows for these gains; rescale time to bring them nearer 1"

@@ -33,19 +33,13 @@ class Step(NamedTuple):
 class Objective(Protocol):
     variables: Variables
     steps: int  # the default number
-    schedule: tuple[float, ...]  # for `default_optimizer`
     tolerance: float  # a gain in log γ that is not worth more steps
+
+    def optimizer(self, steps: int) -> Any:
+        """The default optimiser for a run of this length."""
 
     def evaluate(self, x: dict[str, Any], done: float) -> Step | None:
         """None if ``x`` is not admissible. ``done`` is the share of the run that has passed."""
-
-
-@functools.cache
-def default_optimizer(steps: int, first: float, last: float, momentum: float) -> Any:
-    """Adam with a rate that decays from ``first`` to ``last``. Cached, to keep its compilation."""
-    rate = optax.exponential_decay(first, steps, last / first)
-    # A short memory of the gradient's size, which falls by orders of magnitude away from a pole.
-    return optax.adam(rate, b1=momentum, b2=1 - (1 - momentum) / 4)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -77,8 +71,9 @@ def run(
     """Take ``steps`` steps through admissible points only, and return them all."""
     path, state = [first], _initial_state(optimizer, first.x)
     for count in range(1, steps + 1):
+        gradient = objective.variables.project(path[-1].x, path[-1].gradient)
         try:
-            change, state = _update(optimizer, state, path[-1])
+            change, state = _update(optimizer, state, path[-1]._replace(gradient=gradient))
         except TypeError as error:
             raise InputError(
                 f"the optimizer cannot be used here ({error}); a family that is fitted by a convex "
@@ -103,14 +98,16 @@ def run(
 
 def is_stationary(objective: Objective, best: Step) -> bool:
     """Whether steps of 10% and 1%, downhill or along one variable, gain less than the tolerance."""
-    slopes, structure = jax.tree.flatten(best.gradient)
+    slopes, structure = jax.tree.flatten(objective.variables.project(best.x, best.gradient))
     steepest = max(np.abs(slope).max() for slope in slopes) + 1e-300
     directions = [[slope / steepest for slope in slopes]]
     if all(np.ndim(slope) == 0 for slope in slopes) and len(slopes) > 1:
         directions += list(np.diag(np.sign(slopes)))
     for direction in directions:
         for length in (0.1, 0.01):
-            x = _moved(objective.variables, best.x, structure.unflatten(direction), -length)
+            x = _moved(
+                objective.variables, best.x, jax.tree.unflatten(structure, direction), -length
+            )
             probe = objective.evaluate(x, 1.0)
             if probe is not None and probe.gamma < best.gamma * (1 - objective.tolerance):
                 return False
@@ -125,7 +122,7 @@ def minimise(
     With the default number of steps, the run is repeated from the best point until it is.
     """
     count, path = steps or objective.steps, []
-    optimizer = optimizer or default_optimizer(count, *objective.schedule)
+    optimizer = optimizer or objective.optimizer(count)
     for _ in range(1 if steps else _ROUNDS):
         bar.total = bar.n + count
         path += run(objective, first, optimizer, count, bar)

@@ -20,6 +20,8 @@ from .value import System
 
 # A smaller τ cannot be told from 0 at the solver's accuracy.
 _LEAST_TAU = 1e-5
+# Few cuts may not bound τ. This lets γ fall to a tenth in one round.
+_MOST_TAU = 100.0
 
 
 class Solution(NamedTuple):
@@ -33,7 +35,7 @@ class Solution(NamedTuple):
 def solve(
     system: System, family: Storage, cuts: Cuts, guess: float, margin: float, gap: float
 ) -> Solution | None:
-    """The best member to a relative ``gap`` in γ², or None if none has γ < 300·``guess``."""
+    """The best member to a relative ``gap`` in γ², or None if none is found below 300·``guess``."""
     diff = system.diff
     values, rates = family._basis(diff, cuts.e, cuts.velocity(diff))
     size, budget = cuts.size(system), guess**2 * cuts.price(diff)
@@ -60,15 +62,15 @@ def solve(
     settings = solver.settings
     settings.eps_abs, settings.eps_rel = min(margin, gap) / 10, 0.0
     settings.eps_duality_gap_rel, settings.eps_duality_gap_abs = gap, gap * _LEAST_TAU
-    settings.max_iter = 100
-    objective = np.zeros(matrix.shape[1])
-    objective[-1] = -1.0
-    solver.setup(zero, objective, G=matrix, h_l=np.full(len(bound), -np.inf), h_u=bound)
-    # The status is not needed: whatever comes out is judged by the search of the sphere.
-    solver.solve()
+    # The programme is feasible and bounded, so PIQP's tests for that could only misfire.
+    settings.eps_primal_inf = settings.eps_dual_inf = 1e-300
+    objective, highest = np.zeros(matrix.shape[1]), np.full(matrix.shape[1], np.inf)
+    objective[-1], highest[-1] = -1.0, _MOST_TAU
+    solver.setup(zero, objective, G=matrix, h_u=bound, x_u=highest)
+    solved = solver.solve() == piqp.PIQP_SOLVED
     x, count = np.array(solver.result.x), len(size)
     tau = x[-1]
-    if not tau > _LEAST_TAU:
+    if not (solved and tau > _LEAST_TAU):
         return None
     weights = np.array(solver.result.z_u)[:count] * shrink
     slack = (bound - matrix @ x)[:count] / tau

@@ -36,6 +36,8 @@ ALL_LANES = LEVELS + len(CONDITIONS)
 
 # Passes for the worst noise: on the mesh it only ranks the starts.
 _ROUGH, _FINE = 2, 4
+# Enough for a peak on a kink, where an ascent needs two or three steps to halve its distance.
+FULL_STEPS = 240
 # Added to the level, to cover what the ascents leave: 100 times their tolerance.
 _SAFETY = 2e-9
 # Beyond this level, γ nears the range of float64.
@@ -120,11 +122,6 @@ def survey(
         found.converged,
         Points(states, t[..., None], rough),
     )
-
-
-def full_steps(order: int) -> int:
-    """Enough for a peak on a kink, which is closed in on by halving: 40 steps a dimension."""
-    return 80 * (order - 1)
 
 
 @jax.jit

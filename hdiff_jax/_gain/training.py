@@ -17,7 +17,8 @@ from .._progress import progress_bar
 from .._storage.base import Storage
 from .blocks import highest, joined, survey_all
 from .confirm import checked_estimate
-from .optimise import Step, default_optimizer, minimise, run
+from .optimise import Step, minimise, run
+from .optimizers import decaying_adam, space_dilation
 from .result import GainEstimate
 from .search import LEVELS, MAX_LEVEL, Points, lane_values, terms_at
 from .value import System
@@ -65,12 +66,13 @@ class SmoothedMax:
 
     def __init__(self, system: System, variables: Variables, rtol: float) -> None:
         self.system, self.variables = as_arrays((system, variables))
-        few = sum(np.size(x) for x in jax.tree.leaves(variables.start())) <= _FEW
-        self.steps = 160 if few else 1000
-        self.schedule: tuple[float, ...] = (0.15, 5e-4, 0.8) if few else (0.02, 5e-4, 0.9)
-        self.tolerance = 1e-4 if few else rtol / 2
+        self.few = sum(np.size(x) for x in jax.tree.leaves(variables.start())) <= _FEW
+        self.steps, self.tolerance = (80, 1e-4) if self.few else (1000, rtol / 2)
         self.repairing = False
         self.watched: set[int] = set()  # blocks of the stronger search that have held a missed peak
+
+    def optimizer(self, steps: int) -> Any:
+        return space_dilation() if self.few else decaying_adam(steps, 0.05, 2e-3, 0.9)
 
     def evaluate(self, x: dict[str, Any], done: float) -> Step | None:
         try:
@@ -104,7 +106,7 @@ class SmoothedMax:
             checked_estimate(dataclasses.replace(self.system, diff=diff), storage)
         self.repairing = True
         if step := self.evaluate(x, 0.0):
-            optimizer = default_optimizer(_REPAIR_STEPS, 0.05, 0.005, 0.9)
+            optimizer = decaying_adam(_REPAIR_STEPS, 0.05, 0.005, 0.9)
             x = run(self, step, optimizer, _REPAIR_STEPS, bar, lambda s: s.gamma < math.inf)[-1].x
         self.repairing = False
         if step := self.evaluate(x, 0.0):

@@ -21,7 +21,7 @@ class Variables:
 
     diff: Differentiator
     storage: Storage
-    # "L", "gains", "storage" for all of its parameters, or keys of its parameters.
+    # "L", "gains", "storage" for all of its parameters, or keys of its parameters; in this order.
     free: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     # The least and the greatest L or gains, if they are free and bounded.
     bounds: Any = None
@@ -43,6 +43,14 @@ class Variables:
             return x
         low, high = np.log(self.bounds)
         return {k: np.clip(v, low, high) if k in ("L", "gains") else v for k, v in x.items()}
+
+    def project(self, x: dict[str, Any], gradient: dict[str, Any]) -> dict[str, Any]:
+        """The gradient without the parts that press against a bound."""
+        if self.bounds is None:
+            return gradient
+        name, (low, high) = self.free[0], np.log(self.bounds)
+        pressing = np.where(gradient[name] > 0, x[name] <= low, x[name] >= high)
+        return {**gradient, name: np.where(pressing, 0.0, gradient[name])}
 
     def decode(self, x: dict[str, Any]) -> tuple[Differentiator, Storage]:
         """The parameters, from NumPy or traced variables alike."""

@@ -62,7 +62,7 @@ class Witness:
 
 @in_float64
 def worst_case_input(
-    diff: Differentiator,
+    differentiator: Differentiator,
     *,
     output: int | None = None,
     rtol: float = 0.01,
@@ -79,7 +79,7 @@ def worst_case_input(
     ends; only an upper bound can tell how close it is.
 
     Args:
-        diff: a stable differentiator of order 2 to 4.
+        differentiator: a stable differentiator of order 2 to 4.
         output: I, the derivative whose error is the output. The default is the last.
         rtol: the input is refined until finer cells promise only a part of this.
         target: stop as soon as the bound reaches this value.
@@ -89,13 +89,15 @@ def worst_case_input(
     >>> round(witness.lower, 1), witness.evidence
     (1.9, 'attained')
     """
-    index = output_index(diff, output)
-    check_degree(diff)
+    index = output_index(differentiator, output)
+    check_degree(differentiator)
     rtol = within("rtol", rtol, 1e-8, 1)
     goal = np.inf if target is None else positive("target", target)
-    if reason := instability(diff):
+    if reason := instability(differentiator):
         raise InputError(f"the differentiator is unstable, so it has no finite gain: {reason}")
-    plant = Plant(np.asarray(diff.gains, float), np.asarray(diff.weights, float), index)
+    plant = Plant(
+        np.asarray(differentiator.gains, float), np.asarray(differentiator.weights, float), index
+    )
     with (
         # Trial orbits may overflow; they are then rejected by their values.
         np.errstate(all="ignore"),
@@ -111,7 +113,9 @@ def worst_case_input(
             # A finer input is harder to read and to replay, so it has to earn its place.
             if (gain := _attained(plant, orbit)) > lower * (1 + rtol / 1000):
                 best, lower = orbit, gain
-            if lower >= goal or promise < lower * (1 + rtol * _worthwhile(diff.order, count)):
+            if lower >= goal or promise < lower * (
+                1 + rtol * _worthwhile(differentiator.order, count)
+            ):
                 break
         if best is not None:
             least = max(lower * (1 - rtol / 300), goal if lower >= goal else 0)

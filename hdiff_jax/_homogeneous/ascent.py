@@ -18,6 +18,8 @@ from jax import Array, lax
 # An ascent ends when two steps in a row promise less than _TOLERANCE, some digits above rounding,
 # plus _SHARE times the square of what it lacks to matter.
 _TOLERANCE, _SHARE = 1e-11, 1e-2
+# On a cusp the gradient keeps promising. This many failures shrink the steps by a factor 1e9.
+_IDLE_STEPS = 30
 # Steps in which the guide, which is smooth, gets close to its peaks.
 _GUIDED_STEPS = 5
 # Mesh states evaluated at once: this bounds the memory.
@@ -42,7 +44,12 @@ class _Climb(NamedTuple):
     extra: Array
     inverse_hessian: Array
     radius: Array
-    quiet_steps: Array
+    quiet_steps: Array  # in a row that promised nothing
+    idle_steps: Array  # in a row that gained nothing
+
+    @property
+    def ended(self) -> Array:
+        return (self.quiet_steps >= 2) | (self.idle_steps >= _IDLE_STEPS)
 
 
 def map_batches(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -104,20 +111,19 @@ def maximise(
         step = jnp.where(following, old.position[leader], target) - old.position
         gradient, (value, extra) = jax.grad(total, has_aux=True)(old.position + step)
         tolerance = _TOLERANCE + _SHARE * lax.min(shortfall(old.value[..., 0, 0]), 1.0) ** 2
-        first = following | (count == 0)
-        quiet = ~first & ~(_dot(old.gradient, step) >= tolerance[..., None, None])
-        return count + 1, _judge(old, step, value, gradient, extra, first, quiet)
+        first, least = following | (count == 0), tolerance[..., None, None]
+        return count + 1, _judge(old, step, value, gradient, extra, first, least)
 
     def unfinished(carry: tuple[Array, _Climb]) -> Array:
-        return (carry[0] < steps) & (carry[1].quiet_steps.min() < 2)
+        return (carry[0] < steps) & ~carry[1].ended.all()
 
     scalar, vector, matrix = (
         np.zeros((*chosen.shape, *shape)) for shape in ((1, 1), (n - 1, 1), (n - 1, n - 1))
     )
-    start: Any = (vector, scalar, vector, scalar, matrix, scalar + 1, scalar)
+    start: Any = (vector, scalar, vector, scalar, matrix, scalar + 1, scalar, scalar)
     _, end = lax.while_loop(unfinished, advance, (jnp.asarray(0), _Climb(*start)))
-    value, extra, quiet = (x[..., 0, 0] for x in (end.value, end.extra, end.quiet_steps))
-    return Peaks(value, states(end.position), extra, quiet >= 2)
+    value, extra, ended = (x[..., 0, 0] for x in (end.value, end.extra, end.ended))
+    return Peaks(value, states(end.position), extra, ended)
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -152,9 +158,9 @@ def _judge(
     gradient: Array,
     extra: Array,
     first: Array,
-    quiet: Array,
+    least: Array,
 ) -> _Climb:
-    """Take a step that gains, and learn the curvature from it either way."""
+    """Take a step that gains, and learn the curvature from it either way; ``least`` is a gain."""
     gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
     better = first | (value > old.value)
     length = jnp.sqrt(_dot(step, step))
@@ -171,7 +177,8 @@ def _judge(
     initial = np.eye(step.shape[2])[None, None] * lax.rsqrt(4 * _dot(gradient, gradient) + 1e-24)
 
     moved = (old.position + step, value, gradient, extra)
-    kept: Any = (jnp.where(better, new, was) for new, was in zip(moved, old, strict=False))
+    kept = [jnp.where(better, new, was) for new, was in zip(moved, old, strict=False)]
     radius = jnp.where(better, lax.max(old.radius, 2 * length), length / 2)
-    rest = (jnp.where(first, initial, learnt), radius, quiet * (old.quiet_steps + 1))
-    return _Climb(*kept, *rest)
+    quiet = ~(first | (_dot(old.gradient, step) >= least)) * (old.quiet_steps + 1)
+    idle = ~(first | (value >= old.value + least)) * (old.idle_steps + 1)
+    return _Climb._make([*kept, jnp.where(first, initial, learnt), radius, quiet, idle])

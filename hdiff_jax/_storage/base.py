@@ -18,7 +18,7 @@ Fit = Literal["convex", "descent"] | None
 
 # For each order: the mesh points along a face of the sphere, and the ascents for each lane.
 # experiments/check_search.py measures that they miss no peak of the built-in families.
-_SEARCH_SIZE = {2: (48, 5), 3: (64, 128), 4: (24, 384)}
+_SEARCH_SIZE = {2: (48, 5), 3: (48, 80), 4: (16, 128)}
 
 # Rows for each call of a jitted function, when their number varies.
 _CHUNK = 1024
@@ -129,7 +129,7 @@ class Storage:
         leaves, structure = jax.tree.flatten(self.params)
         pieces = np.split(coefficients, np.cumsum([np.size(x) for x in leaves])[:-1])
         shaped = [piece.reshape(np.shape(x)) for piece, x in zip(pieces, leaves, strict=True)]
-        return self.with_params(structure.unflatten(shaped))
+        return self.with_params(jax.tree.unflatten(structure, shaped))
 
     def _refined(self, diff: Differentiator, e: np.ndarray, weights: np.ndarray) -> Self | None:
         """A larger family that helps most at the weighted states, or None if there is none."""

@@ -10,6 +10,7 @@ from tqdm import tqdm
 from .._errors import ConvergenceError, InputError
 from .._gain.convex import Fitter, fit_convex
 from .._gain.optimise import Step, minimise
+from .._gain.optimizers import space_dilation
 from .._gain.result import GainEstimate
 from .._gain.value import System
 from .._gain.variables import Variables
@@ -25,12 +26,13 @@ class BestOfFamily:
 
     def __init__(self, system: System, variables: Variables, rtol: float) -> None:
         self.system, self.variables, self.rtol = system, variables, rtol
-        one = variables.free == ("L",)
-        self.steps = 20 if one else 40
-        self.schedule: tuple[float, ...] = (0.25, 0.01, 0.3) if one else (0.25, 0.02, 0.6)
+        self.steps = 16 if variables.free == ("L",) else 40
         self.tolerance = rtol / 2
         self.fitter = Fitter(system, variables.storage, rtol, progress_bar("", None, False))
         self.grown_at = np.full(system.diff.order, np.inf)
+
+    def optimizer(self, steps: int) -> Any:
+        return space_dilation()
 
     def _step(self, x: dict[str, Any]) -> Step | None:
         diff = self.variables.decode(x)[0]

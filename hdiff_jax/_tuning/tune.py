@@ -75,7 +75,8 @@ def tune(
             The default for the gains is (0.1, 10), widened to hold the start.
         method: ``"bisection"`` is the paper's search, for L alone.
         optimizer: an optax optimiser. It sees log γ̂ as a function of the logarithms of positive
-            parameters and the arsinh of others. The default is Adam with a decaying rate.
+            parameters and the arsinh of others. The default is Shor's r-algorithm for up to six
+            variables, and Adam for more.
         steps: how many steps to take. The default goes on until no small step gains.
 
     >>> tuned = tune(Differentiator(d=-0.5), free="L")
@@ -152,8 +153,8 @@ def _limits(bounds: Any, names: tuple[str, ...], diff: Differentiator) -> np.nda
         return None
     start = getattr(diff, names[0])
     if bounds is None:
-        low, high = _DEFAULT_BOUNDS[names[0]]
-        return np.array([np.minimum(low, start), np.maximum(high, start)])
+        least, most = _DEFAULT_BOUNDS[names[0]]
+        return np.array([np.minimum(least, start), np.maximum(most, start)])
     try:
         low, high = (np.broadcast_to(np.asarray(x, float), np.shape(start)) for x in bounds)
     except (TypeError, ValueError):
