@@ -13,27 +13,15 @@ from experiments import reference
 from experiments.check_search import random_cases
 from hdiff_jax import Differentiator, Status
 
-REFERENCE = [
-    (-0.5, 0.975, 1, 16.72, 4.0480241),
-    (-0.5, 1.05, 1, None, 3.9898481),
-    (-0.5, 0.3, 1, 16.72, 30.0174661),
-    (-0.5, 2, 1, 16.72, 8.2659136),
-    (-0.5, 0.64556, 0.90323, 18.8949, 2.9472333),
-    (-0.75, 0.8569134, 1, 16.72, 4.0814420),
-    (-0.9, 1, 1, 16.72, 1415.26770),
-    (-0.9, 2, 1, 16.72, 9.5147845),
-    (-0.25, 1, 1, 16.72, 4.0062891),
-    (0, 1, 1, 16.72, 4.3348040),
-    (0.25, 1, 1, 16.72, 7.3419342),
-    (0.5, 1, 1, 16.72, 35.1859064),
-]
-
 
 def traced(d, alpha, L, beta, a_tilde):
     return hd.search_gain(Differentiator(d, alpha, L), hd.lyapunov(beta, a_tilde))
 
 
-@pytest.mark.parametrize(("d", "L", "beta", "a_tilde", "expected"), REFERENCE)
+@pytest.mark.parametrize(
+    ("d", "L", "beta", "a_tilde", "expected"),
+    [*reference.REFERENCE, (-0.5, 1.05, 1, None, 3.9898481)],
+)
 def test_reference_values(d, L, beta, a_tilde, expected):
     result = hd.estimate_gain(Differentiator(d, L=L), hd.lyapunov(beta, a_tilde))
     assert result.gamma_hat == pytest.approx(expected, rel=5e-8)

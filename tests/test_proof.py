@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from scipy.linalg import eigvalsh
 
+from experiments.reference import REFERENCE
 from hdiff_jax import InputError
 from hdiff_jax._proof import checker
 from hdiff_jax._proof.certificate import MAX_BYTES, MAX_KNOTS, Certificate
@@ -23,21 +24,6 @@ from hdiff_jax._proof.inequality import Inequality
 FIXTURES = Path(__file__).parent / "fixtures"
 LYAPUNOV_FILE = FIXTURES / "certificate_lyapunov_v1.json"
 SPLINE_FILE = FIXTURES / "certificate_spline_v1.json"
-
-# d, L, β, ã and γ̂, from an independent search with NumPy and SciPy.
-REFERENCE = [
-    (-0.5, 0.975, 1, 16.72, 4.0480241),
-    (-0.5, 0.3, 1, 16.72, 30.0174661),
-    (-0.5, 2, 1, 16.72, 8.2659136),
-    (-0.5, 0.64556, 0.90323, 18.8949, 2.9472333),
-    (-0.75, 0.8569134, 1, 16.72, 4.0814420),
-    (-0.9, 1, 1, 16.72, 1415.26770),
-    (-0.9, 2, 1, 16.72, 9.5147845),
-    (-0.25, 1, 1, 16.72, 4.0062891),
-    (0, 1, 1, 16.72, 4.3348040),
-    (0.25, 1, 1, 16.72, 7.3419342),
-    (0.5, 1, 1, 16.72, 35.1859064),
-]
 
 
 def paper(d, L, beta, a_tilde, gamma, **channels):

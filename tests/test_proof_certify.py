@@ -124,3 +124,8 @@ def test_a_function_of_ones_own_cannot_borrow_a_name():
     own = Storage(lambda params, diff, e: e @ e, {"beta": 1, "a_tilde": 16.72}, name="lyapunov")
     with pytest.raises(InputError, match="lyapunov and spline"):
         certify(PAPER, own, gamma=5)
+
+
+def test_a_refutation_with_nothing_to_draw_is_still_a_refutation(hdiff, tmp_path):
+    status, out, err = hdiff("certify", "--gamma", 4, "--a-tilde", 5, "--plot", tmp_path / "j.png")
+    assert status == 1 and "refuted" in out and "was not written" in err

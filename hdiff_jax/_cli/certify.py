@@ -2,7 +2,9 @@
 
 import argparse
 
+from .._errors import ConvergenceError, InputError
 from . import flags
+from .gain import save_value_function
 from .report import notice
 from .verify import add_budget, report_verdict
 
@@ -35,12 +37,10 @@ def run(args: argparse.Namespace) -> int:
     if verdict.estimate is not None and not verdict.estimate.converged:
         notice("the fit stopped short of its tolerance, so a lower bound may be provable")
     if args.plot:
-        from .._plots.figure import new_figure, save_figure
-        from .._plots.gain import plot_value_function
-
-        figure = new_figure()
-        plot_value_function(
-            verdict.estimate or estimate_gain(*problem, **options), figure.subplots()
-        )
-        save_figure(figure, args.plot)
+        try:
+            estimate = verdict.estimate or estimate_gain(*problem, **options)
+        except (InputError, ConvergenceError) as error:
+            notice(f"{args.plot} was not written, as there is no gamma_hat to draw: {error}")
+        else:
+            save_value_function(estimate, args.plot)
     return status

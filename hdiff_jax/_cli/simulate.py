@@ -19,9 +19,7 @@ _SIGNAL = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_differentiator(parser)
     parser.add_argument("--kappa", type=float, default=1.0, help="dilate the run (default 1)")
-    parser.add_argument(
-        "--output", type=int, metavar="I", help="measure the I-th derivative (default: the last)"
-    )
+    flags.add_channels(parser, inputs=False)
     group = parser.add_argument_group("signal, before it is dilated")
     for name, meaning in _SIGNAL.items():
         group.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="X", help=meaning)
@@ -39,11 +37,7 @@ def run(args: argparse.Namespace) -> int:
     from .._simulation import simulate
 
     diff = flags.differentiator(args)
-    if args.plot is not None:
-        from .._plots.figure import check_picture, new_figure, save_figure
-        from .._plots.simulation import plot_simulation
-
-        check_picture(args.plot)
+    flags.check_outputs(args)
     given = {name: value for name in _SIGNAL if (value := getattr(args, name)) is not None}
     result = simulate(
         diff, kappa=args.kappa, output=args.output, initial_error=args.initial_error, **given
@@ -59,6 +53,9 @@ def run(args: argparse.Namespace) -> int:
     }
     report(args, differentiator_fields(diff) | fields, differentiator_row(diff) | summary)
     if args.plot is not None:
+        from .._plots.figure import new_figure, save_figure
+        from .._plots.simulation import plot_simulation
+
         figure = new_figure()
         ax = plot_simulation(result, figure.subplots())
         ax.set_title(f"$d$ = {diff.d:g}, $L$ = {diff.L:g}, $\\kappa$ = {result.kappa:g}")
