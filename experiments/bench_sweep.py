@@ -123,7 +123,7 @@ def main(scale: float = 1.0) -> None:
         print_table(
             "Tuning L at each point",
             ("cores", "points tuned", "seconds", "times one core's speed"),
-            tuning(scaled(32, 1), folder),
+            tuning(scaled(24, 1), folder),
         )
 
 

@@ -61,8 +61,9 @@ def plot_sweep(
     ax, shown, hidden = axes_or_new(ax), swept[:2], swept[2:]
     seen = (gamma.min(hidden) if hidden else gamma).sortby(shown).transpose(*shown[::-1])
     ax.set(xlabel=_symbol(shown[0]), xscale=_scale(seen[shown[0]].values))
-    title = f"Upper bound on the gain ({plain(result.attrs.get('storage', 'sweep'))}"
-    title += f", tuned: {plain(result.attrs['tuned'])})" if result.attrs.get("tuned") else ")"
+    family, tuned = (result.attrs.get(key, "") for key in ("storage", "tuned"))
+    tuned = tuned and f"; tuned: {', '.join(map(_symbol, tuned.split(',')))}"
+    title = "Upper bound on the gain" + (f" ({plain(family)}{tuned})" if family else "")
     ax.set_title(title + (f", least over {', '.join(map(_symbol, hidden))}" if hidden else ""))
     if not np.isfinite(seen).any():
         ax.text(0.5, 0.5, "no point has a bound", ha="center", transform=ax.transAxes)

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import loky
 import numpy as np
+from tqdm import tqdm
 
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, positive
@@ -77,6 +78,8 @@ def _start_worker(plan: Plan, parent: int) -> None:
     global _plan
     _plan = plan
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # tqdm's own lock is a semaphore, which a worker that is stopped would leak with a warning.
+    tqdm.set_lock(threading.RLock())
 
     def end_with_parent() -> None:
         # A parent that is killed cannot stop its workers.
