@@ -11,6 +11,16 @@ from typing import NamedTuple
 
 OUT = Path(__file__).parent / "out"
 
+# A child inherits its parent's peak memory, so a small process in between does the measuring.
+_METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:])
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print("", time.perf_counter() - start, peak, file=sys.stderr)
+sys.exit(status)
+"""
+
 
 class Run(NamedTuple):
     seconds: float
@@ -36,19 +46,14 @@ def best_time(work: Callable[[], object], repeats: int = 5) -> float:
 
 def run_python(*argv: object, cache: str | None = None) -> Run:
     """Time a new interpreter. Without a ``cache`` folder it compiles everything afresh."""
-    with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryFile("w+") as errors:
+    with tempfile.TemporaryDirectory() as empty:
         env = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache or empty}
-        command = [sys.executable, *map(str, argv)]
-        start = time.perf_counter()
-        child = subprocess.Popen(command, env=env, stdout=subprocess.PIPE, stderr=errors, text=True)
-        stdout = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - start
-        child.returncode = os.waitstatus_to_exitcode(status)
-        if child.returncode:
-            errors.seek(0)
-            raise RuntimeError(f"{' '.join(command)} failed:\n{errors.read()}")
-    return Run(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), stdout)
+        command = [sys.executable, "-c", _METER, sys.executable, *map(str, argv)]
+        done = subprocess.run(command, env=env, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(command[3:])} failed:\n{done.stderr}")
+    seconds, peak = map(float, done.stderr.split()[-2:])
+    return Run(seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), done.stdout)
 
 
 def run_hdiff(*argv: object, cache: str | None = None) -> Run:

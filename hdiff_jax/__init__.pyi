@@ -43,5 +43,7 @@ from ._storage.network import network as network
 from ._storage.polynomial import polynomial as polynomial
 from ._storage.spline import spline as spline
 from ._sweep.sweep import sweep as sweep
+from ._tables.recording import Recording as Recording
+from ._tables.recording import read_recording as read_recording
 from ._tuning.tune import Tuning as Tuning
 from ._tuning.tune import tune as tune

@@ -7,7 +7,8 @@ from scipy.optimize import minimize, minimize_scalar
 import hdiff_jax as hd
 from experiments import reference
 from hdiff_jax import Differentiator
-from hdiff_jax._gain import blocks, training
+from hdiff_jax._gain import blocks
+from hdiff_jax._gain.descent import smoothed
 from hdiff_jax._storage import lyapunov as lyapunov_module
 
 
@@ -87,7 +88,7 @@ def test_a_missed_peak_is_fed_back(monkeypatch):
         return [one._replace(converged=np.ones_like(one.converged)) for one in found]
 
     monkeypatch.setattr(lyapunov_module._Lyapunov, "_mesh", blinkered)
-    monkeypatch.setattr(training, "survey_all", without_ascent)
+    monkeypatch.setattr(smoothed, "survey_all", without_ascent)
     result = hd.tune(Differentiator(-0.9), hd.lyapunov(1, 16.72), free="L")
     truth = reference.gamma_hat(-0.9, result.differentiator.L)
     assert result.history["gamma_hat"].min() < 0.99 * truth

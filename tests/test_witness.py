@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime
 
 from hdiff_jax import ConvergenceError, Differentiator, InputError
 from hdiff_jax._gain.linear import hinf_norm
-from hdiff_jax._gain.orbit import Plant, loss
+from hdiff_jax._gain.orbits.motion import Plant, loss
 from hdiff_jax._gain.witness import Witness, worst_case_input
 from hdiff_jax._plots.figure import new_figure
 from hdiff_jax._plots.witness import plot_witness

@@ -7,7 +7,7 @@ from .._errors import ConvergenceError, within
 from .._precision import in_float64
 from .._storage.base import Storage
 from .._storage.families import as_storage
-from .convex import fit_convex
+from .convex.fitter import fit_convex
 from .estimate import RTOL_RANGE, estimate_gain
 from .result import GainEstimate
 from .scope import prepared, system_of

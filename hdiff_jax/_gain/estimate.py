@@ -59,11 +59,11 @@ def estimate_gain(
     system, storage = prepared(differentiator, storage, output, inputs)
     rtol = within("rtol", rtol, *RTOL_RANGE)
     if storage.fit == "convex":
-        from .convex import fit_convex
+        from .convex.fitter import fit_convex
 
         return fit_convex(system, storage, rtol, progress=progress)
     if storage.fit == "descent":
-        from .training import fit_by_descent
+        from .descent.smoothed import fit_by_descent
 
         return fit_by_descent(system, storage, rtol, progress)
     return checked_estimate(system, storage._completed(system.diff))

@@ -11,9 +11,9 @@ from .._errors import ConvergenceError, InputError, positive, within
 from .._files import PathLike, write_text
 from .._precision import in_float64
 from .._progress import progress_bar
-from .cells import without_short_cells
-from .orbit import Motion, Orbits, Plant, normalised, subdivided
-from .orbit_search import STAGES, search_orbits
+from .orbits.cells import without_short_cells
+from .orbits.motion import Motion, Orbits, Plant, normalised, subdivided
+from .orbits.starts import STAGES, search_orbits
 from .scope import check_degree, output_index
 from .stability import instability
 

@@ -8,12 +8,12 @@ import numpy as np
 from tqdm import tqdm
 
 from .._errors import ConvergenceError, InputError
-from .._gain.convex import Fitter, fit_convex
-from .._gain.optimise import Step, minimise
-from .._gain.optimizers import space_dilation
+from .._gain.convex.fitter import Fitter, fit_convex
+from .._gain.descent.loop import Step, minimise
+from .._gain.descent.optimizers import space_dilation
+from .._gain.descent.variables import Variables
 from .._gain.result import GainEstimate
 from .._gain.value import System
-from .._gain.variables import Variables
 from .._precision import as_arrays
 from .._progress import progress_bar
 

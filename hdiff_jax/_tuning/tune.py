@@ -10,13 +10,13 @@ import numpy as np
 
 from .._differentiator import Differentiator
 from .._errors import InputError, positive, whole, within
+from .._gain.descent.loop import minimise
+from .._gain.descent.smoothed import SmoothedMax, descend
+from .._gain.descent.variables import Variables
 from .._gain.estimate import RTOL_RANGE
-from .._gain.optimise import minimise
 from .._gain.result import GainEstimate
 from .._gain.scope import prepared
-from .._gain.training import SmoothedMax, descend
 from .._gain.value import Inputs
-from .._gain.variables import Variables
 from .._precision import in_float64
 from .._progress import progress_bar
 from .._storage.base import Storage

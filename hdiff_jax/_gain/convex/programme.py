@@ -14,9 +14,9 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from .._storage.base import Storage
+from ..._storage.base import Storage
+from ..value import System
 from .cuts import Cuts
-from .value import System
 
 # A smaller τ cannot be told from 0 at the solver's accuracy.
 _LEAST_TAU = 1e-5

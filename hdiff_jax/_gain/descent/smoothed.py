@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from .._errors import ConvergenceError, InputError
-from .._precision import as_arrays
-from .._progress import progress_bar
-from .._storage.base import Storage
-from .blocks import highest, joined, survey_all
-from .confirm import checked_estimate
-from .optimise import Step, minimise, run
+from ..._errors import ConvergenceError, InputError
+from ..._precision import as_arrays
+from ..._progress import progress_bar
+from ..._storage.base import Storage
+from ..blocks import highest, joined, survey_all
+from ..confirm import checked_estimate
+from ..result import GainEstimate
+from ..search import LEVELS, MAX_LEVEL, Points, lane_values, terms_at
+from ..value import System
+from .loop import Step, minimise, run
 from .optimizers import decaying_adam, space_dilation
-from .result import GainEstimate
-from .search import LEVELS, MAX_LEVEL, Points, lane_values, terms_at
-from .value import System
 from .variables import Variables
 
 # The temperature, in log γ², falls from where the whole ridge counts to where the bias that

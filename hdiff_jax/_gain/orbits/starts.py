@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..linear import linear_peak
+from .bfgs import minimise
 from .cells import refined
-from .descent import minimise
-from .linear import linear_peak
-from .orbit import Motion, Orbits, Plant, loss, normalised, subdivided
+from .motion import Motion, Orbits, Plant, loss, normalised, subdivided
 
 
 class Stage(NamedTuple):

@@ -7,7 +7,7 @@ Cells are therefore added where the inputs fall furthest short, holding the best
 
 import numpy as np
 
-from .orbit import NODES, Motion, Orbits, Plant, subdivided
+from .motion import NODES, Motion, Orbits, Plant, subdivided
 
 # Trial values, in units of an input's largest size: near the present value, and far from it.
 _NEAR = np.outer([-1, 1], np.geomspace(3e-4, 0.2, 10)).ravel()

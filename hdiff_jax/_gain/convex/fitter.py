@@ -11,18 +11,18 @@ import math
 import numpy as np
 from tqdm import tqdm
 
-from .._differentiator import Differentiator, state_scales
-from .._errors import ConvergenceError
-from .._precision import as_arrays
-from .._progress import progress_bar
-from .._storage.base import Storage
-from .blocks import joined, survey_all
-from .confirm import both_surveys, checked_estimate
+from ..._differentiator import Differentiator, state_scales
+from ..._errors import ConvergenceError
+from ..._precision import as_arrays
+from ..._progress import progress_bar
+from ..._storage.base import Storage
+from ..blocks import joined, survey_all
+from ..confirm import both_surveys, checked_estimate
+from ..result import GainEstimate
+from ..search import LEVELS, MAX_LEVEL, Points, Survey
+from ..value import System
 from .cuts import Cuts, cuts_at, first_cuts
 from .programme import Solution, solve
-from .result import GainEstimate
-from .search import LEVELS, MAX_LEVEL, Points, Survey
-from .value import System
 
 # Shares of rtol, in γ: what the margin ε may cost, how early the solver stops, how far γ̂ may lie
 # above the programme's value, and the least gain for which the family grows again.

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from tqdm import tqdm
 
-from .._errors import InputError
+from ..._errors import InputError
 from .variables import Variables
 
 # A step that leaves the admissible parameters is halved, at most this often.

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._differentiator import Differentiator
-from .._storage.base import Storage
+from ..._differentiator import Differentiator
+from ..._storage.base import Storage
 
 
 @jax.tree_util.register_dataclass

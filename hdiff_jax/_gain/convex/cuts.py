@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._differentiator import Differentiator, state_scales
-from .._storage.base import Storage, in_chunks
-from .noise import noise_at
-from .search import LEVELS, Points, terms_at
-from .value import System, worst_disturbance
+from ..._differentiator import Differentiator, state_scales
+from ..._storage.base import Storage, in_chunks
+from ..noise import noise_at
+from ..search import LEVELS, Points, terms_at
+from ..value import System, worst_disturbance
 
 
 class Cuts(NamedTuple):

@@ -1,0 +1,1 @@
+"""Fitting a linear family of storage functions by cutting planes."""
