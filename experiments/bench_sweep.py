@@ -20,9 +20,6 @@ import pandas as pd
 from . import reference
 from .harness import Run, best_time, print_table, run_hdiff, run_python
 
-# The baseline's cheapest settings that reach 1e-6. A coarser grid saves nothing, because the
-# polish takes the time.
-BASELINE = {"angles": 48, "offsets": 16, "polished": 1, "rtol": 1e-6}
 A_TILDE = 16.72
 
 
@@ -76,7 +73,7 @@ def speeds(points: int, samples: int, folder: str) -> Iterator[tuple]:
     with on_cores(1):
         start = time.perf_counter()
         found = [
-            reference.gamma_hat(d, L, a_tilde=A_TILDE, **BASELINE)
+            reference.gamma_hat(d, L, a_tilde=A_TILDE, **reference.CHEAPEST)
             for d, L in rows[["d", "L"]].values
         ]
         baseline = (time.perf_counter() - start) / samples

@@ -18,7 +18,7 @@ PRINTED = hd.lyapunov(beta=1, a_tilde=16.72)
 def estimates(ax: Axes, degrees: tuple[float, ...]) -> None:
     """γ̂ over L with the printed ã, each curve's minimum, and the H∞ norm."""
     scalings = np.linspace(0.3, 2, 137)
-    table = hd.sweep(d=degrees, L=scalings, beta=1, a_tilde=16.72)
+    table = hd.sweep(hd.Differentiator(), PRINTED, over={"d": degrees, "L": scalings})
     for i, d in enumerate(degrees):
         curve = table.gamma_hat.sel(d=d).squeeze().to_numpy()
         ax.plot(scalings, curve, color=f"C{i}", label=f"$d$ = {d:g}")

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 ALPHA = (3.0, 1.5 * np.sqrt(3.0))
-# The coarsest settings of `gamma_hat` that keep 1e-6 on the cases that are timed.
+# The cheapest settings of `gamma_hat` that keep 1e-6 on the cases that are timed. A coarser grid
+# saves nothing, because the polish takes the time.
 CHEAPEST = {"angles": 48, "offsets": 16, "polished": 1, "rtol": 1e-6}
 # d, L, β, ã and γ̂, to eight digits. The proof checker confirms each from both sides.
 REFERENCE = [

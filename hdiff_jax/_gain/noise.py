@@ -29,9 +29,9 @@ _REACH = 0.7
 _LEVEL_STEPS = 4
 
 
-def noise_at(system: System, terms: StateTerms, t: Array) -> Noise:
-    """The noise at the positions ``t``, shaped (…, lane, positions) like ``terms``."""
-    e1, lane = terms.e1, np.arange(t.shape[-2]).reshape((1,) * (t.ndim - 2) + (-1, 1))
+def noise_at(system: System, e1: Array, t: Array) -> Noise:
+    """The noise at the positions ``t``, shaped (…, lane, positions) like ``e1``."""
+    lane = np.arange(t.shape[-2]).reshape((1,) * (t.ndim - 2) + (-1, 1))
     silent = (lane >= LANES) | (system.inputs == "disturbance")
     inner, direction = (lane == 1) | (lane == 2), np.where(lane % 2, 1.0, -1.0)
     log_near = system.diff.weights[0] * t * ~silent + inner * safe_log(_REACH * e1)
@@ -58,7 +58,7 @@ def worst_positions(
     terms = jax.tree.map(lambda x: x[..., :LANES, :], terms)
 
     def levels(t: Array) -> Array:
-        noise = noise_at(system, terms, t)
+        noise = noise_at(system, terms.e1, t)
         return rough_level(system, *coefficients(system, terms, noise), _LEVEL_STEPS)
 
     plain = np.array([_OUTER, _INNER, _INNER, _OUTER])

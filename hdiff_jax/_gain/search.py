@@ -76,7 +76,7 @@ def terms_at(system: System, storage: Storage, e: Array) -> StateTerms:
 
 def lane_values(system: System, terms: StateTerms, t: Array) -> Array:
     """The value of every lane at its position, shaped (rows, lane)."""
-    noise = noise_at(system, terms, t)
+    noise = noise_at(system, terms.e1, t)
     level = critical_level(system, *coefficients(system, terms, noise))
     lane = np.arange(-LEVELS, len(CONDITIONS))[None, :, None]
     condition = (lane > 0) * storage_rate(system, terms, noise) + (lane == 2) * terms.cost
@@ -129,7 +129,7 @@ def conclude(system: System, storage: Storage, peaks: Points, converged: Array) 
     """γ̂ by bisection over the peaks, from the safe side and with first derivatives."""
     e, t, levels = (x[:, :LEVELS] for x in peaks)
     terms = terms_at(system, storage, e)
-    noise = noise_at(system, terms, t)
+    noise = noise_at(system, terms.e1, t)
     abc = coefficients(system, terms, noise)
     level = _bisect(*jax.lax.stop_gradient((system, *abc))) + _SAFETY
 

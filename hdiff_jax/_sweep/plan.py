@@ -135,11 +135,11 @@ def _values(name: str, values: Any) -> np.ndarray:
 def _checked_tuning(
     diff: Differentiator, storage: Storage, free: Any, bounds: Any, method: str, steps: int | None
 ) -> dict[str, Any]:
-    from .._tuning.tune import _free_names, _limits, _method
+    from .._tuning.tune import checked_bounds, checked_method, free_names
 
-    free = _free_names(free, storage)
-    _method(method, None, steps, free)
-    limits: Any = _limits(bounds, free, diff)
+    free = free_names(free, storage)
+    checked_method(method, None, steps, free)
+    limits: Any = checked_bounds(bounds, free, diff)
     bounds = None if bounds is None else limits.tolist()
     return {"free": free, "bounds": bounds, "method": method, "steps": steps and int(steps)}
 

@@ -85,9 +85,9 @@ def tune(
     """
     system, storage = prepared(differentiator, storage, output, inputs)
     rtol = within("rtol", rtol, *RTOL_RANGE)
-    names = _free_names(free, storage)
-    search = _method(method, optimizer, steps, names)
-    limits = _limits(bounds, names, differentiator)
+    names = free_names(free, storage)
+    search = checked_method(method, optimizer, steps, names)
+    limits = checked_bounds(bounds, names, differentiator)
     variables = Variables(differentiator, storage._started(differentiator, names), names, limits)
 
     with progress_bar("tuning", None, progress) as bar:
@@ -107,7 +107,7 @@ def tune(
     return Tuning(**vars(result), free=names, at_bound=at_bound, history=history)
 
 
-def _free_names(free: str | Iterable[str] | None, storage: Storage) -> tuple[str, ...]:
+def free_names(free: str | Iterable[str] | None, storage: Storage) -> tuple[str, ...]:
     keyed = isinstance(storage.params, dict) and storage.fit is None
     keys = [key for key in storage.params if key not in ("L", "gains")] if keyed else []
     tunable = storage.fit != "convex" and bool(jax.tree.leaves(storage.params))
@@ -131,7 +131,7 @@ def _free_names(free: str | Iterable[str] | None, storage: Storage) -> tuple[str
     )
 
 
-def _method(method: str, optimizer: Any, steps: int | None, names: tuple[str, ...]) -> Any:
+def checked_method(method: str, optimizer: Any, steps: int | None, names: tuple[str, ...]) -> Any:
     if method == "bisection":
         if names != ("L",) or optimizer is not None or steps is not None:
             raise InputError("bisection tunes L alone (free L), and takes no optimizer or steps")
@@ -145,7 +145,7 @@ def _method(method: str, optimizer: Any, steps: int | None, names: tuple[str, ..
     return functools.partial(minimise, optimizer=optimizer, steps=steps)
 
 
-def _limits(bounds: Any, names: tuple[str, ...], diff: Differentiator) -> np.ndarray | None:
+def checked_bounds(bounds: Any, names: tuple[str, ...], diff: Differentiator) -> np.ndarray | None:
     """The bounds as an array (2,) for L or (2, n) for the gains."""
     if names[0] not in _DEFAULT_BOUNDS:
         if bounds is not None:

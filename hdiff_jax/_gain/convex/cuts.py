@@ -1,6 +1,7 @@
 """Cuts: points (e, ν, δ) at which the dissipation inequality is imposed on a linear family."""
 
-from typing import Any, NamedTuple, Self
+import functools
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from ..._differentiator import Differentiator, state_scales
 from ..._storage.base import Storage, in_chunks
 from ..noise import noise_at
-from ..search import LEVELS, Points, terms_at
+from ..search import LEVELS, Points
 from ..value import System, worst_disturbance
 
 
@@ -71,19 +72,19 @@ def first_cuts(system: System, e: np.ndarray, gamma: float) -> Cuts:
 
 
 @jax.jit
-def _inputs(system: System, storage: Storage, e: Array, t: Array, level: Array) -> Any:
-    terms = terms_at(system, storage, e)
-    noise = noise_at(system, terms, t)
-    delta = worst_disturbance(system, terms.coupling[-1] / system.diff.gains[-1], level[..., None])
+def _inputs(system: System, e1: Array, t: Array, slope: Array, level: Array) -> Array:
+    noise = noise_at(system, e1, t)
+    delta = worst_disturbance(system, slope, level)[..., None]
     return jnp.concatenate([noise.w, noise.nu, delta], axis=-1)
 
 
 def cuts_at(system: System, storage: Storage, points: Points, chosen: np.ndarray) -> Cuts:
     """The worst inputs at the points whose (row, lane) is ``chosen``."""
-    rows = chosen.any(axis=1)
-    e, t, value = (x[rows] for x in points)
-    padded = storage._padded()
-    inputs = in_chunks(lambda *chunk: _inputs(system, padded, *chunk), e, t, value)
+    e, t, level, chosen = (x[chosen.any(axis=1)] for x in (*points, chosen))
+    states, slope = e[chosen], np.zeros(chosen.shape)
+    along_last = np.tile(np.eye(system.diff.order)[-1], (len(states), 1))
+    slope[chosen] = storage._basis(system.diff, states, along_last)[1] @ storage._coefficients()
+    inputs = in_chunks(functools.partial(_inputs, system), e[..., :1], t, slope, level)
     # The lanes past the levels hold conditions without input.
     inputs[:, LEVELS:, 2] = 0
-    return Cuts(e[chosen[rows]], *inputs[chosen[rows]].T)
+    return Cuts(states, *inputs[chosen].T)

@@ -30,8 +30,8 @@ _MARGIN, _GAP, _EXCESS, _GROWTH = 0.15, 0.15, 0.15, 0.3
 # For each coefficient: the states of the first cuts, the new cuts from the mesh in a round, and
 # the old cuts kept. Fewer kept cuts make the rounds oscillate.
 _FIRST, _NEW, _KEPT = 3, 4, 20
-# Ascent steps in a round: enough for a good cut, though not for a bound.
-_QUICK_STEPS = 8
+# Ascent steps in a round: enough to estimate the programme's value, and to find the last faults.
+_ROUGH_STEPS, _QUICK_STEPS = 3, 12
 # Most fits need under ten rounds at each stage.
 _MAX_ROUNDS = 40
 # Full searches of the result; the first nearly always passes.
@@ -93,18 +93,18 @@ class Fitter:
         chosen.flat[np.r_[rows[-1:], self.random.permutation(rows)[:most]]] = True
         return chosen
 
-    def _round(self, caution: float = 1.0) -> tuple[Solution | None, float]:
+    def _round(self, steps: int, caution: float = 1.0) -> tuple[Solution | None, float]:
         """Solve and cut once. Returns the solution, and by what share of rtol it fails."""
         if (solution := self._solve(caution)) is None:
             return None, math.inf
-        found = survey_all(self.system, solution.storage, steps=_QUICK_STEPS)
+        found = survey_all(self.system, solution.storage, steps=steps)
         return solution, (self._cut(solution, found) / solution.gamma - 1) / self.rtol
 
     def settle(self) -> Solution | None:
         """Cut until the programme's value stops moving. None if the family holds no V."""
         for count in range(_MAX_ROUNDS):
             before = self.gamma
-            solution, excess = self._round()
+            solution, excess = self._round(_ROUGH_STEPS)
             still = count > 0 and abs(self.gamma / before - 1) < _EXCESS * self.rtol
             if solution is None or excess < _EXCESS or still:
                 break
@@ -115,7 +115,7 @@ class Fitter:
         for count in range(_MAX_ROUNDS):
             # Trade tightness for room when the last violations keep moving about.
             self.caution = min(1.3 ** max(count - 8, 0), 1 / self.rtol)
-            solution, excess = self._round(self.caution)
+            solution, excess = self._round(_QUICK_STEPS, self.caution)
             if solution is None or excess < _EXCESS * self.caution:
                 return solution
         return None
@@ -123,8 +123,11 @@ class Fitter:
     def _meets(self, solution: Solution, target: float | None) -> bool:
         return target is not None and solution.gamma * (1 + _EXCESS * self.rtol) < target
 
-    def grow(self, target: float | None = None) -> tuple[Solution, bool]:
-        """Enlarge the family until γ is below ``target`` or stops falling; False if it cannot."""
+    def grow(self, target: float | None = None, share: float = _GROWTH) -> tuple[Solution, bool]:
+        """Enlarge the family until γ is below ``target``, or falls by under ``share`` of rtol.
+
+        The flag is False if the family reached its largest size first.
+        """
         # A target is worth a longer wait, as a plateau can last two refinements.
         history = [math.inf] * (1 if target is None else 3)
         while True:
@@ -141,7 +144,7 @@ class Fitter:
                         return self.polished, True
                     self.polished = None
                 history.append(solution.gamma)
-                if history.pop(0) < solution.gamma * (1 + _GROWTH * self.rtol):
+                if history.pop(0) < solution.gamma * (1 + share * self.rtol):
                     return solution, True
                 weights = solution.weights * solution.cuts.bulk(self.system, solution.gamma)
                 larger = solution.storage._refined(self.system.diff, solution.cuts.e, weights)
