@@ -45,12 +45,14 @@ def true_gain_figure() -> Figure:
     figure, degrees = Figure(figsize=(7.5, 4.6), layout="constrained"), (-0.75, -0.5, -0.25, 0.0)
     ax, scalings = figure.subplots(), [0.3, 0.4, 0.5, 0.6, 0.68, 0.74, 0.8, 0.9, 1.05, 1.3, 1.6, 2]
     estimates(ax, degrees)
+    gap = 0.0
     for i, d in enumerate(tqdm(degrees, leave=False)):
         found = [hd.bracket(hd.Differentiator(d, L=L)) for L in scalings]
+        gap = max(gap, *(one.gap for one in found))
         bounds = np.array([(one.lower, one.upper) for one in found]).T
         ax.fill_between(scalings, *bounds, color=f"C{i}", alpha=0.45, lw=4)
     ax.plot([], [], color="0.3", label=r"thin: the paper's estimate $\hat\gamma$")
-    ax.plot([], [], color="0.3", alpha=0.45, lw=4, label="thick: the true gain, bracketed to 1%")
+    ax.plot([], [], color="0.3", alpha=0.45, lw=4, label=f"thick: the true gain, to {gap:.1%}")
     ax.set_ylabel(r"homogeneous $\mathcal{L}_2$ gain")
     figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9)
     return figure

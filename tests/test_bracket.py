@@ -87,6 +87,10 @@ def test_a_fitted_storage_function_is_reusable():
 def test_unstable_and_unfound_are_told_apart(hdiff):
     status, out, err = hdiff("bracket", "--d", 0, "--alpha", "1,1,5")
     assert (status, out) == (2, "") and "is unstable" in err
-    # Stable, but so lightly damped that no quadratic on the sphere decreases along its orbits.
+
+    def separable(c, diff, e):
+        """Without a cross term, V̇ = 0 at e₁ = 0."""
+        return c @ abs(e) ** ((2 - diff.d) / diff.weights[:2])
+
     with pytest.raises(hd.ConvergenceError, match="no storage function was found"):
-        hd.estimate_gain(Differentiator(-0.25, alpha=(1.2, 1.2, 0.9)), hd.polynomial(2))
+        hd.estimate_gain(Differentiator(), hd.Storage(separable, np.ones(2), fit="convex"))

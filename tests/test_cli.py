@@ -12,6 +12,7 @@ def test_gain(hdiff, hdiff_json, tmp_path):
     result = hdiff_json("gain", *flags)
     expected = {"gamma_hat": 4.0480241, "g_max": 1.3868612, "M": 11.6987937}
     assert {key: result[key] for key in expected} == pytest.approx(expected, rel=1e-7)
+    assert result["params"] == {"beta": 1, "a_tilde": 16.72}
     assert set(result["worst_point"]) == {"errors", "noise", "disturbance"}
     status, out, _ = hdiff("gain", *flags, "--plot", tmp_path / "j.pdf")
     assert status == 0 and "4.0480241 (upper bound, searched)" in out

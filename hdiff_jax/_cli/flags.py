@@ -58,15 +58,20 @@ def add_channels(parser: argparse.ArgumentParser, inputs: bool = True) -> None:
         )
 
 
-def add_storage(parser: argparse.ArgumentParser, default: str = "lyapunov") -> None:
-    """--storage, --beta and --a-tilde."""
-    group = parser.add_argument_group("storage function")
+def add_family(group: Any, default: str = "lyapunov") -> None:
+    """--storage."""
     group.add_argument(
         "--storage",
         metavar="NAME",
         help="lyapunov, spline, polynomial, network, or your own as FILE.py:NAME "
         f"(default: {default} at order 2, polynomial above)",
     )
+
+
+def add_storage(parser: argparse.ArgumentParser, default: str = "lyapunov") -> None:
+    """--storage, --beta and --a-tilde."""
+    group = parser.add_argument_group("storage function")
+    add_family(group, default)
     group.add_argument("--beta", type=float, help="beta of the lyapunov family (default 1)")
     group.add_argument("--a-tilde", type=float, help="its scaling (default M + 1)")
 

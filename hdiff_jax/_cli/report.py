@@ -80,8 +80,16 @@ def estimate_fields(result: Any) -> dict[str, Any]:
         "inputs": result.inputs,
         "storage": result.storage.name,
         **result.details,
+        "params": _named_params(result),
         "worst_point": result.worst_point._asdict(),
     }
+
+
+def _named_params(result: Any) -> dict[str, Any]:
+    from jax import tree_util
+
+    leaves = tree_util.tree_leaves_with_path(result.storage.params)
+    return {tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
 def channels_row(result: Any) -> dict[str, str]:
@@ -92,7 +100,8 @@ def channels_row(result: Any) -> dict[str, str]:
 
 def storage_row(result: Any) -> dict[str, str]:
     """The summary row that describes a `GainEstimate`'s storage function."""
-    details = (f"{name} = {value:.8g}" for name, value in result.details.items())
+    numbers = result.details or {k: v for k, v in _named_params(result).items() if type(v) is float}
+    details = (f"{name} = {value:.8g}" for name, value in numbers.items())
     return {"storage": ", ".join([result.storage.name, *details])}
 
 

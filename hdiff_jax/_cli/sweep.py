@@ -87,12 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(
             f"--{name}", **swept, help=hint if name == "alpha1" else argparse.SUPPRESS
         )
-    group.add_argument(
-        "--storage",
-        metavar="NAME",
-        help="lyapunov, spline, polynomial, network, or your own as FILE.py:NAME "
-        "(default: lyapunov at order 2, polynomial above)",
-    )
+    flags.add_family(group)
     group.add_argument("--beta", **swept, help="beta of the lyapunov family (default 1)")
     group.add_argument("--a-tilde", **swept, help="its scaling (default M + 1 at each point)")
     group.add_argument(

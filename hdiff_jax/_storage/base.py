@@ -17,7 +17,7 @@ from .._homogeneous.sphere import cube_mesh
 Fit = Literal["convex", "descent"] | None
 
 # For each order: the mesh points along a face of the sphere, and the ascents for each lane.
-# experiments/check_search.py measures that they miss no peak of the built-in families.
+# experiments/check_search.py (order 2) and bench_bracket.py (all orders) test that they suffice.
 _SEARCH_SIZE = {2: (48, 5), 3: (48, 80), 4: (16, 128)}
 
 # Rows for each call of a jitted function, when their number varies.

@@ -24,7 +24,7 @@ from .loop import Step, minimise, run
 from .optimizers import decaying_adam, space_dilation
 from .variables import Variables
 
-# The temperature, in log γ², falls from where the whole ridge counts to where the bias that
+# The temperature, in log γ, falls from where the whole ridge counts to where the bias that
 # smoothing leaves is below the accuracy of the steps.
 _HOT, _COLD = 0.05, 1e-4
 # A stronger search that finds γ̂ higher by this share has found a peak that the usual one missed.
