@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import approx_fprime
 
-from hdiff_jax import ConvergenceError, Differentiator, InputError
+from hdiff_jax import ConvergenceError, Differentiator, InputError, bracket
 from hdiff_jax._gain.linear import hinf_norm
 from hdiff_jax._gain.orbits.motion import Plant, loss
 from hdiff_jax._gain.witness import Witness, worst_case_input
@@ -91,6 +91,16 @@ def test_small_gains_are_worst_under_a_constant_disturbance():
     diff = Differentiator(-0.75, L=0.5)
     k1, k2 = diff.gains
     assert worst_case_input(diff).lower == pytest.approx(k1 / k2**4, rel=1e-8)
+
+
+def test_weak_damping_is_worst_under_a_resonant_disturbance(tmp_path):
+    """The orbits on cells stop at the rest point here, whose gain is 10.4."""
+    diff = Differentiator(-0.5, (1.3, 1), 0.5)
+    found = bracket(diff)
+    assert found.converged and found.lower > 10.85 and not found.witness.noise.any()
+    found.witness.save(tmp_path / "w.csv")
+    ratio, gap = replay(diff, tmp_path / "w.csv", 1)
+    assert found.lower <= ratio <= found.lower * (1 + 1e-3) and gap < 1e-3
 
 
 @pytest.mark.parametrize(("mirrored", "output"), [*itertools.product((True, False), (0, 2))])

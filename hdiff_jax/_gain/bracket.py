@@ -11,7 +11,7 @@ from .convex.fitter import fit_convex
 from .estimate import RTOL_RANGE, estimate_gain
 from .result import GainEstimate
 from .scope import prepared, system_of
-from .witness import Witness, worst_case_input
+from .witness import Witness, resonant_input, worst_case_input
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,6 +84,10 @@ def bracket(
             estimate = fit_convex(system, family, rtol, target=target, progress=progress)
         except ConvergenceError as error:
             raise ConvergenceError(f"{error}. The gain is at least {witness.lower:.4g}") from error
+    if estimate.gamma_hat > witness.lower * (1 + rtol):
+        resonant = resonant_input(estimate)
+        if resonant and resonant.lower > witness.lower:
+            witness = resonant
     if not witness.lower <= estimate.gamma_hat:
         raise ConvergenceError(
             f"an input attains {witness.lower:.9g}, above the searched bound "

@@ -3,19 +3,23 @@
 import dataclasses
 from typing import ClassVar
 
+import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, positive, within
 from .._files import PathLike, write_text
-from .._precision import in_float64
+from .._precision import as_arrays, in_float64
 from .._progress import progress_bar
 from .orbits.cells import without_short_cells
+from .orbits.feedback import sustained_swing
 from .orbits.motion import Motion, Orbits, Plant, normalised, subdivided
 from .orbits.starts import STAGES, search_orbits
+from .result import GainEstimate
 from .scope import check_degree, output_index
 from .stability import instability
+from .value import System, worst_disturbance
 
 # Linear interpolation between rows errs by this part of a signal's size, up to the row limit.
 _INTERPOLATION, _MOST_ROWS = 1e-6, 20_000
@@ -95,9 +99,7 @@ def worst_case_input(
     goal = np.inf if target is None else positive("target", target)
     if reason := instability(differentiator):
         raise InputError(f"the differentiator is unstable, so it has no finite gain: {reason}")
-    plant = Plant(
-        np.asarray(differentiator.gains, float), np.asarray(differentiator.weights, float), index
-    )
+    plant = _plant(differentiator, index)
     with (
         # Trial orbits may overflow; they are then rejected by their values.
         np.errstate(all="ignore"),
@@ -126,8 +128,30 @@ def worst_case_input(
             "the gain or its input overflows for these parameters; "
             "bring the gains nearer to 1, or d nearer to 0"
         )
+    return _witness(lower, index, rows)
+
+
+def resonant_input(estimate: GainEstimate) -> Witness | None:
+    """The input without noise that the worst disturbance of a storage function leads to, if any."""
+    system = System(estimate.differentiator, estimate.output, "both")
+    system, storage = as_arrays((system, estimate.storage))
+    level = 2 * np.log(estimate.gamma_hat)
+    worst = jax.jit(
+        lambda e: worst_disturbance(system, jax.grad(storage, 1)(system.diff, e)[-1], level)
+    )
+    plant = _plant(estimate.differentiator, estimate.output)
+    with np.errstate(all="ignore"):
+        swing = sustained_swing(plant, lambda e: float(worst(e)))
+    return None if swing is None else _witness(swing.lower, estimate.output, swing.rows)
+
+
+def _plant(diff: Differentiator, output: int) -> Plant:
+    return Plant(np.asarray(diff.gains, float), np.asarray(diff.weights, float), output)
+
+
+def _witness(lower: float, output: int, rows: np.ndarray) -> Witness:
     rows.flags.writeable = False
-    return Witness(lower, index, rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:])
+    return Witness(lower, output, rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:])
 
 
 def _worthwhile(order: int, stages_done: int) -> float:
