@@ -12,6 +12,8 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
+from hdiff_jax._cli.report import rounded_down, rounded_up
+
 from .harness import output_path, print_table, run_python
 
 # Order, d, L, rtol and the polynomial's degree, if it is fixed.
@@ -39,7 +41,7 @@ def measure(order: int, d: float, L: float, rtol: float, degree: int | None) -> 
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
     basis = ", ".join(f"{key} {value}" for key, value in found.estimate.details.items())
     worst = largest_violation(found.estimate, 10_000_000)
-    bounds = f"{found.lower:.5f}", f"{found.upper:.5f}", round(100 * found.gap, 3)
+    bounds = rounded_down(found.lower, 6), rounded_up(found.upper, 6), round(100 * found.gap, 3)
     return [order, d, L, rtol, basis, *bounds, round(seconds, 1), megabytes, f"{worst:.0e}"]
 
 

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterator
 
 import hdiff_jax as hd
+from hdiff_jax._cli.report import rounded_down, rounded_up
 
 from .harness import print_table
 
@@ -22,12 +23,8 @@ def rows(orders: list[int]) -> Iterator[tuple]:
             found = hd.bracket(hd.Differentiator(d, gains), rtol=RTOL[order], progress=True)
             yield (
                 *(order, d, ", ".join(f"{k:g}" for k in gains), ", ".join(tuned.at_bound)),
-                *(
-                    found.lower,
-                    found.upper,
-                    tuned.history["gamma_hat"][0],
-                    "yes" if tuned.converged else "no",
-                ),
+                *(rounded_down(found.lower, 4), rounded_up(found.upper, 4)),
+                *(tuned.history["gamma_hat"][0], "yes" if tuned.converged else "no"),
             )
 
 

@@ -53,9 +53,10 @@ def test_a_missed_tolerance_is_said(hdiff):
     assert status == 0 and "NOT within" in out and "tolerance was not met" in err
 
 
-def test_assumption_1_is_not_needed():
-    found = hd.bracket(Differentiator(alpha=(1, 5)))
-    assert found.converged and found.upper < 7
+@pytest.mark.parametrize(("alpha", "most"), [((1, 5), 7), ((0.2, 10), 57)])
+def test_assumption_1_is_not_needed(alpha, most):
+    found = hd.bracket(Differentiator(alpha=alpha))
+    assert found.converged and found.upper < most
 
 
 @pytest.mark.parametrize(("order", "output", "rtol"), [(2, 1, 1e-4), (4, 1, 1e-3)])
@@ -70,6 +71,12 @@ def test_third_order():
     assert found.lower >= 2.314 and found.gap <= 0.03
     assert found.witness.errors.shape[1] == 3
     assert largest_violation(found.estimate, 200_000) < 0
+
+
+def test_third_order_with_weak_gains():
+    """A constant disturbance is worst here, and pins V at one point only."""
+    found = hd.bracket(Differentiator(-0.25, (2, 1.5, 1.1), 0.4), rtol=0.05)
+    assert found.converged and found.lower > 17.45
 
 
 def test_the_independent_check_can_fail():

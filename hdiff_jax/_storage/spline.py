@@ -82,7 +82,10 @@ class _Spline(Storage):
         return self._rescaled(diff) if self.params["scale"] is None else self
 
     def _rescaled(self, diff: Differentiator) -> Self:
-        return dataclasses.replace(self, params={**self.params, "scale": diff.gains[0]})
+        # The size of e₂ at e₁ = 1: set by the damping k₁, or by the spring k₂ if that is weak.
+        k1, k2 = diff.gains
+        xp = jnp if isinstance(k1, Array) else np
+        return dataclasses.replace(self, params={**self.params, "scale": xp.maximum(k1, k2**0.5)})
 
     def _figures(self, diff: Differentiator) -> dict[str, float]:
         return {"knots": len(self.params["knots"])}

@@ -28,14 +28,18 @@ from .programme import Solution, solve
 # above the programme's value, and the least gain for which the family grows again.
 _MARGIN, _GAP, _EXCESS, _GROWTH = 0.15, 0.15, 0.15, 0.3
 # For each coefficient: the states of the first cuts, the new cuts from the mesh in a round, and
-# the old cuts kept. Fewer kept cuts make the rounds oscillate.
+# the old cuts kept. Fewer kept cuts make the rounds oscillate; more make each one slow.
 _FIRST, _NEW, _KEPT = 3, 4, 20
+# Where the worst orbit pins little of V, they oscillate all the same, and this many are kept.
+_MOST_KEPT = 100
 # Ascent steps in a round: enough to estimate the programme's value, and to find the last faults.
 _ROUGH_STEPS, _QUICK_STEPS = 3, 12
 # Most fits need under ten rounds at each stage.
 _MAX_ROUNDS = 40
 # Full searches of the result; the first nearly always passes.
 _MAX_CHECKS = 5
+# Light damping can put γ far above its first guess, so each failure raises the guess this much.
+_BOLDER = 2.0
 
 
 class Fitter:
@@ -48,7 +52,7 @@ class Fitter:
         self.gamma, self.margin = _first_guess(system), _MARGIN * rtol
         self.cuts = self._spread()
         self.polished: Solution | None = None
-        self.caution = 1.0
+        self.caution, self.kept = 1.0, _KEPT
 
     def _spread(self) -> Cuts:
         diff = self.system.diff
@@ -72,7 +76,7 @@ class Fitter:
         size, level = self.family._coefficients().size, 2 * math.log(solution.gamma)
         # Slack cuts go first, but by lot: dropping all of them would set V loose there.
         lots = solution.slack * self.random.uniform(0.02, 1, len(solution.slack)) ** 2
-        self.cuts = solution.cuts.take(np.argsort(lots)[: _KEPT * size + 1000])
+        self.cuts = solution.cuts.take(np.argsort(lots)[: self.kept * size + 1000])
         peaks, mesh = joined([x.peaks for x in found]), joined([x.mesh for x in found])
         for points in (peaks, mesh):
             chosen = self._broken(points, level, _NEW * size + 200)
@@ -118,6 +122,8 @@ class Fitter:
             solution, excess = self._round(_QUICK_STEPS, self.caution)
             if solution is None or excess < _EXCESS * self.caution:
                 return solution
+            if count > 0 and excess == math.inf:
+                self.kept = _MOST_KEPT
         return None
 
     def _meets(self, solution: Solution, target: float | None) -> bool:
@@ -133,8 +139,10 @@ class Fitter:
         while True:
             guess, solution = self.gamma, self.settle()
             if solution is None:
-                self.gamma, weights = guess, np.ones(len(self.cuts.e))
-                larger = self.family._refined(self.system.diff, self.cuts.e, weights)
+                # With no duals to go by, refine towards the cusp of the dynamics at e₁ = 0.
+                self.gamma, e = _BOLDER * guess, self.cuts.e
+                weights = np.linalg.norm(e, axis=1) / (np.abs(e[:, 0]) + 1e-9)
+                larger = self.family._refined(self.system.diff, e, weights)
                 if larger is None:
                     raise self._failure("was found")
             else:
