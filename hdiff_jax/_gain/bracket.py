@@ -13,6 +13,9 @@ from .result import GainEstimate
 from .scope import prepared, system_of
 from .witness import Witness, resonant_input, worst_case_input
 
+# Further searches for the input, and the least gap that suggests a better orbit than was found.
+_RESTARTS, _SUSPECT_GAP = 8, 0.005
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bracket:
@@ -84,13 +87,32 @@ def bracket(
             estimate = fit_convex(system, family, rtol, target=target, progress=progress)
         except ConvergenceError as error:
             raise ConvergenceError(f"{error}. The gain is at least {witness.lower:.4g}") from error
-    if estimate.gamma_hat > witness.lower * (1 + rtol):
-        resonant = resonant_input(estimate)
-        if resonant and resonant.lower > witness.lower:
-            witness = resonant
+    # Only a family that grows is tight enough for a gap to be the input's fault.
+    if family._grows:
+        witness = _improved(witness, estimate, rtol, progress)
     if not witness.lower <= estimate.gamma_hat:
         raise ConvergenceError(
             f"an input attains {witness.lower:.9g}, above the searched bound "
             f"{estimate.gamma_hat:.9g}: the search missed a peak of this storage function"
         )
     return Bracket(witness, estimate, rtol)
+
+
+def _improved(witness: Witness, estimate: GainEstimate, rtol: float, progress: bool) -> Witness:
+    """While the tolerance is missed: a resonant disturbance, and then other random starts."""
+    target = estimate.gamma_hat / (1 + rtol)
+    if witness.lower < target and (resonant := resonant_input(estimate)):
+        witness = max(witness, resonant, key=lambda one: one.lower)
+    for seed in range(1, 1 + _RESTARTS * estimate.converged):
+        if witness.lower >= min(target, estimate.gamma_hat / (1 + _SUSPECT_GAP)):
+            break
+        other = worst_case_input(
+            estimate.differentiator,
+            output=estimate.output,
+            rtol=rtol / 10,
+            target=target,
+            seed=seed,
+            progress=progress,
+        )
+        witness = max(witness, other, key=lambda one: one.lower)
+    return witness

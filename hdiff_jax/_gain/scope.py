@@ -33,9 +33,9 @@ def check_degree(diff: Differentiator) -> None:
         )
     if diff.weights[1] >= 2:
         raise InputError(
-            f"no smooth storage function exists at order {diff.order} with d = {diff.d:g}: the weight "
-            "r2 is 2 or more, so a short noise pulse moves the error at least as fast as its "
-            f"norm grows. Use d > {-1 / (diff.order - 2):g}"
+            f"no smooth storage function exists at order {diff.order} with d = {diff.d:g}: the "
+            "weight r2 is 2 or more, so a short noise pulse moves the error at least as fast as "
+            f"its norm grows. Use d > {-1 / (diff.order - 2):g}"
         )
 
 

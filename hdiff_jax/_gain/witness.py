@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .._differentiator import Differentiator
-from .._errors import ConvergenceError, InputError, positive, within
+from .._errors import ConvergenceError, InputError, positive, whole, within
 from .._files import PathLike, write_text
 from .._precision import as_arrays, in_float64
 from .._progress import progress_bar
@@ -71,6 +71,7 @@ def worst_case_input(
     output: int | None = None,
     rtol: float = 0.01,
     target: float | None = None,
+    seed: int = 0,
     progress: bool = False,
 ) -> Witness:
     """A lower bound on the homogeneous L2 gain γ, with the periodic input that attains it.
@@ -87,6 +88,7 @@ def worst_case_input(
         output: I, the derivative whose error is the output. The default is the last.
         rtol: the input is refined until finer cells promise only a part of this.
         target: stop as soon as the bound reaches this value.
+        seed: picks the random starts; another may end at a better input.
         progress: show a progress bar on stderr.
 
     >>> witness = worst_case_input(Differentiator(d=-0.5, L=0.975), target=1.8)
@@ -96,6 +98,7 @@ def worst_case_input(
     index = output_index(differentiator, output)
     check_degree(differentiator)
     rtol = within("rtol", rtol, 1e-8, 1)
+    seed = whole("seed", seed, 0, 2**32 - 1)
     goal = np.inf if target is None else positive("target", target)
     if reason := instability(differentiator):
         raise InputError(f"the differentiator is unstable, so it has no finite gain: {reason}")
@@ -109,7 +112,7 @@ def worst_case_input(
     ):
         lower, rows = _at_rest(plant)
         best = None
-        stages = search_orbits(plant, rtol) if lower < goal else ()
+        stages = search_orbits(plant, rtol, seed) if lower < goal else ()
         for count, (orbit, promise) in enumerate(stages, start=1):
             bar.update()
             # A finer input is harder to read and to replay, so it has to earn its place.

@@ -123,7 +123,11 @@ def maximise(
     start: Any = (vector, scalar, vector, scalar, matrix, scalar + 1, scalar, scalar)
     _, end = lax.while_loop(unfinished, advance, (jnp.asarray(0), _Climb(*start)))
     value, extra, ended = (x[..., 0, 0] for x in (end.value, end.extra, end.ended))
-    return Peaks(value, states(end.position), extra, ended)
+    # One that creeps along the limit of its reach has left its peak to a higher ascent.
+    overtaken = (jnp.abs(end.position) > 0.999 * reach).any(axis=(2, 3)) & (
+        value < value.max(axis=0)[None]
+    )
+    return Peaks(value, states(end.position), extra, ended | overtaken)
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -180,5 +184,5 @@ def _judge(
     kept = [jnp.where(better, new, was) for new, was in zip(moved, old, strict=False)]
     radius = jnp.where(better, lax.max(old.radius, 2 * length), length / 2)
     quiet = ~(first | (_dot(old.gradient, step) >= least)) * (old.quiet_steps + 1)
-    idle = ~(first | (value >= old.value + least)) * (old.idle_steps + 1)
+    idle = ~(first | (value > old.value + least)) * (old.idle_steps + 1)
     return _Climb._make([*kept, jnp.where(first, initial, learnt), radius, quiet, idle])

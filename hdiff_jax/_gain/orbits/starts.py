@@ -31,14 +31,14 @@ STAGES = (
 )
 
 
-def search_orbits(plant: Plant, rtol: float) -> Iterator[tuple[Orbits, float]]:
+def search_orbits(plant: Plant, rtol: float, seed: int) -> Iterator[tuple[Orbits, float]]:
     """For each stage in turn: its best orbit, and the gain that finer stages may yet reach.
 
     Where the noise switches rapidly, each doubling of the cells gains about half as much as the
     one before. So an orbit's promise is its gain plus its latest rise, and that picks survivors.
     One stage can miss the next switch, so a third of the rise before counts too.
     """
-    orbits = _starts(plant, STAGES[0].orbits, STAGES[0].cells)
+    orbits = _starts(plant, STAGES[0].orbits, STAGES[0].cells, seed)
     gains = promise = _gains(plant, orbits)
     rise = np.zeros_like(gains)
     for previous, stage in zip(STAGES[:1] + STAGES, STAGES, strict=False):
@@ -81,9 +81,9 @@ def _survivors(orbits: Orbits, gains: np.ndarray, promise: np.ndarray) -> np.nda
     return order[np.argsort(0.02 * copies - np.log(promise[order]))]
 
 
-def _starts(plant: Plant, count: int, cells: int) -> Orbits:
+def _starts(plant: Plant, count: int, cells: int, seed: int) -> Orbits:
     """Seeded waves, the linear plant's worst case, trains of pulses, and the rest point."""
-    rng, k = np.random.default_rng(0), plant.gains
+    rng, k = np.random.default_rng(seed), plant.gains
     index = np.arange(count)
     mirrored = index % 4 != 3
 
