@@ -22,15 +22,8 @@ LYAPUNOV = [
     (-0.9, 2, 1, 16.72),
     *((d, 1, 1, 16.72) for d in (-0.25, 0, 0.25, 0.5)),
 ]
-# d, L, and a gain that a periodic input attains. At d = 0 it is the H∞ norm.
-SPLINE = [
-    (-0.75, 1, 2.764),
-    (-0.5, 0.975, 1.8542),
-    (-0.25, 1, 1.3932),
-    (0, 1, 1.2071282),
-    (0.25, 1, 1.4370),
-    (0.5, 1, 2.271),
-]
+# d and L.
+SPLINE = [(-0.75, 1), (-0.5, 0.975), (-0.25, 1), (0, 1), (0.25, 1), (0.5, 1)]
 COLUMNS = ["proved γ", "excess", "boxes", "certify s", "÷ gain", "MB", "verify s", "MB"]
 
 
@@ -49,6 +42,12 @@ def measure(folder: str, *flags: object, lower: float = math.nan) -> list[object
     ]
 
 
+def attained(folder: str, d: float, L: float) -> float:
+    """A gain that a periodic input attains."""
+    run = run_hdiff("bracket", "--d", d, "--L", L, "--rtol", 1e-3, "--json", cache=folder)
+    return json.loads(run.stdout)["lower"]
+
+
 def lyapunov_rows(folder: str) -> Iterator[list[object]]:
     for d, L, beta, a_tilde in LYAPUNOV:
         flags = ("--d", d, "--L", L, "--beta", beta, "--a-tilde", a_tilde)
@@ -56,7 +55,8 @@ def lyapunov_rows(folder: str) -> Iterator[list[object]]:
 
 
 def spline_rows(folder: str) -> Iterator[list[object]]:
-    for d, L, lower in SPLINE:
+    for d, L in SPLINE:
+        lower = attained(folder, d, L)
         yield [d, L, *measure(folder, "--storage", "spline", "--d", d, "--L", L, lower=lower)]
 
 
@@ -64,9 +64,10 @@ def tolerance_rows(folder: str) -> Iterator[list[object]]:
     for rtol in (0.1, 0.01, 1e-3, 1e-4, 1e-5):
         flags = ("--L", 0.975, "--a-tilde", 16.72, "--rtol", rtol)
         yield ["lyapunov", rtol, *measure(folder, *flags)]
+    lower = attained(folder, -0.5, 0.975)
     for rtol in (0.1, 0.01, 1e-3, 1e-4):
         flags = ("--L", 0.975, "--storage", "spline", "--rtol", rtol)
-        yield ["spline", rtol, *measure(folder, *flags, lower=1.8542)]
+        yield ["spline", rtol, *measure(folder, *flags, lower=lower)]
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """Sweeps: speed against NumPy and SciPy, two cores against one, and growth with the grid.
 
-``python -m experiments.bench_sweep`` takes about six minutes, and needs Linux and two idle cores.
+``python -m experiments.bench_sweep`` takes about eight minutes, and needs Linux and two idle cores.
 ``--scale 0.05`` shrinks every grid for a trial.
 """
 
@@ -120,7 +120,7 @@ def main(scale: float = 1.0) -> None:
         print_table(
             "Tuning L at each point",
             ("cores", "points tuned", "seconds", "times one core's speed"),
-            tuning(scaled(24, 1), folder),
+            tuning(scaled(300, 1), folder),
         )
 
 

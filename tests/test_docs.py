@@ -1,0 +1,55 @@
+"""The manual's examples run, and it names all that is public."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import hdiff_jax as hd
+from hdiff_jax._cli import _parser
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(python|console)\n((?:.*\n)*?)```")
+
+
+def commands(block):
+    """The arguments of each `hdiff` line, and the exit status that its comment promises."""
+    for line in re.findall(r"^\$ hdiff (.*)", block.replace("\\\n", " "), re.MULTILINE):
+        promised = re.search(r"#.*exit status (\d)", line)
+        yield shlex.split(line, comments=True), int(promised[1]) if promised else 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, hdiff, tmp_path, monkeypatch):
+    """Blocks run in order. Those marked "not run" are only parsed."""
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    (tmp_path / "docs").mkdir()
+    shutil.copy(ROOT / "docs" / "sample.csv", tmp_path / "docs")
+    monkeypatch.chdir(tmp_path)
+    for skipped, language, block in BLOCK.findall(text):
+        if language == "python":
+            if saved := re.match(r"# (\w+\.py)\n", block):
+                Path(saved[1]).write_text(block, encoding="utf-8")
+            code = compile(block, page.name, "exec")
+            if not skipped:
+                exec(code, names)
+        for argv, expected in commands(block) if language == "console" else ():
+            _parser().parse_args(argv)
+            if not skipped:
+                status, _, err = hdiff(*argv)
+                assert status == expected, (argv, err)
+    pyplot.close("all")
+
+
+def test_the_api_page_lists_the_exports():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    rows = (line.split("|")[1] for line in text.splitlines() if line.startswith("| `"))
+    listed = {name for row in rows for name in re.findall(r"`(\w+)[(`]", row)}
+    assert listed == set(hd.__all__)
+    assert all(getattr(hd, name).__doc__ for name in hd.__all__)
