@@ -117,7 +117,9 @@ class Fits:
         self.plan, self.slots, self.pool = plan, workers, None
         if workers == 1:
             return
-        env = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        # One thread a worker, in BLAS and in XLA (PJRT_NPROC): the workers fill the cores.
+        pools = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "PJRT_NPROC")
+        env = dict.fromkeys(pools, "1")
         # The solvers run on the host, and each worker would claim most of a GPU's memory.
         env |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"}
         for name in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
