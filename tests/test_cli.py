@@ -3,8 +3,10 @@ import subprocess
 import sys
 
 import pytest
+from matplotlib.figure import Figure
 
-from hdiff_jax._cli.report import rounded_down, rounded_up
+import hdiff_jax as hd
+from hdiff_jax._rounding import rounded_down, rounded_up
 
 
 def test_gain(hdiff, hdiff_json, tmp_path):
@@ -84,3 +86,10 @@ def test_help_loads_nothing_heavy():
 
 def test_printed_bounds_are_bounds():
     assert (rounded_up(1.000000001), rounded_down(1.999999999)) == ("1.0000001", "1.9999999")
+
+
+def test_bounds_in_pictures_are_bounds():
+    """Rounding to nearest would show 4.048 for 4.04802."""
+    estimate = hd.estimate_gain(hd.Differentiator(L=0.975), hd.lyapunov(1, 16.72))
+    for plot in (hd.plot_level_sets, hd.plot_value_function):
+        assert plot(estimate, Figure().subplots()).get_title().endswith(" 4.0481")

@@ -65,6 +65,7 @@ def test_the_command_gives_gains_a_bound_and_a_file(hdiff, hdiff_json, tmp_path)
     for dt, coarse in ((0.05, False), (0.5, True)):
         status, out, err = hdiff("design", "--noise", 1, "--bound", 1, "--dt", dt)
         assert status == 0 and "continuous time" in out and ("too coarse" in err) == coarse
+        assert float(out.split("RMS error bound")[1].split()[0]) >= result["rms_bound"]
 
 
 def test_levants_gains_need_only_the_bound():

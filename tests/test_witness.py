@@ -142,6 +142,7 @@ def test_the_plot_shows_the_input_and_the_response():
     inputs, response = plot_witness(example(), new_figure().subplots(2))
     np.testing.assert_array_equal(inputs.lines[0].get_ydata(), example().noise)
     np.testing.assert_array_equal(response.lines[1].get_ydata(), example().errors[:, 1])
+    assert 0 <= example().lower - float(inputs.get_title().split()[-1]) < 1e-4
     with pytest.raises(InputError, match="pair"):
         plot_witness(example(), inputs)
 

@@ -2,6 +2,7 @@
 
 import argparse
 
+from .._rounding import rounded_down, rounded_up
 from . import flags, report
 
 
@@ -42,8 +43,8 @@ def run(args: argparse.Namespace) -> int:
         **report.differentiator_row(diff),
         **report.channels_row(estimate),
         **report.storage_row(estimate),
-        "lower": f"{report.rounded_down(found.lower)} ({witness.evidence} by a periodic input)",
-        "upper": f"{report.rounded_up(found.upper)} ({estimate.evidence})",
+        "lower": f"{rounded_down(found.lower)} ({witness.evidence} by a periodic input)",
+        "upper": f"{rounded_up(found.upper)} ({estimate.evidence})",
         "gap": f"{100 * found.gap:.3g}%, {verdict} the tolerance of {100 * found.rtol:g}%",
     }
     report.report(args, fields, summary)

@@ -3,6 +3,7 @@
 import argparse
 
 from .._files import check_writable
+from .._rounding import rounded_up
 from . import flags
 from .report import report
 from .signal_flags import design_fields, design_row, warnings_as_notices
@@ -37,8 +38,8 @@ def run(args: argparse.Namespace) -> int:
     summary["RMS error bound"] = (
         "none"
         if made.rms_bound is None
-        else f"{made.rms_bound:.6g} for derivative {args.order - 1}, in the long run and in "
-        f"continuous time ({made.evidence})"
+        else f"{rounded_up(made.rms_bound, 6)} for derivative {args.order - 1}, in the long run "
+        f"and in continuous time ({made.evidence})"
     )
     summary["time scale"] = f"{made.origin['time_scale']:.6g}"
     if args.out is not None:

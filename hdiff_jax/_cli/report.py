@@ -1,12 +1,13 @@
 """Results on stdout, notices on stderr."""
 
 import argparse
-import decimal
 import json
 import math
 import sys
 from collections.abc import Mapping
 from typing import Any
+
+from .._rounding import rounded_up
 
 
 def _plain(value: Any) -> Any:
@@ -52,20 +53,6 @@ def differentiator_row(diff: Any) -> dict[str, str]:
         "differentiator": f"order {diff.order}, d = {diff.d:.6g}, L = {diff.L:.6g}, "
         f"alpha = ({listed(diff.alpha)}), gains = ({listed(diff.gains)})"
     }
-
-
-def rounded_up(value: float, digits: int = 8) -> str:
-    """An upper bound as text that is one too."""
-    return _rounded(value, digits, decimal.ROUND_CEILING)
-
-
-def rounded_down(value: float, digits: int = 8) -> str:
-    """A lower bound as text that is one too."""
-    return _rounded(value, digits, decimal.ROUND_FLOOR)
-
-
-def _rounded(value: float, digits: int, rounding: str) -> str:
-    return f"{float(decimal.Context(digits, rounding).create_decimal(value)):.{digits}g}"
 
 
 def estimate_fields(result: Any) -> dict[str, Any]:

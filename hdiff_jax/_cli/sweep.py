@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from .. import _defaults
 from .._errors import InputError
+from .._rounding import rounded_up
 from .._sweep.size import checked_size
 from . import compile_quickly, flags
-from .report import notice, report, rounded_up
+from .report import notice, report
 
 _FORMS = "a number, a list such as 1,2,5, or a range START:STOP:COUNT or START:STOP:COUNT:log"
 _ALPHAS = [f"alpha{i}" for i in range(1, 5)]

@@ -7,8 +7,9 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from .._proof import MAX_BOXES
+from .._rounding import rounded_up
 from . import flags
-from .report import report, rounded_up
+from .report import report
 
 if TYPE_CHECKING:
     from .._proof.checker import Verdict

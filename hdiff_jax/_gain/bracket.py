@@ -5,6 +5,7 @@ import dataclasses
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, within
 from .._precision import in_float64
+from .._rounding import rounded_down
 from .._storage.base import Storage
 from .._storage.families import as_storage
 from .convex.fitter import fit_convex
@@ -86,7 +87,8 @@ def bracket(
             target = witness.lower * (1 + rtol)
             estimate = fit_convex(system, family, rtol, target=target, progress=progress)
         except ConvergenceError as error:
-            raise ConvergenceError(f"{error}. The gain is at least {witness.lower:.4g}") from error
+            least = rounded_down(witness.lower, 4)
+            raise ConvergenceError(f"{error}. The gain is at least {least}") from error
     # Only a family that grows is tight enough for a gap to be the input's fault.
     if family._grows:
         witness = _improved(witness, estimate, rtol, progress)

@@ -38,7 +38,8 @@ def noise_at(system: System, e1: Array, t: Array) -> Noise:
     log_near += silent * LOG_ZERO
     near_is_w = ((lane < 2) == (e1 >= 0)) & ~silent
     far = direction * jnp.exp(log_near) + jnp.where(near_is_w, -e1, e1)
-    near_pair, far_pair = (direction, log_near), (jnp.sign(far), safe_log(far))
+    near_pair: tuple[Any, Any] = direction, log_near
+    far_pair: tuple[Any, Any] = jnp.sign(far), safe_log(far)
     ordered = zip(near_pair + far_pair, far_pair + near_pair, strict=True)
     return Noise(*(jnp.where(near_is_w, one, other) for one, other in ordered))
 

@@ -12,6 +12,7 @@ from .._differentiator import Differentiator, state_scales
 from .._gain.result import GainEstimate
 from .._gain.surface import value_function
 from .._precision import as_arrays, in_float64
+from .._rounding import rounded_up
 from .._storage.base import Storage
 from .figure import axes_or_new, plain
 
@@ -74,7 +75,7 @@ def plot_value_function(estimate: GainEstimate, ax: Axes | None = None) -> Axes:
     others = "$z_2$" if diff.order == 2 else "the worst point"
     ax.set_xlabel(f"angle from $z_1$ towards {others} (degrees)")
     ax.set_ylabel(r"elevation towards $\nu$ (degrees)")
-    ax.set_title(rf"Value function at $\hat\gamma$ = {estimate.gamma_hat:.5g}")
+    ax.set_title(rf"Value function at $\hat\gamma$ = {rounded_up(estimate.gamma_hat, 5)}")
     ax.legend(loc="upper right")
     return ax
 
@@ -96,14 +97,17 @@ def plot_level_sets(
     values = np.asarray(_v(*as_arrays((diff, estimate.storage, np.vstack([ring, orbit])))))
     # Each level set is a dilation of the ring, point by point.
     radius = (values[len(ring) :].max() / values[: len(ring)]) ** (1 / (2 - diff.d))
+    label = "level sets of $V$" + "".join(f", $e_{i} = 0$" for i in range(2, n))
     for share in (0.25, 0.5, 0.75, 1.0, 1.25):
         curve = (share * radius[:, None]) ** r * ring[:, [0, -1]]
-        ax.plot(*curve.T, color="0.55", lw=1, label="level sets of $V$" if share == 1 else None)
+        ax.plot(*curve.T, color="0.55", lw=1, label=label if share == 1 else None)
     if witness is not None:
         marker = "o" if np.ptp(orbit[:, -1]) < 1e-9 * np.abs(orbit).max() else None
-        ax.plot(orbit[:, 0], orbit[:, -1], color="C3", marker=marker, label="worst-case orbit")
+        label = "worst-case orbit" + ", projected" * (n > 2)
+        ax.plot(orbit[:, 0], orbit[:, -1], color="C3", marker=marker, label=label)
     ax.set(xlabel="$e_1$", ylabel=f"$e_{n}$")
-    ax.set_title(rf"{plain(estimate.storage.name)}: $\gamma \leq$ {estimate.gamma_hat:.5g}")
+    bound = rounded_up(estimate.gamma_hat, 5)
+    ax.set_title(rf"{plain(estimate.storage.name)}: $\gamma \leq$ {bound}")
     ax.legend(loc="upper left")
     return ax
 
@@ -111,7 +115,8 @@ def plot_level_sets(
 def plot_tuning(tuning: "Tuning", ax: Axes | None = None) -> Axes:
     """γ̂ and the free parameters at each step of a tuning run."""
     ax = axes_or_new(ax)
-    ax.plot(tuning.history["gamma_hat"], "k", lw=2, label=rf"$\hat\gamma$ = {tuning.gamma_hat:.5g}")
+    bound = rounded_up(tuning.gamma_hat, 5)
+    ax.plot(tuning.history["gamma_hat"], "k", lw=2, label=rf"$\hat\gamma$ = {bound}")
     best = tuning.history["gamma_hat"].argmin()
     shown = {k: v for k, v in tuning.history.items() if k not in ("gamma_hat", "temperature")}
     for name, values in shown.items():
@@ -120,5 +125,5 @@ def plot_tuning(tuning: "Tuning", ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel="value", yscale="log" if positive else "symlog")
     ax.set_title(f"Tuning at $d$ = {tuning.differentiator.d:g}")
     ax.grid(alpha=0.3, which="both")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=4, frameon=False)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
     return ax

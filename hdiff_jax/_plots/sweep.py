@@ -11,6 +11,7 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import LogFormatter, LogLocator
 
 from .._errors import InputError
+from .._rounding import rounded_up
 from .figure import axes_or_new, plain
 
 _SYMBOLS = {"d": "$d$", "L": "$L$", "beta": r"$\beta$", "a_tilde": r"$\tilde a$"}
@@ -75,7 +76,8 @@ def plot_sweep(
     height = best[shown[1]] if kind == "map" else best
     ax.plot(best[shown[0]], height, "r*", ms=14, mec="white", clip_on=False)
     place = ", ".join(f"{_symbol(name)} = {best[name].item():.4g}" for name in swept)
-    ax.set_title(f"{ax.get_title()}\n★ {_GAMMA} = {best.item():.5g} at {place}", fontsize="medium")
+    optimum = f"★ {_GAMMA} = {rounded_up(best.item(), 5)} at {place}"
+    ax.set_title(f"{ax.get_title()}\n{optimum}", fontsize="medium")
     return ax
 
 

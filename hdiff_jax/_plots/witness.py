@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from .._errors import InputError
 from .._gain.witness import Witness
+from .._rounding import rounded_down
 
 
 def plot_witness(witness: Witness, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
@@ -19,7 +20,7 @@ def plot_witness(witness: Witness, axes: Sequence[Axes] | None = None) -> tuple[
     inputs, response = axes
     inputs.plot(witness.t, witness.noise, linewidth=1, label=r"noise $\nu$")
     inputs.plot(witness.t, witness.disturbance, label=r"disturbance $\delta$")
-    inputs.set(title=f"Worst-case input: attains {witness.lower:.5g}", ylabel="input")
+    inputs.set(title=f"Worst-case input: attains {rounded_down(witness.lower, 5)}", ylabel="input")
     for i, error in enumerate(witness.errors.T):
         is_output = i == witness.output
         response.plot(
