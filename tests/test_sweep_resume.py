@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 import filelock
+import jax
 import numpy as np
 import pytest
 
@@ -139,3 +140,15 @@ def test_a_users_function_is_known_by_what_it_computes():
     assert described(power=2 + 1e-12) != described()
     assert described(c=2.0) != described()
     assert described(matrix=((1.0, 0.0), (0.0, 2.0))) != described()
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: lambda e: jax.lax.cond(e[0] > 0, f, f, e)])
+@pytest.mark.parametrize("random", [False, True])
+def test_constants_count_inside_a_users_helpers(wrap, random):
+    def described(seed):
+        key, table = jax.random.key(seed), np.arange(99.0) + seed
+        helper = wrap(lambda e: (e @ e * (jax.random.uniform(key) if random else table)).sum())
+        family = hd.Storage(lambda p, diff, e: helper(e), {})
+        return identity(make_plan(hd.Differentiator(), family, {}, None, "both", 0.01, None))
+
+    assert described(0) == described(0) != described(1)

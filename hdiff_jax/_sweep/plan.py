@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -191,4 +191,20 @@ def _program(diff: Differentiator, storage: Storage) -> str:
     except Exception as error:
         check_custom(storage, diff)
         raise InputError(f"the storage function cannot be differentiated: {error}") from error
-    return hashlib.sha256(text.encode()).hexdigest()
+    # Newer versions of JAX leave arrays out of the text, and pass them as arguments.
+    digest = hashlib.sha256(text.encode())
+    for constant in _constants(traced.jaxpr):
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The values that a traced program holds, in the programs that it calls too."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (atom.val for atom in equation.invars if hasattr(atom, "val"))
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if hasattr(inner, "eqns"):
+                    yield from _constants(inner)
