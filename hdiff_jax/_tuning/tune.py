@@ -25,6 +25,9 @@ from .bisection import bisect_scaling
 # γ keeps falling as free gains grow, so they need bounds. L has an optimum unless one input acts
 # alone, and its bounds only keep that case finite.
 _DEFAULT_BOUNDS = {"gains": (0.1, 10.0), "L": (1e-4, 1e4)}
+# The best step of a run may lie this far inside the bound that it presses on. Free gains reach it
+# along a valley in which a few percent change γ by less than a fit resolves.
+_NEAR = {"L": 0.01, "gains": 0.03}
 _MAX_STEPS = 100_000
 
 
@@ -37,7 +40,8 @@ class Tuning(GainEstimate):
 
     Attributes:
         free: the names that were tuned.
-        at_bound: those of ``L``, ``k1``, ``k2``, … that ended on a bound.
+        at_bound: those of ``L``, ``k1``, ``k2``, … that ended on a bound: within 1% of it for L,
+            and 3% for the gains.
         history: arrays with an entry for each step: ``gamma_hat``, ``temperature``, and every free
             parameter that is one number. These values of γ̂ have not had the stronger search.
     """
@@ -172,6 +176,5 @@ def _on_bounds(diff: Differentiator, names: tuple[str, ...], limits: Any) -> tup
     if limits is None:
         return ()
     labels = ["L"] if names[0] == "L" else [f"k{i + 1}" for i in range(diff.order)]
-    # The best step of a run may lie one small step inside the bound that it presses on.
-    near = np.abs(np.log(getattr(diff, names[0]) / limits)).min(axis=0) < 0.01
+    near = np.abs(np.log(getattr(diff, names[0]) / limits)).min(axis=0) < _NEAR[names[0]]
     return tuple(label for label, on in zip(labels, np.atleast_1d(near), strict=True) if on)
