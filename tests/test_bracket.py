@@ -74,9 +74,10 @@ def test_third_order():
 
 
 def test_third_order_with_weak_gains():
-    """A constant disturbance is worst here, and pins V at one point only."""
+    """The worst orbit pins little of V here, so the cutting rounds tend to oscillate."""
     found = hd.bracket(Differentiator(-0.25, (2, 1.5, 1.1), 0.4), rtol=0.05)
-    assert found.converged and found.lower > 17.45
+    assert found.converged and largest_violation(found.estimate, 100_000) < 0
+    assert found.upper > 17.47  # an input attains this; rtol does not ask for one so good
 
 
 def test_the_independent_check_can_fail():
