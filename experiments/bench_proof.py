@@ -4,6 +4,7 @@ Run as ``python -m experiments.bench_proof``. Times are of whole commands, start
 a warm compilation cache. The baseline is ``hdiff gain``, which searches and proves nothing.
 """
 
+import functools
 import json
 import math
 import tempfile
@@ -42,6 +43,7 @@ def measure(folder: str, *flags: object, lower: float = math.nan) -> list[object
     ]
 
 
+@functools.cache
 def attained(folder: str, d: float, L: float) -> float:
     """A gain that a periodic input attains."""
     run = run_hdiff("bracket", "--d", d, "--L", L, "--rtol", 1e-3, "--json", cache=folder)
