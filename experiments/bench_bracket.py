@@ -28,7 +28,7 @@ HEADER = ["n", "d", "L", "rtol", "basis", "lower", "upper", "gap %", "s", "MB", 
 
 def measure(order: int, d: float, L: float, rtol: float, degree: int | None) -> list:
     start = time.perf_counter()
-    from hdiff_jax._cli import compile_quickly
+    from hdiff_jax._cache import compile_quickly
 
     compile_quickly()  # as the command does
     import hdiff_jax as hd

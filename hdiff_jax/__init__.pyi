@@ -1,3 +1,7 @@
+from ._certify import certify as certify
+from ._design.design import design as design
+from ._design.differentiate import differentiate as differentiate
+from ._design.fit import fit as fit
 from ._differentiator import Differentiator as Differentiator
 from ._errors import ConvergenceError as ConvergenceError
 from ._errors import InputError as InputError
@@ -25,14 +29,10 @@ from ._plots.simulation import plot_simulation as plot_simulation
 from ._plots.sweep import plot_sweep as plot_sweep
 from ._plots.witness import plot_witness as plot_witness
 from ._proof.certificate import Certificate as Certificate
-from ._proof.certify import certify as certify
 from ._proof.checker import Verdict as Verdict
 from ._proof.checker import verify as verify
-from ._signals.design import design as design
 from ._signals.design_file import Design as Design
-from ._signals.differentiate import differentiate as differentiate
 from ._signals.export import export_c as export_c
-from ._signals.fit import fit as fit
 from ._signals.stream import Stream as Stream
 from ._signals.traced import stepper as stepper
 from ._simulation import Simulation as Simulation

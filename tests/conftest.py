@@ -6,7 +6,8 @@ import tempfile
 
 import pytest
 
-from hdiff_jax._cli import compile_quickly, main
+from hdiff_jax._cache import compile_quickly
+from hdiff_jax._cli import main
 
 # Most of the suite's time is compilation. Workers and subprocesses share one cache for the run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

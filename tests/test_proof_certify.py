@@ -17,7 +17,7 @@ from hdiff_jax import (
     spline,
     verify,
 )
-from hdiff_jax._proof import certify as module
+from hdiff_jax import _certify as module
 
 PAPER = Differentiator(d=-0.5, L=0.975)
 PRINTED = ("--L", 0.975, "--a-tilde", 16.72)

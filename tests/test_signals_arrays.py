@@ -11,10 +11,10 @@ from scipy.interpolate import make_smoothing_spline
 from scipy.signal import lfilter
 
 from hdiff_jax import Differentiator, InputError
+from hdiff_jax._design.differentiate import differentiate
+from hdiff_jax._design.fit import fit
+from hdiff_jax._design.smoother import smooth
 from hdiff_jax._gain.stability import instability
-from hdiff_jax._signals.differentiate import differentiate
-from hdiff_jax._signals.fit import fit
-from hdiff_jax._signals.smoother import smooth
 
 DIFF = Differentiator(L=5)
 RNG = np.random.default_rng(0)
@@ -248,7 +248,7 @@ def test_pysindy_recovers_an_oscillator():
 def test_results_are_float64_in_a_process_that_is_not():
     script = """
 import jax, numpy as np
-from hdiff_jax._signals.differentiate import differentiate
+from hdiff_jax._design.differentiate import differentiate
 slope = differentiate(1e7 + np.arange(200) / 64, 1 / 64)[1]
 assert abs(slope[-1] - 1) < 1e-9 and not jax.config.jax_enable_x64
 """

@@ -9,7 +9,7 @@ import pytest
 
 import hdiff_jax as hd
 from experiments.bench_signals_design import random_inputs, relative_error, worst_inputs
-from hdiff_jax._signals.design import _TUNED
+from hdiff_jax._design.design import _TUNED
 
 FIXTURE = Path(__file__).parent / "fixtures" / "design_v1.json"
 

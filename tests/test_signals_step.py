@@ -11,8 +11,8 @@ import pytest
 from scipy.optimize import brentq
 
 from hdiff_jax import ConvergenceError, Differentiator, InputError
+from hdiff_jax._design.differentiate import differentiate
 from hdiff_jax._signals.design_file import Design
-from hdiff_jax._signals.differentiate import differentiate
 from hdiff_jax._signals.export import export_c
 from hdiff_jax._signals.stream import Stream
 from hdiff_jax._signals.traced import stepper

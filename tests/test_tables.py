@@ -9,8 +9,8 @@ import pytest
 
 from experiments.make_sample import SAMPLE, sample_text
 from hdiff_jax import InputError
+from hdiff_jax._design.differentiate import differentiate
 from hdiff_jax._signals.design_file import Design
-from hdiff_jax._signals.differentiate import differentiate
 from hdiff_jax._tables import layout
 from hdiff_jax._tables.recording import read_recording
 

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from .._cache import compile_quickly, use_compilation_cache
 from .._errors import ConvergenceError, InputError
 
 _COMMANDS = (
@@ -49,32 +50,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _use_compilation_cache() -> None:
-    """Keep compiled code between runs. JAX reads these variables when it is first imported."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.path.join(home, "hdiff_jax")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            os.makedirs(folder, exist_ok=True)
-        except OSError:
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def compile_quickly() -> None:
-    """Choose XLA's older code generator: it compiles 2.4 times faster and runs 1.5 times slower.
-
-    An unknown flag aborts the process, so it is set only for the release known to have it.
-    """
-    from importlib.metadata import version
-
-    if version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``hdiff`` and return its exit status."""
     parser = _parser()
@@ -87,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "run" not in args:
         parser.error("give a command")
     if "jax" not in sys.modules:
-        _use_compilation_cache()
+        use_compilation_cache()
         if args.command in _BOUND_BY_COMPILING:
             compile_quickly()
     try:

@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     flags.check_outputs(args, args.out)
+    from .._certify import certify
     from .._gain.estimate import estimate_gain
-    from .._proof.certify import certify
 
     problem = flags.differentiator(args), flags.storage(args)
     options = {"output": args.output, "inputs": args.inputs, "rtol": args.rtol, "progress": True}

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.out is not None:
         check_writable(args.out)
-    from .._signals.design import design
+    from .._design.design import design
 
     with warnings_as_notices():
         made = design(args.noise, args.bound, d=args.d, order=args.order, dt=args.dt, progress=True)

@@ -48,9 +48,9 @@ def run(args: argparse.Namespace) -> int:
     _check_outputs(args)
     import numpy as np
 
+    from .._design.differentiate import differentiate
+    from .._design.fit import fit
     from .._signals.design_file import Design
-    from .._signals.differentiate import differentiate
-    from .._signals.fit import fit
     from .._tables.recording import read_recording
 
     options = {"method": args.method, "period": args.period, "progress": True}

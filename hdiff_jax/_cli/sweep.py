@@ -8,10 +8,11 @@ import sys
 from typing import Any, NamedTuple
 
 from .. import _defaults
+from .._cache import compile_quickly
 from .._errors import InputError
 from .._rounding import rounded_up
 from .._sweep.size import checked_size
-from . import compile_quickly, flags
+from . import flags
 from .report import notice, report
 
 _FORMS = "a number, a list such as 1,2,5, or a range START:STOP:COUNT or START:STOP:COUNT:log"

@@ -2,7 +2,7 @@
 
 A referee reads, in this order: ``certificate`` (the claim), ``affine`` (enclosures), ``families``
 (V and its gradient), ``inequality`` (J over a box) and ``checker`` (the subdivision). These import
-neither JAX nor NumPy. Only ``certify`` calls the search, and nothing it finds is trusted.
+neither JAX nor NumPy. ``certify`` lies outside, and nothing that it finds is trusted.
 """
 
 # The default budget: a minute or so, and twenty times what a spline fitted to 1e-4 needs.

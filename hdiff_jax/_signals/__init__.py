@@ -1,1 +1,1 @@
-"""Differentiators on sampled signals: design, running, fitting and export."""
+"""Running a design on sampled signals: the discrete step, streams and exported code."""

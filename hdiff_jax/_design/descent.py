@@ -15,8 +15,8 @@ from .._differentiator import Differentiator
 from .._errors import ConvergenceError
 from .._gain.stability import instability
 from .._progress import progress_bar
-from .step import State, advance, at_rest, estimates, make_law
-from .traced import JAX, as_one_kernel
+from .._signals.step import State, advance, at_rest, estimates, make_law
+from .._signals.traced import JAX, as_one_kernel
 
 # The rate Λ runs from slower than any window to so fast that the step is a plain difference.
 _RATES = (1e-6, 1e4)

@@ -6,16 +6,16 @@ import functools
 import math
 from typing import Any
 
-from .._differentiator import Differentiator
-from .._errors import ConvergenceError, positive, within
-from .._gain.estimate import RTOL_RANGE, estimate_gain
-from .._gain.scope import system_of
-from .._gain.value import Inputs
-from .._storage.base import Storage
-from .._storage.families import as_storage
-from . import MAX_BOXES
-from .certificate import Certificate, check_family, check_order
-from .checker import Verdict, checked_budget, verify
+from ._differentiator import Differentiator
+from ._errors import ConvergenceError, positive, within
+from ._gain.estimate import RTOL_RANGE, estimate_gain
+from ._gain.scope import system_of
+from ._gain.value import Inputs
+from ._proof import MAX_BOXES
+from ._proof.certificate import Certificate, check_family, check_order
+from ._proof.checker import Verdict, checked_budget, verify
+from ._storage.base import Storage
+from ._storage.families import as_storage
 
 # The proof's margin, as a share of rtol. A narrow one costs the proof little.
 _MARGIN = 1 / 20

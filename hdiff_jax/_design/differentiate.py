@@ -8,11 +8,11 @@ from .._differentiator import Differentiator
 from .._errors import InputError, whole
 from .._precision import in_float64
 from .._progress import progress_bar
+from .._signals.design_file import MAX_ORDER, Design, as_design
+from .._signals.samples import as_samples, as_steps, report_missing
+from .._signals.stream import Stream
 from .design import warn_if_coarse
-from .design_file import MAX_ORDER, Design, as_design
 from .fit import fit
-from .samples import as_samples, as_steps, report_missing
-from .stream import Stream
 
 # A fit takes a tenth of a second or more. So many signals usually mean a wrong axis.
 _MAX_FITS = 1000

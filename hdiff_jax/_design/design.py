@@ -11,7 +11,7 @@ from .._differentiator import Differentiator
 from .._errors import InputError, positive, whole
 from .._gain.scope import check_degree, output_index
 from .._precision import in_float64
-from .design_file import Design, in_physical_units
+from .._signals.design_file import Design, in_physical_units
 
 # Levant's gains for d = -1 and D = 1.
 _LEVANT = {**_defaults.ALPHA, 2: (1.5, 1.1), 3: (2.0, 2.12, 1.1)}

@@ -9,11 +9,11 @@ from .. import _defaults
 from .._differentiator import Differentiator
 from .._errors import InputError, whole
 from .._precision import in_float64
+from .._signals.design_file import MAX_ORDER, Design, in_physical_units
+from .._signals.samples import as_samples, as_steps
+from .._signals.step import checked_options
 from .descent import best_gains
-from .design_file import MAX_ORDER, Design, in_physical_units
 from .excerpt import excerpt, glitches
-from .samples import as_samples, as_steps
-from .step import checked_options
 
 # With fewer, noise and signal cannot be told apart.
 MIN_SAMPLES = 10

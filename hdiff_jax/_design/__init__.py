@@ -1,0 +1,1 @@
+"""Gains in physical units: from bounds on the signal, or fitted to a recording."""
