@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,33 +42,77 @@ class Recording:
     time_name: str
     path: Path
     _time_text: np.ndarray | None = dataclasses.field(repr=False)
+    known: np.ndarray | None = None
+    dt: float | None = None
+    time_unit: str | None = None
+    skipped: int = 0
 
     def save(
         self, path: PathLike, estimates: Sequence[np.ndarray], *, progress: bool = False
     ) -> None:
         """Write the time as given and the result of `differentiate` as CSV, in UTF-8."""
-        check_writable(path, self.path)
-        if any(np.shape(column) != self.values.shape for column in estimates):
-            raise InputError(f"each estimate needs one value for each of the {len(self.t)} rows")
-        suffixes = ["estimate", *(f"d{i}" for i in range(1, len(estimates)))]
-        header = [self.time_name, *(f"{self.name}_{suffix}" for suffix in suffixes)]
-        with (
-            atomic_path(path) as temporary,
-            temporary.open("w", encoding="utf-8", newline="") as file,
-            progress_bar("writing", len(self.t), progress, "row") as bar,
-        ):
-            writer = csv.writer(file, lineterminator="\n")
-            # A spreadsheet would run a cell that starts like a formula.
-            writer.writerow(f"'{name}" if name[0] in "=+-@" else name for name in header)
-            for start in range(0, len(self.t), CHUNK):
-                part = slice(start, start + CHUNK)
-                if self._time_text is None:
-                    # Fifteen digits hide the rounding of k·dt.
-                    times = [f"{t:.15g}" for t in self.t[part].tolist()]
-                else:
-                    times = self._time_text[part].tolist()
-                writer.writerows(zip(times, *(c[part].tolist() for c in estimates), strict=True))
-                bar.update(len(times))
+        save_estimates(path, [self], [estimates], progress=progress)
+
+
+def save_estimates(
+    path: PathLike,
+    recordings: Sequence[Recording],
+    estimates: Sequence[Sequence[np.ndarray]],
+    *,
+    progress: bool = False,
+) -> None:
+    """Write the times once, and the result of `differentiate` for each recording, as CSV."""
+    first = recordings[0]
+    check_writable(path, first.path)
+    header, columns = [first.time_name], []
+    for recording, result in zip(recordings, estimates, strict=True):
+        header += [f"{recording.name}_{f'd{i}' if i else 'estimate'}" for i in range(len(result))]
+        columns += list(result)
+    if any(np.shape(column) != first.t.shape for column in columns):
+        raise InputError(f"each estimate needs one value for each of the {len(first.t)} rows")
+    with (
+        atomic_path(path) as temporary,
+        temporary.open("w", encoding="utf-8", newline="") as file,
+        progress_bar("writing", len(first.t), progress, "row") as bar,
+    ):
+        writer = csv.writer(file, lineterminator="\n")
+        # A spreadsheet would run a cell that starts like a formula.
+        writer.writerow(f"'{name}" if name[0] in "=+-@" else name for name in header)
+        for start in range(0, len(first.t), CHUNK):
+            part = slice(start, start + CHUNK)
+            if first._time_text is None:
+                # Fifteen digits hide the rounding of k·dt.
+                times = [f"{t:.15g}" for t in first.t[part].tolist()]
+            else:
+                times = first._time_text[part].tolist()
+            writer.writerows(zip(times, *(c[part].tolist() for c in columns), strict=True))
+            bar.update(len(times))
+
+
+def read_recordings(
+    path: PathLike,
+    columns: Sequence[str] | None = None,
+    *,
+    references: Sequence[str] | None = None,
+    known: Sequence[str] | None = None,
+    time_unit: str | None = None,
+    skip_bad_rows: bool = False,
+    sheet: str | None = None,
+    **options: Any,
+) -> list[Recording]:
+    """Read several signals of one table."""
+    if skip_bad_rows or sheet:
+        raise InputError("skipping rows and choosing a sheet are not available")
+    scale = {None: 1, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}[time_unit]
+    found, dt = [], options.get("dt")
+    for i, name in enumerate(columns or [None]):  # type: ignore[list-item]
+        one = read_recording(
+            path, column=name, reference=references[i] if references else None, **options
+        )
+        part = read_recording(path, column=known[i], **options).values if known else None
+        changes: Any = {"t": one.t * scale, "dt": dt and dt * scale, "time_unit": time_unit and "s"}
+        found.append(dataclasses.replace(one, known=part, **changes))
+    return found
 
 
 def read_recording(

@@ -1,0 +1,82 @@
+"""The flags that say how to read a table, and the summary of what was read."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .._tables.recording import Recording
+
+_OPTIONS = ("time", "dt", "time_unit", "time_format", "decimal", "encoding", "sheet")
+
+
+def add_table(parser: argparse.ArgumentParser) -> None:
+    """FILE, and the flags that `read` needs."""
+    parser.add_argument("file", metavar="FILE", help="a text table such as CSV, xlsx or Parquet")
+    add = parser.add_argument_group(
+        "table",
+        "COL is a column's name, or its number from 1; name:2 or number:2 says which is meant.",
+    ).add_argument
+    each: Any = {"metavar": "COL", "action": "append"}
+    add("--column", **each, help="the signal; repeat it for several")
+    add("--reference", **each, help="its true derivative, to fit and compare; one for each signal")
+    add("--known", **each, help="a known part of its N-th derivative; one for each signal")
+    add("--time", metavar="COL", help="times: numbers or timestamps")
+    add("--dt", type=float, help="the time between rows, in place of --time")
+    add(
+        "--time-unit",
+        metavar="UNIT",
+        help="ns, us, ms, s, min or h: the unit of the times, to get derivatives per second",
+    )
+    add("--time-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M'")
+    add(
+        "--skip-bad-rows",
+        action="store_true",
+        help="leave out, and count, rows that cannot be read or whose time is out of order",
+    )
+    add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    add("--encoding", help="a legacy code page, such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, by its name or number")
+
+
+def read(args: argparse.Namespace) -> list[Recording]:
+    """One recording for each --column. They share their rows and times."""
+    from .._tables.recording import read_recordings
+
+    return read_recordings(
+        args.file,
+        args.column,
+        references=args.reference,
+        known=args.known,
+        skip_bad_rows=args.skip_bad_rows,
+        progress=True,
+        **{key: getattr(args, key) for key in _OPTIONS},
+    )
+
+
+def table_fields(recordings: Sequence[Recording]) -> dict[str, Any]:
+    """The JSON keys that describe what was read."""
+    first = recordings[0]
+    return {"rows": len(first.t), "skipped": first.skipped, "time_unit": first.time_unit}
+
+
+def table_rows(recordings: Sequence[Recording]) -> dict[str, str]:
+    """The summary rows that describe what was read."""
+    first = recordings[0]
+    names = ", ".join(repr(recording.name) for recording in recordings)
+    clock = f"against {first.time_name!r}" if first.dt is None else f"at dt = {first.dt:g}"
+    skipped = f" ({first.skipped} skipped)" if first.skipped else ""
+    if first.time_unit is None:
+        source = repr(first.time_name) if first.dt is None else "dt"
+        per = f"unit of {source}; if that is not the second, give --time-unit"
+    elif first.time_unit == "s":
+        per = "second"
+    else:
+        unit = first.time_unit
+        per = f"{unit}, judging by the file; --time-unit {unit} gives them per second"
+    return {
+        "signal": f"{names} {clock}, {len(first.t)} rows{skipped}",
+        "time unit": f"derivatives are per {per}",
+    }
