@@ -1,14 +1,20 @@
-"""Writing files so that a failure leaves the old content in place."""
+"""Users' paths, and writing files so that a failure leaves the old content in place."""
 
 import os
-import secrets
+import signal
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ._errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+_PICTURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
+# The files that the running command reads. Nothing is written over them.
+command_inputs: list[str] = []
+_temporaries: set[Path] = set()
 
 
 def as_path(path: PathLike) -> Path:
@@ -21,6 +27,11 @@ def as_path(path: PathLike) -> Path:
 def check_writable(path: PathLike, *others: PathLike | None) -> None:
     """Refuse, before any long work, a path that cannot be written or is one of ``others``."""
     target = as_path(path)
+    try:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            target.stat()
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror}; choose another name") from None
     if target.is_dir():
         raise InputError(f"{target} is a folder; give a file name")
     if target.exists() and not target.is_file():
@@ -29,27 +40,76 @@ def check_writable(path: PathLike, *others: PathLike | None) -> None:
         raise InputError(f"the folder {target.parent} does not exist; create it first")
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"the folder {target.parent} is not writable; choose another")
-    for other in (as_path(other) for other in others if other is not None):
-        both_exist = target.exists() and other.exists()
-        if target.samefile(other) if both_exist else target.resolve() == other.resolve():
+    for other in (as_path(other) for other in (*others, *command_inputs) if other is not None):
+        both_exist = target.exists() and os.path.exists(other)
+        if (
+            target.samefile(other)
+            if both_exist
+            else str(target.resolve()) == os.path.realpath(other)
+        ):
             raise InputError(f"writing {target} would overwrite {other}; choose another name")
+
+
+def check_picture(path: PathLike, *others: PathLike | None) -> None:
+    """Refuse, before any long work, a picture that cannot be written."""
+    if as_path(path).suffix[1:].lower() not in _PICTURES:
+        raise InputError(f"the picture {path} must end in one of: .{', .'.join(_PICTURES)}")
+    check_writable(path, *others)
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """A temporary path with the same suffix, which replaces ``path`` when the block succeeds."""
+    """A temporary file with the same suffix, which replaces ``path`` when the block succeeds.
+
+    A file that is replaced keeps its permissions and, where that is allowed, its owner and group.
+    """
     check_writable(path)
     target = as_path(path).resolve()
-    temporary = target.with_name(f".hdiff-{secrets.token_hex(6)}{target.suffix}")
     try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
+        old = target.stat() if target.exists() else None
+        with _temporary(target.with_name(f".hdiff-{os.urandom(6).hex()}{target.suffix}")) as new:
+            new.touch(0o600 if old else 0o666, exist_ok=False)
+            yield new
+            with new.open("rb+") as written:
+                os.fsync(written.fileno())
+            if old:
+                # Windows has no owners, and some file systems have no permissions.
+                with suppress(OSError, AttributeError):
+                    os.chown(new, -1, old.st_gid)
+                    os.chown(new, old.st_uid, -1)
+                with suppress(OSError):
+                    new.chmod(old.st_mode & 0o777)
+            new.replace(target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+@contextmanager
+def _temporary(path: Path) -> Iterator[Path]:
+    """Remove ``path`` afterwards, even if a signal ends the process. Own handlers are kept."""
+    in_main = threading.current_thread() is threading.main_thread()
+    endings = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    endings = [
+        number for number in endings if in_main and signal.getsignal(number) == signal.SIG_DFL
+    ]
+    _temporaries.add(path)
+    try:
+        for number in endings:
+            signal.signal(number, _end)
+        yield path
     finally:
-        temporary.unlink(missing_ok=True)
+        path.unlink(missing_ok=True)
+        _temporaries.discard(path)
+        for number in endings:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _end(number: int, _: object) -> None:
+    for path in list(_temporaries):
+        with suppress(OSError):
+            path.unlink()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -123,9 +123,9 @@ def simulate(
 
 
 @jax.jit
-def _euler(diff: Differentiator, start: Array, inputs: Array, step: Array) -> Array:
+def _euler(differentiator: Differentiator, start: Array, inputs: Array, step: Array) -> Array:
     def advance(e: Array, u: Array) -> tuple[Array, Array]:
-        return e + step * diff.error_dynamics(e, u[0], u[1]), e
+        return e + step * differentiator.error_dynamics(e, u[0], u[1]), e
 
     return jax.lax.scan(advance, start, inputs)[1]
 
@@ -180,9 +180,9 @@ def _times(duration: float, step: float) -> np.ndarray:
     return step * np.arange(round(duration / step) + 1)
 
 
-def _initial_error(diff: Differentiator, given: Sequence[float] | None) -> np.ndarray:
+def _initial_error(differentiator: Differentiator, given: Sequence[float] | None) -> np.ndarray:
     if given is None:
-        return _START * np.asarray(state_scales(diff)) * np.eye(diff.order)[-1]
-    if np.asarray(given, dtype=object).shape != (diff.order,):
-        raise InputError(f"initial_error must hold {diff.order} numbers, got {given!r}")
+        return _START * np.asarray(state_scales(differentiator)) * np.eye(differentiator.order)[-1]
+    if np.asarray(given, dtype=object).shape != (differentiator.order,):
+        raise InputError(f"initial_error must hold {differentiator.order} numbers, got {given!r}")
     return np.array([finite("initial_error", value) for value in given])

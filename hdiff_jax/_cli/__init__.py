@@ -1,58 +1,78 @@
 """The ``hdiff`` command: flags, files and printing around the library.
 
-Each subcommand is a module with a one-line docstring, ``add_arguments(parser)`` and
-``run(args) -> exit status``. It imports JAX only inside ``run``, so that help is immediate.
+Each subcommand is a module with a one-line docstring, an ``EXAMPLE``, ``add_arguments(parser)``
+and ``run(args) -> exit status``. It imports JAX only inside ``run``, so that help is immediate.
 """
 
 import argparse
 import importlib
-import os
 import re
 import sys
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 from .._cache import compile_quickly, use_compilation_cache
-from .._errors import ConvergenceError, InputError
+from .process import exit_status, guarded_files, reporting
 
-_COMMANDS = (
-    "gain",
-    "tune",
-    "bracket",
-    "certify",
-    "verify",
-    "simulate",
-    "sweep",
-    "design",
-    "diff",
-    "export",
-)
+_COMMANDS = {
+    "differentiate a signal": ("diff", "design", "export"),
+    "know the worst error, and find the best gains": ("gain", "bracket", "tune", "sweep"),
+    "prove a bound": ("certify", "verify"),
+    "repeat the paper's simulation": ("simulate",),
+}
 _BOUND_BY_COMPILING = ("gain", "tune", "bracket", "certify", "design")
+
+
+class _Formatter(argparse.HelpFormatter):
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        # Text of several lines is laid out already.
+        return text if "\n" in text else super()._fill_text(text, width, indent)
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # Abbreviated flags would stop working whenever a new flag shares their prefix.
-        super().__init__(allow_abbrev=False, **options)
+        super().__init__(allow_abbrev=False, formatter_class=_Formatter, **options)
         # Read -1e-3, -inf and -0.9:0:10 as values; argparse takes them for flags.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(chosen: str | None = None) -> argparse.ArgumentParser:
+    """The parser of all commands, or only of the one that is ``chosen``, which starts sooner."""
     parser = _Parser(prog="hdiff", description="Analyse, tune and run homogeneous differentiators.")
     parser.add_argument("--version", action="store_true", help="print the version and exit")
-    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
-    for name in _COMMANDS:
-        module = importlib.import_module(f"{__name__}.{name}")
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", help="one of those below")
+    groups = {"": (chosen,)} if any(chosen in names for names in _COMMANDS.values()) else _COMMANDS
+    lines = []
+    for purpose, names in groups.items():
+        lines += ["", f"to {purpose}:"]
+        for name in map(str, names):
+            module = importlib.import_module(f"{__name__}.{name}")
+            example = getattr(module, "EXAMPLE", None)
+            command = commands.add_parser(
+                name,
+                description=module.__doc__,
+                epilog=example and "example:\n" + textwrap.indent(example, "  "),
+            )
+            module.add_arguments(command)
+            command.add_argument(
+                "--progress", action="store_true", help="show progress even if stderr is a file"
+            )
+            paths = [a.dest for a in command._actions if re.search(r"FILE|\.json", str(a.metavar))]
+            command.set_defaults(run=module.run, paths=paths)
+            lines += textwrap.wrap(f"  {name:<10}{module.__doc__}", 79, subsequent_indent=" " * 12)
+    parser.epilog = "\n".join([*lines[1:], "", "hdiff COMMAND --help gives flags and an example."])
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``hdiff`` and return its exit status."""
-    parser = _parser()
+    return exit_status(lambda: _run(sys.argv[1:] if argv is None else argv))
+
+
+def _run(argv: Sequence[str]) -> int:
+    parser = _parser(argv[0] if argv else None)
     args = parser.parse_args(argv)
     if args.version:
         from importlib.metadata import version
@@ -65,16 +85,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         use_compilation_cache()
         if args.command in _BOUND_BY_COMPILING:
             compile_quickly()
-    try:
-        status = args.run(args)
-        sys.stdout.flush()
-    except (InputError, ConvergenceError) as error:
-        print(f"hdiff: error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 3
-    except KeyboardInterrupt:
-        print("hdiff: interrupted", file=sys.stderr)
-        return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    return status
+    with guarded_files(args), reporting(args):
+        return args.run(args)

@@ -5,6 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from .._rounding import rounded_up
@@ -27,14 +28,14 @@ def report(args: argparse.Namespace, fields: Mapping[str, Any], summary: Mapping
         print(json.dumps(_plain(fields), allow_nan=False))
         return
     width = max(map(len, summary))
-    text = "\n".join(f"{label:<{width}}  {line}" for label, line in summary.items())
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    print("\n".join(f"{label:<{width}}  {line}" for label, line in summary.items()))
 
 
 def notice(message: str) -> None:
-    """Tell the user something that is not the result."""
-    print(f"hdiff: {message}", file=sys.stderr)
+    """Tell the user something that is not the result, if stderr takes it."""
+    if sys.stderr is not None:
+        with suppress(OSError, ValueError):
+            print(f"hdiff: {message}", file=sys.stderr)
 
 
 def listed(values: Any) -> str:
@@ -42,16 +43,23 @@ def listed(values: Any) -> str:
     return ", ".join(f"{value:.6g}" for value in values)
 
 
-def differentiator_fields(diff: Any) -> dict[str, Any]:
+def differentiator_fields(differentiator: Any) -> dict[str, Any]:
     """The JSON keys that describe a differentiator."""
-    return {"order": diff.order, "d": diff.d, "L": diff.L, "alpha": diff.alpha, "gains": diff.gains}
+    return {
+        "order": differentiator.order,
+        "d": differentiator.d,
+        "L": differentiator.L,
+        "alpha": differentiator.alpha,
+        "gains": differentiator.gains,
+    }
 
 
-def differentiator_row(diff: Any) -> dict[str, str]:
+def differentiator_row(differentiator: Any) -> dict[str, str]:
     """The summary row that describes a differentiator."""
     return {
-        "differentiator": f"order {diff.order}, d = {diff.d:.6g}, L = {diff.L:.6g}, "
-        f"alpha = ({listed(diff.alpha)}), gains = ({listed(diff.gains)})"
+        "differentiator": f"order {differentiator.order}, d = {differentiator.d:.6g}, "
+        f"L = {differentiator.L:.6g}, alpha = ({listed(differentiator.alpha)}), "
+        f"gains = ({listed(differentiator.gains)})"
     }
 
 

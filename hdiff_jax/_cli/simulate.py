@@ -5,6 +5,8 @@ import argparse
 from . import flags
 from .report import differentiator_fields, differentiator_row, report
 
+EXAMPLE = "hdiff simulate --L 1.05 --kappa 2 --plot run.png"
+
 # Options of the library's `simulate`, which holds their defaults.
 _SIGNAL = {
     "amplitude": "of the sine; 0 for noise alone (default 0.5)",
@@ -36,11 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from .._simulation import simulate
 
-    diff = flags.differentiator(args)
-    flags.check_outputs(args)
+    differentiator = flags.differentiator(args)
     given = {name: value for name in _SIGNAL if (value := getattr(args, name)) is not None}
     result = simulate(
-        diff, kappa=args.kappa, output=args.output, initial_error=args.initial_error, **given
+        differentiator,
+        kappa=args.kappa,
+        output=args.output,
+        initial_error=args.initial_error,
+        **given,
     )
     steps, duration = len(result.t) - 1, result.t[-1]
     keys = ("kappa", "output", "ratio_l2", "ratio_l2h", "rms_error")
@@ -51,13 +56,19 @@ def run(args: argparse.Namespace) -> int:
         "L2 quotient": f"{result.ratio_l2:.4g}",
         "homogeneous L2 quotient": f"{result.ratio_l2h:.4g} (the same for every kappa)",
     }
-    report(args, differentiator_fields(diff) | fields, differentiator_row(diff) | summary)
+    report(
+        args,
+        differentiator_fields(differentiator) | fields,
+        differentiator_row(differentiator) | summary,
+    )
     if args.plot is not None:
         from .._plots.figure import new_figure, save_figure
         from .._plots.simulation import plot_simulation
 
         figure = new_figure()
         ax = plot_simulation(result, figure.subplots())
-        ax.set_title(f"$d$ = {diff.d:g}, $L$ = {diff.L:g}, $\\kappa$ = {result.kappa:g}")
+        ax.set_title(
+            f"$d$ = {differentiator.d:g}, $L$ = {differentiator.L:g}, $\\kappa$ = {result.kappa:g}"
+        )
         save_figure(figure, args.plot)
     return 0

@@ -5,10 +5,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._errors import InputError
-from .._files import PathLike, atomic_path, check_writable
-
-_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
+from .._files import PathLike, atomic_path, check_picture
 
 
 def new_figure(width: float = 6.4, height: float = 4.0) -> Figure:
@@ -28,13 +25,6 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def plain(text: str) -> str:
     """A user's text as a label that Matplotlib does not read as mathematics."""
     return text.replace("$", r"\$")
-
-
-def check_picture(path: PathLike, *others: PathLike | None) -> None:
-    """Refuse, before any long work, a picture that cannot be written."""
-    if Path(path).suffix[1:].lower() not in _FORMATS:
-        raise InputError(f"the picture {path} must end in one of: .{', .'.join(_FORMATS)}")
-    check_writable(path, *others)
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -1,9 +1,11 @@
 """Starting ``jax.distributed`` for the command, from its flags or a scheduler's variables."""
 
+import contextlib
 import os
 import re
 import signal
 import socket
+import threading
 from typing import Any
 
 from .._errors import InputError, whole
@@ -22,6 +24,12 @@ _SCHEDULERS = {
 _MAX_PROCESSES = 100_000
 # Seconds of silence after which a process counts as dead, and the others stop.
 _HEARTBEAT = 30
+# Seconds that a process waits for the others to start.
+_JOIN_TIMEOUT = 300
+_CANNOT_JOIN = (
+    "cannot join the other processes: {}. Check --coordinator, --processes and --process-id"
+)
+_VISIBLE_DEVICES = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
 
 
 def cluster_options(
@@ -60,14 +68,29 @@ def _scheduled(coordinator: str | None) -> dict[str, Any]:
         values = [os.environ.get(name, "") for name in names]
         if all(map(str.isdecimal, values)) and int(values[0]) > 1:
             size, rank, local_rank = map(int, values)
-            found = {"num_processes": size, "process_id": rank, "local_device_ids": [local_rank]}
+            found = {"num_processes": size, "process_id": rank, **_devices(local_rank)}
             detect = coordinator is None and locator in os.environ
             return found | {"cluster_detection_method": method} if detect else found
     return {}
 
 
+def _devices(local_rank: int) -> dict[str, list[int]]:
+    """The GPUs of a scheduled process, numbered among those that it can see.
+
+    JAX's own choice is the rank on the machine, which does not exist where each task sees only
+    the GPUs that were bound to it.
+    """
+    if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return {}
+    visible = next(filter(None, map(os.environ.get, _VISIBLE_DEVICES)), "")
+    count = len(visible.split(","))
+    if "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", ""):
+        return {"local_device_ids": list(range(count))}
+    return {"local_device_ids": [local_rank % count if visible else local_rank]}
+
+
 def join(options: dict[str, Any]) -> None:
-    """Connect to the other processes. This changes JAX's settings, so it is for the command."""
+    """Connect to the other processes. This may end the process, so it is for the command."""
     import jax
 
     if options["process_id"] == 0 and "coordinator_bind_address" in options:
@@ -78,15 +101,28 @@ def join(options: dict[str, Any]) -> None:
     jax.config.update("jax_enable_preemption_service", False)
     # Python cannot answer Ctrl-C while JAX waits for the others.
     handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # JAX aborts when its own time is up, so ours is up first.
+    deadline = threading.Timer(_JOIN_TIMEOUT, _give_up, [options["num_processes"]])
+    deadline.start()
     try:
-        jax.distributed.initialize(**options, heartbeat_timeout_seconds=_HEARTBEAT)
+        jax.distributed.initialize(
+            **options,
+            heartbeat_timeout_seconds=_HEARTBEAT,
+            initialization_timeout=2 * _JOIN_TIMEOUT + _HEARTBEAT,
+        )
     except (RuntimeError, ValueError) as error:
-        raise InputError(
-            f"cannot join the other processes: {error}. Check --coordinator, --processes and "
-            "--process-id"
-        ) from error
+        raise InputError(_CANNOT_JOIN.format(error)) from error
     finally:
+        deadline.cancel()
         signal.signal(signal.SIGINT, handler)
+
+
+def _give_up(processes: int) -> None:
+    """No exception can reach the thread that waits inside JAX."""
+    cause = f"not all {processes} had arrived after {_JOIN_TIMEOUT} s"
+    with contextlib.suppress(OSError):
+        os.write(2, f"hdiff: error: {_CANNOT_JOIN.format(cause)}\n".encode())
+    os._exit(2)
 
 
 def _check_free(address: str) -> None:
