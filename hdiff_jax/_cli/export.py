@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--name", default="hdiff", help="the prefix of every C identifier (default %(default)s)"
     )
     add_step(parser)
+    parser.set_defaults(method=None)
 
 
 def run(args: argparse.Namespace) -> int:

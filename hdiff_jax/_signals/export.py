@@ -11,7 +11,7 @@ from .._differentiator import Differentiator
 from .._errors import InputError
 from .._files import PathLike, write_text
 from .design_file import Design, as_design
-from .step import MAX_NEWTON_STEPS, checked_options, plain_law
+from .law import MAX_NEWTON_STEPS, plain_law
 
 _LIMITS: dict[str, Any] = {"double": np.finfo(np.float64), "float": np.finfo(np.float32)}
 
@@ -22,7 +22,7 @@ def export_c(
     *,
     precision: str = "double",
     name: str = "hdiff",
-    method: str = "implicit",
+    method: str | None = None,
     period: float | None = None,
 ) -> str:
     """The step of `differentiate` as a C99 header that needs only libm and allocates nothing.
@@ -38,9 +38,8 @@ def export_c(
     >>> "void wheel_step(" in export_c(Differentiator(), name="wheel")
     True
     """
-    design = as_design(design)
-    diff = design.differentiator
-    period = checked_options(method, period)
+    design = as_design(design, method, period)
+    diff, method, period = design.differentiator, design.method, design.period
     if precision not in _LIMITS:
         raise InputError(f"precision must be 'double' or 'float', got {precision!r}")
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):

@@ -15,23 +15,11 @@ from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError
 from .._precision import in_float64
 from .design_file import Design, as_design
+from .law import MAX_NEWTON_STEPS, Arithmetic, Law, first_guess, make_law, newton_step, plain_law
 from .samples import as_samples
-from .step import (
-    MAX_NEWTON_STEPS,
-    Arithmetic,
-    Law,
-    State,
-    advance,
-    at_rest,
-    checked_dt,
-    checked_options,
-    estimates,
-    first_guess,
-    make_law,
-    newton_step,
-    plain_law,
-)
+from .step import State, advance, at_rest, checked_dt, checked_known, estimates
 from .traced import JAX, as_one_kernel
+from .tracking import START_ONLY, STATUSES, Tracking
 
 # Every length runs in blocks of one of two sizes, so there are at most two compilations. The long
 # one hides the cost of a call, and the short one keeps short signals cheap.
@@ -56,8 +44,11 @@ class Stream:
     Args:
         design: the differentiator.
         dt: the step to use when a call gives none. The default is the design's.
-        method: "implicit", or the paper's "explicit" Euler, which needs a small step.
-        period: for a wrapped signal, such as an angle, its period.
+        method: "implicit" or "explicit", in place of the design's.
+        period: for a wrapped signal, such as an angle, its period, in place of the design's.
+
+    Attributes:
+        counts: how many samples have had each `status` but "tracking".
 
     >>> stream = Stream(Differentiator(L=5), 0.01)
     >>> for k in range(200):
@@ -71,71 +62,86 @@ class Stream:
         design: Design | Differentiator,
         dt: float | None = None,
         *,
-        method: str = "implicit",
+        method: str | None = None,
         period: float | None = None,
     ) -> None:
-        design = as_design(design)
-        self._period = checked_options(method, period)
-        self._method = method
+        self._design = design = as_design(design, method, period)
+        self._options = design.method, design.period, design.filter_order, design.tracking
         self._dt = design.dt if dt is None else checked_dt(dt)
         self._law = plain_law(design.differentiator, np.finfo(float))
         self.reset()
 
     def reset(self) -> None:
-        """Forget all samples. The next one starts the differentiator at rest."""
-        self._state = at_rest(len(self._law.shape))
+        """Forget all samples. The next one starts the differentiator."""
+        self._state = at_rest(len(self._law.shape), tracking=self._design.tracking)
+        self.counts = dict.fromkeys(STATUSES[1:], 0)
 
-    def update(self, sample: float | None, dt: float | None = None) -> tuple[float, ...]:
+    @property
+    def status(self) -> str:
+        """What became of the last sample. Without `Design.tracking` it is always "tracking".
+
+        "lagging": it lay beyond the design's limit, where the gains turn linear. "skipped": it was
+        taken for a glitch. "restarted": the estimate had left the samples, and was put back.
+        """
+        return STATUSES[int(self._state.status)]
+
+    def update(
+        self, sample: float | None, dt: float | None = None, known: float | None = None
+    ) -> tuple[float, ...]:
         """Take one sample, ``dt`` after the last, and return the signal and its derivatives.
 
-        NaN or None is a missing sample. A call that raises leaves the state as it was.
+        NaN or None is a missing sample. ``known`` is the known part of the n-th derivative since
+        the last sample; NaN counts as 0. A call that raises leaves the state as it was.
         """
-        try:
-            value = math.nan if sample is None else float(sample)
-        except (TypeError, ValueError, OverflowError):
-            raise InputError(f"the sample must be one number, got {sample!r}") from None
-        if math.isinf(value):
-            raise InputError("the sample is infinite; mark a missing sample with NaN or None")
+        checked_known(known, self._design.known_input)
+        value = math.nan if sample is None else _number("the sample", sample)
+        known = None if known is None else _number("known", known)
         dt = checked_dt(self._dt if dt is None else dt)
         try:
-            state = advance(_PYTHON, self._law, self._state, value, dt, self._method, self._period)
+            state = advance(_PYTHON, self._law, self._state, value, dt, *self._options, known)
         except (OverflowError, ValueError):
             raise self._divergence() from None
         self._keep(state)
-        return tuple(estimates(state, self._method))
+        if state.status and not state.age:
+            self.counts[self.status] += 1
+        return tuple(estimates(state, self._design.method, self._design.filter_order))
 
-    @in_float64
-    def process(self, samples: Any, dt: Any = None) -> np.ndarray:
+    def process(self, samples: Any, dt: Any = None, known: Any = None) -> np.ndarray:
         """Take a chunk of samples in compiled code, and return one row of estimates for each.
 
-        ``dt`` is one step size, or for each sample the time since the one before it.
+        ``dt`` is one step size, or for each sample the time since the one before it. ``known``
+        holds, for each sample, the known part of the n-th derivative during that time.
         """
-        samples = as_samples(samples, "samples")
-        dt = self._dt if dt is None else dt
-        steps = as_samples(dt, "dt") if np.ndim(dt) else np.full(len(samples), checked_dt(dt))
-        if samples.ndim != 1 or steps.shape != samples.shape:
-            raise InputError(
-                "a chunk is one-dimensional, with one dt or one for each sample; got samples of "
-                f"shape {samples.shape} and dt of shape {steps.shape}"
-            )
-        if not (steps > 0).all():
-            raise InputError(f"dt must be positive, and is not at index {np.argmin(steps > 0)}")
-        run = _block_runner(self._method, len(self._state.z))
-        out = np.empty((len(samples), len(self._state.z)))
-        law, state = (jnp.asarray(np.hstack(part)) for part in (self._law, self._state))
+        return np.ascontiguousarray(self.rows(samples, dt, known)[:, : self._design.order])
+
+    @in_float64
+    def rows(self, samples: Any, dt: Any, known: Any) -> np.ndarray:
+        """As `process`. With tracking, a row ends with the status, the miss and the first state."""
+        design = self._design
+        checked_known(known, design.known_input)
+        columns = _columns(samples, self._dt if dt is None else dt, known)
+        count, tracked = len(columns[0]), design.tracking is not None
+        run = _block_runner(design.method, len(self._state.z), design.filter_order, tracked)
+        out = np.empty((count, design.order + 3 * tracked))
+        law, state = (
+            jnp.asarray(np.array(jax.tree.leaves(part), float))
+            for part in ((self._law, design.tracking), self._state)
+        )
         pending: list[tuple[np.ndarray, Array]] = []
-        for part in _blocks(len(samples)):
-            block = [samples[part], steps[part]]
-            if part.stop > len(samples):
+        for part in _blocks(count):
+            block = [column[part] for column in columns]
+            if part.stop > count:
                 # The step ignores a row of NaN.
-                block = [np.append(c, np.full(part.stop - len(samples), np.nan)) for c in block]
-            state, rows = run(law, state, *block, self._period)
+                block = [np.append(c, np.full(part.stop - count, np.nan)) for c in block]
+            state, rows = run(law, state, block, design.period)
             pending.append((out[part], rows))
             # A block is copied out while the next one runs.
-            while len(pending) > (part.stop < len(samples)):
+            while len(pending) > (part.stop < count):
                 place, ready = pending.pop(0)
                 place[:] = np.asarray(ready)[: len(place)]
         self._keep(_unpacked(self._state, state.tolist()))
+        for i, name in enumerate(STATUSES[1:] * tracked, start=1):
+            self.counts[name] += int(np.sum((out[:, -3] == i) & ~np.isnan(columns[0])))
         return out
 
     def _keep(self, state: State) -> None:
@@ -145,12 +151,38 @@ class Stream:
         self._state = state
 
     def _divergence(self) -> ConvergenceError:
-        if self._method == "explicit":
+        if self._design.method == "explicit":
             return ConvergenceError(
                 "explicit Euler diverged: the step is too long for these gains; use the implicit "
                 "method"
             )
         return ConvergenceError("the estimates overflowed; check that the gains are stable")
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be one number, got {value!r}") from None
+    if math.isinf(number):
+        raise InputError(f"{name} is infinite; mark a missing value with NaN")
+    return number
+
+
+def _columns(samples: Any, dt: Any, known: Any) -> list[np.ndarray]:
+    """The samples, their steps and any known input, as checked arrays of one length."""
+    samples = as_samples(samples, "samples")
+    steps = as_samples(dt, "dt") if np.ndim(dt) else np.full(len(samples), checked_dt(dt))
+    columns = [samples, steps] + ([] if known is None else [as_samples(known, "known")])
+    if samples.ndim != 1 or any(column.shape != samples.shape for column in columns):
+        shapes = zip(("samples", "dt", "known"), columns, strict=False)
+        raise InputError(
+            "a chunk is one-dimensional, with one dt or one for each sample; got "
+            + ", ".join(f"{name} of shape {column.shape}" for name, column in shapes)
+        )
+    if not (steps > 0).all():
+        raise InputError(f"dt must be positive, and is not at index {np.argmin(steps > 0)}")
+    return columns
 
 
 def _blocks(count: int) -> list[slice]:
@@ -165,20 +197,22 @@ def _unpacked(like: Any, values: Any) -> Any:
 
 
 @functools.cache
-def _block_runner(method: str, order: int) -> Callable[..., tuple[Array, Array]]:
-    """The law and the state travel as one array each: every argument adds to a call's cost."""
+def _block_runner(method: str, order: int, m: int, tracked: bool) -> Callable[..., Any]:
+    """The constants and the state travel as one array each: an argument adds to a call's cost."""
+    some_tracking: Tracking | None = START_ONLY if tracked else None
     some_law = make_law(0.0, [0.0] * order, math.exp, np.finfo(float))
 
-    def run(
-        law: Array, state: Array, samples: Array, steps: Array, period: Any
-    ) -> tuple[Array, Array]:
-        constants = _unpacked(some_law, law)
+    def run(constants: Array, state: Array, block: list[Array], period: Any) -> tuple[Array, Array]:
+        law, tracking = _unpacked((some_law, some_tracking), constants)
 
-        def body(state: State, row: tuple[Array, Array]) -> tuple[State, Array]:
-            state = advance(JAX, constants, state, *row, method, period)
-            return state, jnp.stack(estimates(state, method))
+        def body(state: State, row: list[Array]) -> tuple[State, Array]:
+            sample, dt, *known = row
+            state = advance(JAX, law, state, sample, dt, method, period, m, tracking, *known)
+            more = [state.status, state.watch.miss, state.z[0]] if state.watch else []
+            return state, jnp.stack(estimates(state, method, m) + more)
 
-        last, rows = jax.lax.scan(body, _unpacked(at_rest(order), state), (samples, steps))
+        first = _unpacked(at_rest(order, tracking=some_tracking), state)
+        last, rows = jax.lax.scan(body, first, block)
         return jnp.stack(jax.tree.leaves(last)), rows
 
     return as_one_kernel(run)

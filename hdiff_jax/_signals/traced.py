@@ -15,22 +15,17 @@ from .._differentiator import Differentiator
 from .._errors import InputError
 from .._precision import is_traced
 from .design_file import Design, as_design
-from .step import (
+from .law import (
     MAX_NEWTON_STEPS,
     Arithmetic,
     Law,
-    State,
-    advance,
-    at_rest,
-    checked_dt,
-    checked_options,
-    estimates,
     first_guess,
     make_law,
     newton_step,
     plain_law,
     residual,
 )
+from .step import State, advance, at_rest, checked_dt, checked_known, estimates
 
 
 @jax.custom_jvp
@@ -73,21 +68,23 @@ def stepper(
     design: Design | Differentiator,
     dt: ArrayLike | None = None,
     *,
-    method: str = "implicit",
+    method: str | None = None,
     period: float | None = None,
 ) -> Stepper:
     """The ``init`` and ``step`` pair of a differentiator, for use in ``scan``, ``vmap``, ``grad``.
 
     ``init(sample)`` gives a state at rest, of the sample's shape and float type; without a sample
-    it waits for the first one. ``step(state, sample, dt)`` gives the next state and the estimates
-    of the signal and its derivatives, along a new last axis. Traced code cannot raise: a NaN or
-    infinite sample is missing, and a sample whose ``dt`` is not a positive number is ignored.
+    it waits for the first one. ``step(state, sample, dt, known)`` gives the next state and the
+    estimates of the signal and its derivatives, along a new last axis. ``known`` is the known part
+    of the n-th derivative since the last sample. Traced code cannot raise: a NaN or infinite sample
+    is missing, a sample whose ``dt`` is not a positive number is ignored, and ``state.status``
+    counts through `Stream.status` from 0, "tracking".
 
     Args:
         design: the differentiator. Its parameters may be traced.
         dt: the step to use when ``step`` is given none. The default is the design's.
-        method: "implicit", or the paper's "explicit" Euler, which needs a small step.
-        period: for a wrapped signal, such as an angle, its period.
+        method: "implicit" or "explicit", in place of the design's.
+        period: for a wrapped signal, such as an angle, its period, in place of the design's.
 
     >>> init, step = stepper(Differentiator(L=5), 0.01)
     >>> ramp = 0.01 * jnp.arange(200)
@@ -95,9 +92,9 @@ def stepper(
     >>> round(float(x[-1, 1]), 3)
     1.0
     """
-    design = as_design(design)
-    diff = design.differentiator
-    period = checked_options(method, period)
+    design = as_design(design, method, period)
+    diff, m = design.differentiator, design.filter_order
+    options = design.method, design.period, m, design.tracking
     usual_dt = design.dt if dt is None else dt
 
     def init(sample: ArrayLike = math.nan) -> State:
@@ -106,9 +103,13 @@ def stepper(
         if dtype not in (jnp.float32, jnp.float64):
             raise InputError(f"the step runs in float32 or float64, got {dtype}")
         zero = jnp.zeros(sample.shape, dtype)
-        return at_rest(diff.order, jnp.where(jnp.isfinite(sample), zero + sample, jnp.nan), zero)
+        first = jnp.where(jnp.isfinite(sample), zero + sample, jnp.nan)
+        return at_rest(diff.order, first, zero, design.tracking)
 
-    def step(state: State, sample: ArrayLike, dt: ArrayLike | None = None) -> tuple[State, Array]:
+    def step(
+        state: State, sample: ArrayLike, dt: ArrayLike | None = None, known: ArrayLike | None = None
+    ) -> tuple[State, Array]:
+        checked_known(known, design.known_input)
         dt = usual_dt if dt is None else dt
         if dt is None or (not is_traced(dt) and np.ndim(dt) == 0):
             dt = checked_dt(dt)
@@ -120,14 +121,16 @@ def stepper(
             )
         law = _law(diff, dtype)
 
-        def one(state: State, sample: Array, dt: Array) -> tuple[State, Array]:
-            state = advance(JAX, law, state, sample, dt, method, period)
-            return state, jnp.stack(estimates(state, method))
+        def one(state: State, sample: Array, dt: Array, known: Any) -> tuple[State, Array]:
+            state = advance(JAX, law, state, sample, dt, *options, known)
+            return state, jnp.stack(estimates(state, design.method, m))
+
+        def spread(value: ArrayLike) -> Array:
+            return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
 
         for _ in shape:
             one = jax.vmap(one)
-        steps = jnp.broadcast_to(jnp.asarray(dt, dtype), shape)
-        return one(state, jnp.asarray(sample, dtype), steps)
+        return one(state, spread(sample), spread(dt), None if known is None else spread(known))
 
     return Stepper(init, step)
 
