@@ -7,13 +7,12 @@ import math
 from typing import Any
 
 from ._differentiator import Differentiator
-from ._errors import ConvergenceError, positive, within
+from ._errors import ConvergenceError, InputError, positive, within
 from ._gain.estimate import RTOL_RANGE, estimate_gain
 from ._gain.scope import system_of
 from ._gain.value import Inputs
-from ._proof import MAX_BOXES
-from ._proof.certificate import Certificate, check_family, check_order
-from ._proof.checker import Verdict, checked_budget, verify
+from ._proof.certificate import Certificate, check_order
+from ._proof.checker import Verdict, check_budget, verify
 from ._storage.base import Storage
 from ._storage.families import as_storage
 
@@ -29,7 +28,8 @@ def certify(
     rtol: float = 0.01,
     output: int | None = None,
     inputs: Inputs = "both",
-    max_boxes: int = MAX_BOXES,
+    max_boxes: int | None = None,
+    workers: int | None = None,
     progress: bool = False,
 ) -> Verdict:
     """A proved upper bound on the gain, at order 2, with the lyapunov or the spline family.
@@ -54,11 +54,17 @@ def certify(
     if isinstance(diff, Differentiator):
         check_order(diff.order)
     system, storage = system_of(diff, output, inputs), as_storage(storage, diff)
-    check_family(storage.name if type(storage) is not Storage else "a function of your own")
-    rtol, max_boxes = within("rtol", rtol, *RTOL_RANGE), checked_budget(max_boxes)
+    if (
+        type(storage) is Storage
+        or storage.name == "network"
+        or (storage.name == "polynomial" and diff.order == 2)
+    ):
+        raise InputError("at order 2, proofs cover the storage families lyapunov and spline")
+    rtol = within("rtol", rtol, *RTOL_RANGE)
+    check_budget(max_boxes, workers)
     gamma = None if gamma is None else positive("gamma", gamma)
     channels: dict[str, Any] = {"output": system.output, "inputs": inputs}
-    budget: dict[str, Any] = {"max_boxes": max_boxes, "progress": progress}
+    budget: dict[str, Any] = {"max_boxes": max_boxes, "workers": workers, "progress": progress}
 
     def claim(member: Storage, gamma: float) -> Certificate:
         described = {"d": diff.d, "alpha": diff.alpha, "L": diff.L, **channels}

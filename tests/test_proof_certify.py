@@ -101,8 +101,8 @@ def test_a_useless_storage_function_gives_no_bound(params, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "status", "message"),
     [
-        (["--order", 3], 2, "order 2 only"),
-        (["--order", 5], 2, "order 2 only"),
+        (["--order", 4], 2, "orders 2 and 3"),
+        (["--order", 5], 2, "orders 2 and 3"),
         (["--storage", "polynomial"], 2, "lyapunov and spline"),
         (["--d", -1], 2, "undefined at d = -1"),
         (["--a-tilde", 5], 2, "must exceed M"),

@@ -10,8 +10,9 @@ from flint import arb, ctx
 
 from hdiff_jax._proof.affine import Affine, signed_power
 from hdiff_jax._proof.certificate import Certificate
-from hdiff_jax._proof.checker import PRECISION, verify
+from hdiff_jax._proof.checker import verify
 from hdiff_jax._proof.inequality import Inequality
+from hdiff_jax._proof.subdivision import PRECISION
 
 DEGREES = [-0.97, -0.75, -0.5, -0.1, 0.0, 0.25, 0.5, 0.8]
 
@@ -170,14 +171,17 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(d, storage):
     for _ in range(25):
         claim = random_claim(rng, d, storage)
         inequality, oracle = Inequality(claim), Oracle(claim)
-        j = rng.choice([2, 2, 0, 1, 3, 4]) % len(inequality.arcs)
+        j = rng.choice([2, 2, 0, 1, 3, 4]) % len(inequality.charts)
         low, high = random_interval(rng, [0, rng.choice([-1, 1]), rng.uniform(-1, 1)])
         low, high = max(-1, min(low, 1 - 1e-7)), min(1, max(high, -1 + 1e-7))
-        jet = inequality.arcs[j](Affine.between(low, high))
-        strip = inequality.strip(jet)
+        jet = inequality.charts[j].jet([(low, high)])
+        strip = inequality.terms(jet)
         for tau, u in points(rng, low, high, 0):
             true = oracle.on_arc(j, u)
-            assert all(holds(a.at(tau), b) for a, b in zip(jet, true, strict=True))
+            assert all(
+                holds(a.at(tau), b)
+                for a, b in zip((*jet.e, jet.V, *jet.gradient), true, strict=True)
+            )
             no_noise = spow(true[0], min(1, (1 + oracle.d) / (1 - oracle.d)))
             for anchor in (0, float(no_noise), rng.uniform(-2, 2)):
                 cell = random_interval(rng, [anchor])
@@ -194,7 +198,7 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(d, storage):
                 assert J / growth <= top
 
             w = rng.choice([0, rng.uniform(-2, 2)])
-            state = inequality.arcs[j](Affine(arb(str(u))))
+            state = inequality.charts[j].jet([(str(u), str(u))])
             J, _, delta, _ = inequality.at(state, arb(w), arb(str(w - true[0])))
             assert holds(J, oracle.J(true, mp.mpf(w), exact(delta)))
     assert finite > 150
@@ -208,7 +212,7 @@ def test_bounds_converge_to_second_order(d, storage):
     assert claim.inputs == "both"
 
     def excess(h):
-        strip = inequality.strip(inequality.arcs[0](Affine.between(0.3 - h, 0.3 + h)))
+        strip = inequality.terms(inequality.charts[0].jet([(0.3 - h, 0.3 + h)]))
         jets = [oracle.on_arc(0, mp.mpf(u)) for u in (0.3 - h, 0.3 + h)]
         cell = (0.7 - h, 0.7 + h)
         corners = [oracle.J(jet, oracle.innovation(s)) for jet in jets for s in cell]

@@ -1,4 +1,4 @@
-"""Prove a bound on the gain (order 2; the lyapunov and spline families)."""
+"""Prove a bound on the gain, and stability (orders 2 and 3)."""
 
 import argparse
 
@@ -6,7 +6,9 @@ from .._errors import ConvergenceError, InputError
 from . import flags
 from .gain import save_value_function
 from .report import notice
-from .verify import add_budget, report_verdict
+from .verify import add_budget, budget, report_verdict
+
+EXAMPLE = "hdiff certify --d -0.5 --storage spline --out bound.json"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,13 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    flags.check_outputs(args, args.out)
     from .._certify import certify
     from .._gain.estimate import estimate_gain
 
     problem = flags.differentiator(args), flags.storage(args)
     options = {"output": args.output, "inputs": args.inputs, "rtol": args.rtol, "progress": True}
-    verdict = certify(*problem, gamma=args.gamma, max_boxes=args.max_boxes, **options)
+    verdict = certify(*problem, gamma=args.gamma, **budget(args), **options)
     if args.out is not None and verdict:
         verdict.certificate.save(args.out)
     elif args.out is not None:

@@ -6,7 +6,6 @@ import argparse
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-from .._proof import MAX_BOXES
 from .._rounding import rounded_up
 from . import flags
 from .report import report
@@ -14,30 +13,40 @@ from .report import report
 if TYPE_CHECKING:
     from .._proof.checker import Verdict
 
+EXAMPLE = "hdiff verify bound.json"
+
 _EXIT_STATUS = {"proved": 0, "refuted": 1, "undecided": 3}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE.json", help="a file from hdiff certify --out")
+    parser.add_argument("file", metavar="FILE.json", help="a certificate, as --out writes it")
     add_budget(parser)
     flags.add_json(parser)
 
 
 def add_budget(parser: argparse.ArgumentParser) -> None:
-    """--max-boxes."""
+    """--max-boxes and --workers."""
     parser.add_argument(
         "--max-boxes",
         type=int,
-        default=MAX_BOXES,
         metavar="N",
-        help="give up, undecided, after this many boxes (default %(default)s)",
+        help="give up, undecided, after this many boxes (default 1000000; a hundred times that "
+        "at order 3 and for your own functions)",
     )
+    parser.add_argument(
+        "--workers", type=int, metavar="N", help="processes for a long proof (default: all cores)"
+    )
+
+
+def budget(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments that the flags of `add_budget` stand for."""
+    return {"max_boxes": args.max_boxes, "workers": args.workers}
 
 
 def run(args: argparse.Namespace) -> int:
     from .._proof.checker import verify
 
-    return report_verdict(args, verify(args.file, max_boxes=args.max_boxes, progress=True))
+    return report_verdict(args, verify(args.file, progress=True, **budget(args)))
 
 
 def report_verdict(args: argparse.Namespace, verdict: Verdict, saved: str | None = None) -> int:
@@ -46,29 +55,21 @@ def report_verdict(args: argparse.Namespace, verdict: Verdict, saved: str | None
     fields: dict[str, Any] = {
         "status": verdict.status,
         "evidence": verdict.evidence,
-        "gamma": verdict.gamma,
-        "claimed_gamma": claim.gamma,
+        "kind": claim.kind,
+        claim.bound_name: verdict.bound,
+        f"claimed_{claim.bound_name}": claim.bound,
         "boxes": verdict.boxes,
         "counterexample": point and dataclasses.asdict(point),
-        "order": 2,
-        **{key: getattr(claim, key) for key in ("d", "L", "alpha", "storage", "output", "inputs")},
+        **claim.fields(),
     }
-    if claim.storage == "spline":
-        details = f"{len(claim.params['knots'])} knots"
-    else:
-        details = ", ".join(f"{key} = {value}" for key, value in claim.params.items())
-    inputs = "noise and disturbance" if claim.inputs == "both" else f"{claim.inputs} alone"
-    summary = {
-        "differentiator": f"order 2, d = {claim.d}, L = {claim.L}, alpha = {claim.alpha}",
-        "storage": f"{claim.storage}, {details}",
-        "claim": f"the gain from {inputs} to e{claim.output + 1} is at most {claim.gamma}",
-        "verdict": f"{verdict.status} after {verdict.boxes} boxes: {_meaning(args, verdict)}",
-    }
+    summary = claim.rows()
+    summary["verdict"] = f"{verdict.status} after {verdict.boxes} boxes: {_meaning(args, verdict)}"
+    if claim.bound_name == "gamma":
+        fields["stable"] = True if verdict else None
+        if verdict:
+            summary["stability"] = "proved: without input, globally asymptotically stable"
     if point is not None:
-        summary["point"] = (
-            f"{point.fails[0]} = {point.value:.6g} at e = ({point.e1}, {point.e2}), "
-            f"noise = {point.noise}, disturbance = {point.disturbance}"
-        )
+        summary["point"] = str(point)
     if verdict.estimate is not None:
         fields["gamma_hat"] = gamma_hat = verdict.estimate.gamma_hat
         summary["gamma_hat"] = f"{rounded_up(gamma_hat)} (searched, for this storage function)"
@@ -79,10 +80,11 @@ def report_verdict(args: argparse.Namespace, verdict: Verdict, saved: str | None
 
 
 def _meaning(args: argparse.Namespace, verdict: Verdict) -> str:
+    claim = verdict.certificate
     if verdict:
-        return "V > 0 and J < 0 for every state and input"
+        return claim.meaning
     if verdict.counterexample is not None:
-        return f"{verdict.counterexample.fails} fails for this storage function"
-    if verdict.boxes == args.max_boxes:
-        return "the budget ran out; raise --max-boxes, or claim a larger gamma"
-    return "V or J is too near 0 somewhere for its sign to be told"
+        return f"{verdict.counterexample.fails} fails, so this certificate does not show the claim"
+    if verdict.boxes == (getattr(args, "max_boxes", None) or claim.max_boxes):
+        return "the budget ran out; raise --max-boxes, or claim a larger bound"
+    return "somewhere an inequality is too close to tell, or a function may be undefined"

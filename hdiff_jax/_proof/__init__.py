@@ -1,9 +1,17 @@
-"""Proved bounds on the gain at order 2, in Arb ball arithmetic.
+"""Proved bounds, in Arb ball arithmetic. This package is all that a proof trusts.
 
-A referee reads, in this order: ``certificate`` (the claim), ``affine`` (enclosures), ``families``
-(V and its gradient), ``inequality`` (J over a box) and ``checker`` (the subdivision). These import
-neither JAX nor NumPy. ``certify`` lies outside, and nothing that it finds is trusted.
+A referee reads, in this order:
+
+- for every claim: ``claim`` (the file), ``affine`` (enclosures), ``subdivision``, ``workers`` and
+  ``checker`` (the covering by boxes, and the verdict);
+- for a gain: ``parameters``, ``families``, ``polynomial`` and ``program`` (V and its gradient) and
+  ``dissipation``; then ``certificate`` and ``inequality`` for a differentiator, or ``system``;
+- for a peak error: the modules named ``peak``.
+
+These import neither JAX nor NumPy. ``certify`` lies outside, and nothing that it finds is trusted.
 """
 
 # The default budget: a minute or so, and twenty times what a spline fitted to 1e-4 needs.
 MAX_BOXES = 1_000_000
+# The same where boxes may have three dimensions: about an hour of one core.
+LONG_MAX_BOXES = 100_000_000

@@ -1,4 +1,4 @@
-"""Enclosures of functions of one variable, with an error of second order in the interval's width.
+"""Enclosures of functions on a box, with an error of second order in its width.
 
 A comparison of balls is true only if it holds for all their members, and is false for NaN. So
 every test here and in the other modules is written such that "false" is the safe answer.
@@ -6,11 +6,18 @@ every test here and in the other modules is written such that "false" is the saf
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from flint import arb
 
 ZERO = arb(0)
 SYMMETRIC = arb(0, 1)  # contains [-1, 1]
 UNIT = arb(0.5, 0.5)  # contains [0, 1]
+
+
+def as_written(x: float) -> arb:
+    """A ball around both a binary64 number and the decimal that is printed for it."""
+    return arb(x).union(arb(repr(x)))
 
 
 def signed_power(x: arb, p: arb) -> arb:
@@ -33,6 +40,7 @@ class Affine:
     """
 
     __slots__ = ("centre", "slope")
+    slope2 = slope3 = ZERO  # in the further variables of `Affine3`
 
     def __init__(self, centre: arb, slope: arb = ZERO) -> None:
         self.centre, self.slope = centre, slope
@@ -42,13 +50,17 @@ class Affine:
         """The variable that runs from ``low`` at τ = −1 to ``high`` at τ = 1."""
         return cls((arb(high) + arb(low)) / 2, (arb(high) - arb(low)) / 2)
 
-    def at(self, tau: arb) -> arb:
+    def at(self, tau: arb, tau2: arb = ZERO, tau3: arb = ZERO) -> arb:
         """A ball that contains f(τ)."""
-        return self.centre + self.slope * tau
+        return self.centre + self.slope * tau + self.slope2 * tau2 + self.slope3 * tau3
+
+    def reach(self) -> arb:
+        """The most that the linear part can add to the centre, or take from it."""
+        return abs(self.slope)
 
     def range(self) -> arb:
         """A ball that contains every value of f."""
-        return self.at(SYMMETRIC)
+        return self.centre + self.reach() * SYMMETRIC
 
     def __add__(self, other: Affine | arb | int) -> Affine:
         if isinstance(other, Affine):
@@ -75,6 +87,11 @@ class Affine:
             return self
         return -self if x < 0 else Affine(x.abs_upper() * UNIT)
 
+    def sign(self) -> Affine:
+        """The sign of f. Where f may vanish it is all of [−1, 1]."""
+        x = self.range()
+        return Affine(arb(1) if x > 0 else arb(-1) if x < 0 else SYMMETRIC + x * ZERO)
+
     def _taylor(self, x0: arb, value: arb, first: arb, second: arb) -> Affine:
         """g(f), given g(x0), g'(x0) and a ball for g'' between x0 and any value of f."""
         step = self - x0
@@ -87,6 +104,16 @@ class Affine:
         sin0, cos0 = x0.sin_cos()
         sin, cos = self.range().sin_cos()
         return self._taylor(x0, sin0, cos0, -sin), self._taylor(x0, cos0, -sin0, -cos)
+
+    def exp(self) -> Affine:
+        """e^f."""
+        x0 = self.centre.mid()
+        return self._taylor(x0, x0.exp(), x0.exp(), self.range().upper().exp())
+
+    def log(self) -> Affine:
+        """log f, which is not finite unless f is positive."""
+        x0, x = self.centre.mid(), self.range()
+        return self._taylor(x0, x0.log(), 1 / x0, -1 / x / x)
 
     def reciprocal(self) -> Affine:
         """1/f, which is not finite where f may vanish."""
@@ -108,3 +135,58 @@ class Affine:
         value = signed_power(x0, p)
         tilted = self._taylor(x0, value, p * value / x0, second)
         return tilted if tilted.centre.rad() < flat.centre.rad() else flat
+
+
+class Affine3(Affine):
+    """The same in three variables. An `Affine` is one that depends on the first of them alone.
+
+    Python tries the reflected operators of a subclass first, so mixed operands come here.
+    """
+
+    __slots__ = ("slope2", "slope3")
+
+    def __init__(self, centre: arb, slope: arb, slope2: arb, slope3: arb = ZERO) -> None:
+        self.centre, self.slope, self.slope2, self.slope3 = centre, slope, slope2, slope3
+
+    def reach(self) -> arb:
+        return abs(self.slope) + abs(self.slope2) + abs(self.slope3)
+
+    def __neg__(self) -> Affine:
+        return Affine3(-self.centre, -self.slope, -self.slope2, -self.slope3)
+
+    def __add__(self, other: Affine | arb | int) -> Affine:
+        a, a1, a2, a3 = self.centre, self.slope, self.slope2, self.slope3
+        if isinstance(other, Affine):
+            return Affine3(a + other.centre, a1 + other.slope, a2 + other.slope2, a3 + other.slope3)
+        return Affine3(a + other, a1, a2, a3)
+
+    def __mul__(self, other: Affine | arb) -> Affine:
+        a, a1, a2, a3 = self.centre, self.slope, self.slope2, self.slope3
+        if not isinstance(other, Affine):
+            return Affine3(a * other, a1 * other, a2 * other, a3 * other)
+        b, b1, b2, b3 = other.centre, other.slope, other.slope2, other.slope3
+        squares = a1 * b1 * UNIT + a2 * b2 * UNIT + a3 * b3 * UNIT
+        mixed = abs(a1 * b2 + a2 * b1) + abs(a1 * b3 + a3 * b1) + abs(a2 * b3 + a3 * b2)
+        centre = a * b + squares + mixed * SYMMETRIC
+        return Affine3(centre, a * b1 + a1 * b, a * b2 + a2 * b, a * b3 + a3 * b)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def variables(box: Iterable[tuple[float, float]], first: int = 0) -> list[Affine]:
+    """The coordinates of a box. Each side but a point takes the next variable, from τ[first]."""
+    coordinates = []
+    for low, high in box:
+        x = Affine.between(low, high)
+        if low < high:
+            if first > 0:
+                x = Affine3(x.centre, *[ZERO] * first, x.slope)
+            first += 1
+        coordinates.append(x)
+    return coordinates
+
+
+def dot(xs: Iterable[Affine], ys: Iterable[Affine | arb]) -> Affine:
+    """Σ xᵢ·yᵢ."""
+    first, *others = (x * y for x, y in zip(xs, ys, strict=True))
+    return sum(others, first)

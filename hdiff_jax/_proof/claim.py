@@ -1,0 +1,171 @@
+"""What all certificates share, and their file. Reading one parses JSON and checks it, no more."""
+
+import abc
+import importlib
+import json
+import os
+import reprlib
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+from .._errors import InputError, finite
+from .._files import PathLike, as_path, write_text
+from . import MAX_BOXES
+from .subdivision import Problem
+
+FORMAT_VERSION = 2
+MAX_BYTES = 4 * 2**20
+
+# The module and the class for each kind of claim. Version 1 has only the first.
+_KINDS = {
+    "gain": ("certificate", "Certificate"),
+    "system": ("system", "SystemCertificate"),
+    "peak": ("peak", "PeakCertificate"),
+}
+
+
+class Claim(abc.ABC):
+    """An upper bound, with all that is needed to prove it. It holds no proof and no verdict."""
+
+    kind: ClassVar[str]
+    bound_name: ClassVar[str] = "gamma"
+    meaning: ClassVar[str] = "V > 0 and J < 0 for every state and input"
+
+    @property
+    @abc.abstractmethod
+    def bound(self) -> float:
+        """The number that is claimed."""
+
+    @property
+    def max_boxes(self) -> int:
+        """The default budget of its proof."""
+        return MAX_BOXES
+
+    @abc.abstractmethod
+    def problem(self) -> Problem:
+        """The inequalities from which the claim follows."""
+
+    @abc.abstractmethod
+    def fields(self) -> dict[str, Any]:
+        """The JSON keys with which ``hdiff verify`` says what the claim is about."""
+
+    @abc.abstractmethod
+    def rows(self) -> dict[str, str]:
+        """The claim in words, with all its digits."""
+
+    @abc.abstractmethod
+    def document(self) -> dict[str, Any]:
+        """The file's entries besides its version and kind."""
+
+    @classmethod
+    @abc.abstractmethod
+    def from_document(cls, document: dict[str, Any]) -> Self:
+        """The inverse of `document`, which refuses anything else."""
+
+    def _header(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "kind": self.kind}
+
+    def save(self, path: PathLike) -> None:
+        """Write the claim as JSON. Reading it back gives the same numbers, bit for bit."""
+        write_text(path, json.dumps({**self._header(), **self.document()}, indent=1) + "\n")
+
+    @staticmethod
+    def load(path: PathLike) -> Any:
+        """Read a claim of any kind. Anything but the documented format raises `InputError`."""
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"expected the path of a certificate, got {type(path).__name__}")
+        try:
+            document = _read_json(path)
+            version = _take_version(document)
+            kind = "gain" if version == 1 else document.pop("kind", None)
+            if not isinstance(kind, str) or kind not in _KINDS:
+                raise InputError(f"kind must be one of {', '.join(_KINDS)}: {reprlib.repr(kind)}")
+            module, name = _KINDS[kind]
+            reader = getattr(importlib.import_module(f".{module}", __package__), name)
+            claim = reader.from_document(document)
+            if version < (needed := claim._header()["format_version"]):
+                raise InputError(f"this claim needs format_version {needed}")
+            return claim
+        except InputError as error:
+            raise InputError(f"cannot use {path} as a certificate: {error}") from None
+
+
+def _read_json(path: PathLike) -> Any:
+    try:
+        with open(as_path(path), "rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(error.strerror or str(error)) from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    try:
+        return json.loads(content, object_pairs_hook=_without_repeats)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"it is cut short or is not JSON ({error}); `hdiff certify --out` writes a new one"
+        ) from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A reader might see the first of two values for gamma, while the second one gets proved."""
+    entries = {}
+    for key, value in pairs:
+        if key in entries:
+            raise InputError(f"the key {reprlib.repr(key)} appears twice")
+        entries[key] = value
+    return entries
+
+
+def _take_version(document: Any) -> int:
+    version = document.pop("format_version", None) if isinstance(document, dict) else None
+    if version is None or not is_integer(version) or version < 1:
+        raise InputError(
+            f"it needs a format_version, a whole number from 1, got {reprlib.repr(version)}; "
+            "`hdiff certify --out` writes a certificate"
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"its format_version {reprlib.repr(version)} is newer than {FORMAT_VERSION}, which "
+            "this release reads; upgrade hdiff-jax"
+        )
+    return int(version)
+
+
+def entries(name: str, mapping: Any, keys: Sequence[str]) -> list[Any]:
+    """The values of exactly these keys. Another key could suggest a claim that is not checked."""
+    expected = f"{name} must have exactly the keys {', '.join(keys)}"
+    if not isinstance(mapping, Mapping):
+        raise InputError(f"{expected}, got {reprlib.repr(mapping)}")
+    for key in (*keys, *mapping):
+        if (key in keys) != (key in mapping):
+            problem = "missing" if key in keys else "unknown"
+            raise InputError(f"{expected}; {reprlib.repr(key)} is {problem}")
+    return [mapping[key] for key in keys]
+
+
+def is_integer(value: Any) -> bool:
+    """JSON has one kind of number, so 1.0 is as good as 1."""
+    return isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def number(name: str, value: Any) -> float:
+    """A finite number, and no text or truth value."""
+    value = _plain(value)
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise InputError(f"{name} must be a number, got {reprlib.repr(value)}")
+    return finite(name, value)
+
+
+def numbers(name: str, values: Any) -> tuple[float, ...]:
+    """A list of such numbers."""
+    values = _plain(values)
+    if not isinstance(values, list | tuple):
+        raise InputError(f"{name} must be a list of numbers, got {reprlib.repr(values)}")
+    return tuple(number(f"{name}[{i}]", value) for i, value in enumerate(values))

@@ -1,0 +1,78 @@
+"""The storage function of a certificate, as data: what each family must hold."""
+
+import itertools
+import reprlib
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+from .._errors import InputError, positive
+from .claim import entries, number, numbers
+from .polynomial import MAX_DEGREE, degree_of
+from .program import Program
+
+# A fitted spline has some hundreds of knots. The most that are allowed fill half of a file.
+MAX_KNOTS = 20_000
+
+# For each family: its keys, and the numbers of states that it is for.
+_FAMILIES = {
+    "lyapunov": (("beta", "a_tilde"), [2]),
+    "spline": (("scale", "knots", "values", "slopes"), [2]),
+    "polynomial": (("scales", "coefficients"), [3]),
+    "program": (("scales", "operations"), [1, 2, 3]),
+}
+
+
+def checked_params(storage: Any, params: Any, states: int) -> Mapping[str, Any]:
+    """The parameters of a family, as plain numbers and tuples that cannot be changed."""
+    known = [name for name, (_, sizes) in _FAMILIES.items() if states in sizes]
+    if storage not in known:
+        raise InputError(
+            f"for {states} states the storage family must be one of {', '.join(known)}; got "
+            f"{reprlib.repr(storage)}"
+        )
+    keys = _FAMILIES[storage][0]
+    given = entries("params", params, keys)
+    if storage == "lyapunov":
+        checked: Any = map(number, keys, given)
+    elif storage == "spline":
+        checked = positive("scale", number("scale", given[0])), *_spline(*given[1:])
+    else:
+        scales = tuple(positive("scales", scale) for scale in numbers("scales", given[0]))
+        if len(scales) != states:
+            raise InputError(f"scales must hold {states} numbers, got {len(scales)}")
+        if storage == "program":
+            checked = scales, Program(given[1], states).operations
+        elif degree_of(coefficients := numbers("coefficients", given[1])) is None:
+            raise InputError(
+                f"there must be (m + 1)(m + 2)/2 coefficients for an even degree m from 2 to "
+                f"{MAX_DEGREE}, got {len(coefficients)}"
+            )
+        else:
+            checked = scales, coefficients
+    return MappingProxyType(dict(zip(keys, checked, strict=True)))
+
+
+def _spline(*lists: Any) -> tuple[tuple[float, ...], ...]:
+    knots, values, slopes = map(numbers, ("knots", "values", "slopes"), lists)
+    if not 1 <= len(knots) == len(values) == len(slopes) <= MAX_KNOTS:
+        raise InputError(
+            f"knots, values and slopes must have one length, from 1 to {MAX_KNOTS}; "
+            f"got {len(knots)}, {len(values)} and {len(slopes)}"
+        )
+    if knots[0] != 0 or any(a >= b for a, b in itertools.pairwise((*knots, 1.0))):
+        raise InputError("the knots must start at 0, increase strictly and stay below 1")
+    return knots, values, slopes
+
+
+def storage_rows(storage: str, params: Mapping[str, Any]) -> dict[str, str]:
+    """The row that describes V. It is short, as the bound holds whichever V proves it."""
+    if storage == "spline":
+        details = f"{len(params['knots'])} knots"
+    elif storage == "polynomial":
+        details = f"degree {degree_of(params['coefficients'])}"
+    elif storage == "program":
+        details = f"{len(params['operations'])} operations"
+    else:
+        details = ", ".join(f"{key} = {value}" for key, value in params.items())
+    return {"storage": f"{storage}, {details}"}
