@@ -25,7 +25,7 @@ class HomogeneousDifferentiation(BaseDifferentiation):
         design: the differentiator. Without one, gains are fitted to each feature.
         d: which derivative to return, as in PySINDy's own methods; it is not the degree.
         axis: the axis of time.
-        method: "implicit" or "explicit".
+        method: "implicit" or "explicit", in place of the design's.
 
     >>> t = np.arange(200) * 0.01
     >>> slopes = HomogeneousDifferentiation(Differentiator(L=5))(np.c_[t, 2 * t], t)
@@ -39,7 +39,7 @@ class HomogeneousDifferentiation(BaseDifferentiation):
         *,
         d: int = 1,
         axis: int = -2,
-        method: str = "implicit",
+        method: str | None = None,
     ) -> None:
         self.design = design
         self.d = d

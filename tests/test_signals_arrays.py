@@ -179,6 +179,7 @@ def test_the_smoother_is_scipys():
 
 
 @pytest.mark.parametrize("d", [-0.5, 0])
+@pytest.mark.filterwarnings("ignore:the estimate has left")
 def test_a_fit_beats_a_grid_and_reports_its_error(d):
     design = fit(NOISY, 0.01, reference=SLOPE, d=d)
     grid = [Differentiator(d, (a, 1), L) for a in (1, 1.4, 2, 3) for L in np.geomspace(1, 60, 25)]

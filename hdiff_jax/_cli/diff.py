@@ -1,117 +1,186 @@
-"""Differentiate a column of a table causally, with a design or with gains fitted to it."""
+"""Differentiate columns of a table causally, with a design or with gains fitted to them."""
+
+from __future__ import annotations
 
 import argparse
-from typing import Any
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import _defaults
 from .._errors import InputError
-from .._files import check_writable
-from . import flags
-from .report import report
-from .signal_flags import add_step, design_fields, design_row, warnings_as_notices
+from . import flags, table_flags
+from .report import notice, report
+from .signal_flags import add_step, design_fields, design_row
 
-_TABLE = ("time", "column", "dt", "reference", "decimal", "encoding", "time_format")
-_FIT = ("d", "fit_d", "order")
+if TYPE_CHECKING:
+    from .._signals.design_file import Design
+    from .._tables.recording import Recording
+
+EXAMPLE = "hdiff diff log.csv --column angle --auto --out rates.csv --save-design design.json"
+
+_FIT = ("d", "fit_d", "order", "filter_order")
+_CAUSAL = ("design", "save_design", "d", "fit_d", "auto", "filter_order", "known", "method")
+
+
+class _Result(NamedTuple):
+    design: Design | None
+    estimates: tuple[Any, ...]
+    fields: dict[str, Any]
+    summary: dict[str, str]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a text table, such as CSV")
+    table_flags.add_table(parser)
     parser.add_argument("--out", metavar="FILE", help="write the time and the estimates, as CSV")
     parser.add_argument(
         "--design", metavar="FILE", help="a design file; without one, gains are fitted"
     )
+    parser.add_argument(
+        "--offline",
+        action="store_true",
+        help="use a smoothing spline: more accurate, but not causal, as it sees later samples",
+    )
     add_step(parser)
-    flags.add_plot(parser, "the signal and its derivatives")
+    parser.set_defaults(method=None)
+    flags.add_plot(parser, "the signals and their derivatives")
     flags.add_json(parser)
 
-    table = parser.add_argument_group("table", "COL is a column's name, or its number from 1")
-    table.add_argument("--time", metavar="COL", help="times: numbers or timestamps")
-    table.add_argument("--dt", type=float, help="the time between rows, in place of --time")
-    table.add_argument("--column", metavar="COL", help="the signal")
-    table.add_argument("--reference", metavar="COL", help="its true derivative, to fit and compare")
-    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    table.add_argument("--encoding", help="a legacy code page, such as cp1251")
-    table.add_argument("--time-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M'")
-
     fit = parser.add_argument_group("fit")
-    degree = fit.add_mutually_exclusive_group()
+    order, degree = fit.add_mutually_exclusive_group(), fit.add_mutually_exclusive_group()
+    switch: Any = {"action": "store_true", "default": None}
+    order.add_argument("--auto", **switch, help="choose the order, the degree and the filtering")
+    order.add_argument("--order", type=int, metavar="N", help="give N - 1 derivatives (default 2)")
     degree.add_argument("--d", type=float, help=f"degree (default {_defaults.DEGREE})")
-    degree.add_argument("--fit-d", action="store_true", default=None, help="fit the degree too")
-    fit.add_argument("--order", type=int, metavar="N", help="give N - 1 derivatives (default 2)")
+    degree.add_argument("--fit-d", **switch, help="fit the degree too")
+    fit.add_argument(
+        "--filter-order", type=int, metavar="M", help="M more states against hum and vibration"
+    )
     fit.add_argument("--save-design", metavar="FILE", help="write the design here, as JSON")
 
 
 def run(args: argparse.Namespace) -> int:
-    fitting = {key: getattr(args, key) for key in _FIT if getattr(args, key) is not None}
-    if fitting and args.design is not None:
-        raise InputError("--design fixes the differentiator; leave out --d, --fit-d and --order")
-    _check_outputs(args)
-    import numpy as np
+    _check_flags(args)
+    from .._signals.design_file import Design, as_design
+    from .._tables.recording import save_estimates
 
-    from .._design.differentiate import differentiate
-    from .._design.fit import fit
-    from .._signals.design_file import Design
-    from .._tables.recording import read_recording
+    given = args.design and as_design(Design.load(args.design), args.method, args.period)
+    recordings = table_flags.read(args)
+    several, results = len(recordings) > 1, []
+    for data in recordings:
+        label = f"{data.name!r}: " * several
+        # The fit and the run check some things alike, and the user hears each once.
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            try:
+                results.append(_differentiated(args, data, given or None))
+            except InputError as error:
+                raise InputError(f"{label}{error}") from None
+            finally:
+                for message in dict.fromkeys(str(warning.message) for warning in caught):
+                    notice(f"warning: {label}{message}")
 
-    options = {"method": args.method, "period": args.period, "progress": True}
-    with warnings_as_notices():
-        design = None if args.design is None else Design.load(args.design)
-        data = read_recording(args.file, progress=True, **{k: getattr(args, k) for k in _TABLE})
-        times = data.t if args.dt is None else args.dt
-        if design is None:
-            design = fit(data.values, times, reference=data.reference, **fitting, **options)
-        count = design.differentiator.order - 1
-        estimates = differentiate(data.values, times, design, derivatives=count, **options)
-
-    rows, missing = len(data.t), int(np.isnan(data.values).sum())
-    fields = {"rows": rows, "missing": missing, "column": data.name, **design_fields(design)}
-    clock = f"against {data.time_name!r}" if args.dt is None else f"at dt = {args.dt:g}"
-    summary = {"signal": f"{data.name!r} {clock}, {rows} rows", **design_row(design)}
-    if "target" in design.origin and args.design is None:
-        summary["fitted to"] = (
-            f"the {design.origin['target']} on {design.origin['samples']} samples; derivative 1 "
-            f"is {design.origin['rms_from_target']:.4g} RMS from it"
-        )
-    elif data.reference is not None and not np.isnan(data.reference).all():
-        fields["rms_error"] = np.sqrt(np.nanmean((estimates[1] - data.reference) ** 2))
-        summary["RMS error"] = f"{fields['rms_error']:.4g} from the reference, start-up included"
     if args.out is not None:
-        data.save(args.out, estimates, progress=True)
-    if args.save_design is not None:
-        design.save(args.save_design)
+        save_estimates(args.out, recordings, [r.estimates for r in results], progress=True)
+    if args.save_design is not None and results[0].design:
+        results[0].design.save(args.save_design)
     if args.plot is not None:
-        _draw(args.plot, data, estimates)
-    summary["written"] = ", ".join(_outputs(args)) or "nothing; --out FILE writes the estimates"
+        _draw(args.plot, recordings, results, args.offline)
+    fields = table_flags.table_fields(recordings) | {"causal": not args.offline}
+    fields |= results[0].fields | {"signals": [result.fields for result in results]}
+    summary = table_flags.table_rows(recordings)
+    for i, (data, result) in enumerate(zip(recordings, results, strict=True), start=1):
+        rows = ({"column": repr(data.name)} if several else {}) | result.summary
+        summary |= {f"{i}: " * several + label: row for label, row in rows.items()}
+    written = [path for path in (args.out, args.save_design, args.plot) if path is not None]
+    summary["written"] = ", ".join(written) or "nothing; --out FILE writes the estimates"
     report(args, fields, summary)
     return 0
 
 
-def _outputs(args: argparse.Namespace) -> list[str]:
-    return [path for path in (args.out, args.save_design, args.plot) if path is not None]
+def _check_flags(args: argparse.Namespace) -> None:
+    for active, keys, reason in (
+        (args.offline, _CAUSAL, "--offline runs no differentiator"),
+        (args.design is not None, (*_FIT, "auto"), "--design fixes the differentiator"),
+    ):
+        extra = [f"--{key.replace('_', '-')}" for key in keys if getattr(args, key) is not None]
+        if active and extra:
+            raise InputError(f"{reason}; leave out {' and '.join(extra)}")
+    if args.offline and args.order not in (None, 2, 3):
+        raise InputError("--offline gives one or two derivatives: --order is 2 or 3")
+    if args.save_design is not None and args.design is None and len(args.column or ()) > 1:
+        raise InputError("a design file is for one signal; with --save-design give one --column")
 
 
-def _check_outputs(args: argparse.Namespace) -> None:
-    outputs = _outputs(args)
-    for i, path in enumerate(outputs):
-        check_writable(path, args.file, args.design, *outputs[:i])
-    if args.plot is not None:
-        from .._plots.figure import check_picture
+def _differentiated(args: argparse.Namespace, data: Recording, design: Design | None) -> _Result:
+    import numpy as np
 
-        check_picture(args.plot)
+    from .._design.checks import check_reference
+    from .._design.differentiate import differentiate
+    from .._design.fit import fit
+
+    x, times = data.values, data.t if data.dt is None else data.dt
+    options = {"known": data.known, "period": args.period, "progress": True}
+    fitted = design is None and not args.offline
+    if fitted:
+        choices = {key: getattr(args, key) for key in _FIT if getattr(args, key) is not None}
+        choices |= {"method": args.method or "implicit"} | ({"order": "auto"} if args.auto else {})
+        design = fit(x, times, reference=data.reference, **choices, **options)
+    elif data.reference is not None:
+        check_reference(x, times, data.reference, design.period if design else args.period)
+    count = (design.order if design else args.order or 2) - 1
+    estimates = differentiate(x, times, design, derivatives=count, offline=args.offline, **options)
+
+    fields: dict[str, Any] = {"column": data.name, "missing": int(np.isnan(x).sum())}
+    if design is None:
+        summary = {"smoother": "a cubic spline. NOT CAUSAL: each estimate uses later samples too"}
+    else:
+        fields |= design_fields(design)
+        summary = design_row(design) | (_fit_rows(design) if fitted else {})
+    if not fitted and data.reference is not None and not np.isnan(data.reference).all():
+        fields["rms_error"] = np.sqrt(np.nanmean((estimates[1] - data.reference) ** 2))
+        summary["RMS error"] = f"{fields['rms_error']:.4g} from the reference, start-up included"
+    return _Result(design, estimates, fields, summary)
 
 
-def _draw(path: str, data: Any, estimates: Any) -> None:
+def _fit_rows(design: Design) -> dict[str, str]:
+    origin, rows = design.origin, {}
+    if "target" not in origin:
+        return {}
+    if "tried" in origin:
+        rows["chosen from"] = "; ".join(
+            f"order {one['order']}"
+            + f" with filtering order {one['filter_order']}" * bool(one["filter_order"])
+            + f": {one['rms_from_target']:.4g}"
+            for one in origin["tried"]
+        )
+    lag = origin["lag"]
+    return rows | {
+        "fitted to": f"the {origin['target']} on {origin['samples']} samples; derivative 1 is "
+        f"{origin['rms_from_target']:.4g} RMS from it",
+        "noise": f"{origin['noise_rms']:.3g} RMS; the estimate is "
+        f"{origin['rms_from_samples']:.3g} RMS from the samples",
+        "lag": "not measurable, as derivative 1 varies less than its error"
+        if lag is None
+        else f"{lag:.3g} in derivative 1, or {lag / (design.dt or 1):.1f} steps",
+    }
+
+
+def _draw(path: str, recordings: list[Recording], results: list[_Result], offline: bool) -> None:
     from .._plots.figure import new_figure, save_figure
     from .._plots.signals import plot_signal
 
-    figure = new_figure(8, 1 + 1.8 * len(estimates))
-    plot_signal(
-        data.t,
-        data.values,
-        estimates,
-        reference=data.reference,
-        name=data.name,
-        time_name=f"{data.time_name}, from the first row",
-        ax=figure.subplots(len(estimates), sharex=True),
-    )
+    counts = [len(result.estimates) for result in results]
+    figure = new_figure(8, 1 + 1.8 * sum(counts))
+    panels = iter(figure.subplots(sum(counts), sharex=True))
+    for data, result in zip(recordings, results, strict=True):
+        unit = f" in {data.time_unit}" if data.time_unit else ""
+        plot_signal(
+            data.t,
+            data.values,
+            result.estimates,
+            reference=data.reference,
+            name=data.name,
+            time_name=f"{data.time_name}, from the first row{unit}" * (data is recordings[-1]),
+            label="offline estimate (not causal)" if offline else "estimate",
+            ax=[next(panels) for _ in result.estimates],
+        )
     save_figure(figure, path)

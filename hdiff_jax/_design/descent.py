@@ -15,8 +15,10 @@ from .._differentiator import Differentiator
 from .._errors import ConvergenceError
 from .._gain.stability import instability
 from .._progress import progress_bar
-from .._signals.step import State, advance, at_rest, estimates, make_law
+from .._signals.law import make_law
+from .._signals.step import State, advance, at_rest, estimates
 from .._signals.traced import JAX, as_one_kernel
+from .._signals.tracking import START_ONLY
 
 # The rate Λ runs from slower than any window to so fast that the step is a plain difference.
 _RATES = (1e-6, 1e4)
@@ -57,19 +59,22 @@ def _log_gains(log_rate: Any, log_spreads: Any) -> Any:
 
 
 @functools.cache
-def _kernel(method: str) -> Callable[..., tuple[Array, Array]]:
+def _kernel(method: str, filter_order: int) -> Callable[..., tuple[Array, Array]]:
     """The squared error on one window and its gradient in (d, log kᵢ), in forward mode."""
+    # The rest of the tracking logic gets thresholds that the recording does not reach.
+    tracking = START_ONLY if method == "implicit" else None
 
     def squared_error(theta: Array, window: Problem, count: Array) -> Array:
         law = make_law(theta[0], list(theta[1:]), jnp.exp, np.finfo(float))
 
         def body(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             sample, dt, target = (column[k] for column in window)
-            state = advance(JAX, law, carry[0], sample, dt, method, None)
-            error = jnp.where(jnp.isnan(target), 0, estimates(state, method)[1] - target)
-            return state, carry[1] + error**2
+            state = advance(JAX, law, carry[0], sample, dt, method, None, filter_order, tracking)
+            slope = estimates(state, method, filter_order)[1]
+            return state, carry[1] + jnp.where(jnp.isnan(target), 0, slope - target) ** 2
 
-        return jax.lax.fori_loop(0, count, body, (at_rest(len(theta) - 1), 0.0))[1]
+        first = at_rest(len(theta) - 1, tracking=tracking)
+        return jax.lax.fori_loop(0, count, body, (first, 0.0))[1]
 
     def with_gradient(theta: Array, window: Problem, count: Array) -> tuple[Array, Array]:
         along = functools.partial(jax.jvp, lambda x: squared_error(x, window, count), (theta,))
@@ -107,18 +112,21 @@ def _descend(objective: Objective, u: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def best_gains(
-    problem: Problem, order: int, degrees: tuple[float, float], method: str, progress: bool
+    problem: Problem, order: int, filter_order: int, d: float | None, method: str, progress: bool
 ) -> tuple[Differentiator, float]:
-    """Minimise the error over stable gains, and over d between the two ``degrees``."""
-    for spreads in _SPREADS_ORDER_2 if order == 2 else _SPREADS:
-        diff, rms = _minimise(problem, order, degrees, np.log(spreads), method, progress)
-        if instability(diff) is None:
-            return diff, rms
+    """The stable gains with the least RMS error, and that error. A ``d`` of None is fitted too."""
+    states, kernel = order + filter_order, _kernel(method, filter_order)
+    # Half of the admissible positive degrees: the weight r₁ vanishes at their end.
+    degrees = (-1.0, 0.5 / (states - 1)) if d is None else (d, d)
+    for spreads in _SPREADS_ORDER_2 if states == 2 else _SPREADS:
+        differentiator, rms = _minimise(problem, states, degrees, np.log(spreads), kernel, progress)
+        if instability(differentiator) is None:
+            return differentiator, rms
     raise ConvergenceError("the fit found no stable gains; use a lower order, or a d nearer to 0")
 
 
 def _minimise(
-    problem: Problem, order: int, degrees: Any, spreads: Any, method: str, progress: bool
+    problem: Problem, order: int, degrees: Any, spreads: Any, kernel: Any, progress: bool
 ) -> tuple[Differentiator, float]:
     low, high = np.array([degrees, np.log(_RATES), *[spreads] * (order - 1)]).T
     to_theta = np.zeros((order + 1, order + 1))
@@ -131,7 +139,6 @@ def _minimise(
     padded = zip(*(np.pad(column, padding) for column in problem), strict=True)
     windows = [Problem(*map(jax.device_put, window)) for window in padded]
     floor = _FLOOR * np.nansum(problem.target**2) + np.finfo(float).tiny
-    kernel = _kernel(method)
 
     def theta(u: np.ndarray) -> np.ndarray:
         return to_theta @ (low + (high - low) * expit(u))

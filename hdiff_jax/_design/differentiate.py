@@ -1,6 +1,6 @@
 """One call for arrays, in PyNumDiff's convention."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from .._precision import in_float64
 from .._progress import progress_bar
 from .._signals.design_file import MAX_ORDER, Design, as_design
 from .._signals.samples import as_samples, as_steps, report_missing
+from .._signals.step import checked_options
 from .._signals.stream import Stream
+from .checks import apparent_period, check_estimate, check_step
 from .design import warn_if_coarse
 from .fit import fit
+from .offline import MAX_DERIVATIVES, smoothed
 
 # A fit takes a tenth of a second or more. So many signals usually mean a wrong axis.
 _MAX_FITS = 1000
@@ -26,13 +29,18 @@ def differentiate(
     *,
     axis: int = 0,
     derivatives: int = 1,
-    method: str = "implicit",
+    order: int | Literal["auto"] | None = None,
+    filter_order: int | None = None,
+    known: Any = None,
+    method: str | None = None,
     period: float | None = None,
+    offline: bool = False,
     progress: bool = False,
 ) -> tuple[np.ndarray, ...]:
     """Estimate a signal and its derivative causally: each value uses no later sample.
 
-    Missing samples are bridged by prediction and counted in a warning.
+    Missing samples are bridged by prediction and counted in a warning. So are glitches, and rows
+    on which the estimate has left the samples.
 
     Args:
         x: the samples, as any array, list or pandas object; NaN where missing.
@@ -40,9 +48,15 @@ def differentiate(
         design: the differentiator. Without one, `fit` chooses gains for each signal.
         axis: the axis of ``x`` along which time runs.
         derivatives: how many derivatives to return, at most the design's order less one.
-        method: "implicit", or the paper's "explicit" Euler, which needs a small step.
+        order: as for `fit`, without a design. The default is one more than ``derivatives``.
+        filter_order: as for `fit`, without a design.
+        known: in x's shape, the known part of the n-th derivative since the sample before.
+        method: "implicit", or the paper's "explicit" Euler, which needs a small step. The default
+            is the design's.
         period: for a wrapped signal, such as an angle, its period. The estimate then stays next
-            to the samples, and the derivatives do not see the jumps.
+            to the samples, and the derivatives do not see the jumps. The default is the design's.
+        offline: return a smoothing spline instead. It is more accurate, but NOT causal: each value
+            uses later samples too.
         progress: whether to show progress on stderr.
 
     Returns:
@@ -53,9 +67,18 @@ def differentiate(
     >>> round(float(dxdt_hat[-1]), 6)
     3.0
     """
-    given = None if design is None else as_design(design)
-    order = MAX_ORDER if given is None else given.differentiator.order
-    count = 1 + whole("derivatives", derivatives, 1, order - 1)
+    given = None if design is None else as_design(design, method, period)
+    period = checked_options(method or "implicit", period) if given is None else given.period
+    if offline and any(arg is not None for arg in (design, order, filter_order, known, method)):
+        raise InputError("offline takes none of design, order, filter_order, known and method")
+    if given is not None and (order is not None or filter_order is not None):
+        raise InputError("the design fixes the differentiator; leave out order and filter_order")
+    most = MAX_DERIVATIVES + 1 if offline else given.order if given else MAX_ORDER
+    count = 1 + whole("derivatives", derivatives, 1, most - 1)
+    if order == "auto" and count > 2:
+        raise InputError('order="auto" may choose order 2, with one derivative; give the order')
+    if order not in (None, "auto"):
+        whole("order", order, count, MAX_ORDER)
     x = as_samples(x)
     moved = np.moveaxis(x, whole("axis", axis, -x.ndim, x.ndim - 1), -1)
     if moved.shape[-1] < 2:
@@ -65,6 +88,11 @@ def differentiate(
         )
     signals = moved.reshape(-1, moved.shape[-1])
     steps = as_steps(dt_or_t, signals.shape[1])
+    inputs: Any = [None] * len(signals)
+    if known is not None:
+        if (known := as_samples(known, "known")).shape != x.shape:
+            raise InputError(f"known must have the shape of x, {x.shape}; got {known.shape}")
+        inputs = np.moveaxis(known, axis, -1).reshape(signals.shape)
     if np.isnan(signals).all(axis=1).any():
         raise InputError("every sample of a signal is missing")
     if given is None and len(signals) > _MAX_FITS:
@@ -74,13 +102,21 @@ def differentiate(
         )
     if given is not None:
         warn_if_coarse(given, steps, stacklevel=4)
+        check_step(given.dt, steps)
 
-    options: dict[str, Any] = {"method": method, "period": period}
+    options: dict[str, Any] = {"order": order or count, "filter_order": filter_order}
+    options |= {"method": method or "implicit", "period": period, "progress": progress}
     out = np.empty((count, *signals.shape))
     with progress_bar("differentiating", len(signals), progress, "signal") as bar:
         for i, signal in enumerate(signals):
-            chosen = given or fit(signal, dt_or_t, order=count, progress=progress, **options)
-            out[:, i] = Stream(chosen, **options).process(signal, steps).T[:count]
+            if offline:
+                out[:, i] = smoothed(signal, steps, count, period)
+            else:
+                if given and period is None:
+                    apparent_period(signal)
+                stream = Stream(given or fit(signal, dt_or_t, known=inputs[i], **options))
+                out[:, i] = stream.process(signal, steps, inputs[i]).T[:count]
+                check_estimate(signal, out[0, i], stream.counts)
             bar.update()
     report_missing(signals)
     return tuple(np.moveaxis(part.reshape(moved.shape), -1, axis) for part in out)

@@ -1,6 +1,6 @@
 """The part of a recording that a fit looks at, in units of its noise and step."""
 
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,6 @@ _PLANS = ((8, 2**12), (2, 2**16))
 # A window should span this many widths of the smoother.
 _WIDTHS_IN_WINDOW = 100
 
-# A glitch jumps, and jumps back, by this many times the usual move: no noise has such tails.
-_GLITCH = 30
-
 # For d < 0 the error is rough in the gains, and a change in the last digit of the data can end the
 # descent elsewhere in its flat valley. So the fit sees samples and steps rounded to these shares
 # of the noise and of the usual step, which makes them the same numbers in any unit.
@@ -25,49 +22,37 @@ _SAMPLE_GRID = 2.0**-8
 _FINE_GRID = 2.0**-14
 
 
-def glitches(x: np.ndarray) -> np.ndarray:
-    """Lone samples far from both neighbours. One would outweigh all the rest in a squared error."""
-    rows = np.flatnonzero(~np.isnan(x))
-    moves = np.diff(x[rows])
-    sizes = np.abs(moves)
-    # A quantised signal at rest moves seldom; its quantum is then the usual move.
-    usual = max(np.quantile(sizes, 0.9, method="lower"), sizes.min(initial=np.inf, where=sizes > 0))
-    far = sizes > _GLITCH * usual
-    lone = far[:-1] & far[1:] & (np.sign(moves[:-1]) != np.sign(moves[1:]))
-    found = np.zeros(len(x), bool)
-    found[rows[1:-1][lone]] = True
-    if found.any():
-        warnings.warn(
-            f"{found.sum()} samples lie far from both neighbours, the first at index "
-            f"{found.argmax()}. The fit leaves them out; if they are faults, mark them as missing",
-            stacklevel=4,
-        )
-    return found
+class Excerpt(NamedTuple):
+    """What a fit minimises, and what the smoother found on the way."""
+
+    problem: Problem
+    rows: np.ndarray  # of the recording, (window, time)
+    unit: float  # of the signal; the unit of time is the usual step
+    width: float  # of the smoother, in steps
+    noise: float  # RMS, in the recording's unit
 
 
-def excerpt(
-    x: np.ndarray, steps: np.ndarray, reference: np.ndarray | None
-) -> tuple[Problem, float]:
-    """Windows of the recording with their target, and the unit of the signal in them."""
+def excerpt(x: np.ndarray, steps: np.ndarray, reference: np.ndarray | None = None) -> Excerpt:
+    """Windows of a recording whose usual step is 1, with their target."""
     for count, length in _PLANS:
         rows = _windows(x, reference, count, length)
         samples = x[rows] - x[rows[:, :1]]
         # About the noise, so that d and the rate can be fitted apart. A clean signal has none.
         unit = max(np.abs(np.diff(samples, 2)).mean() / 2, np.abs(np.diff(samples)).mean() / 1e3)
-        unit = unit or np.ptp(x)
+        unit = unit or np.ptp(x) or 1.0
         samples = _rounded(samples / unit, _SAMPLE_GRID)
         spacing = np.maximum(_rounded(steps[rows], _FINE_GRID), _FINE_GRID)
-        target, width = smoothed_slopes(np.cumsum(spacing, axis=1), samples)
+        target, width, noise = smoothed_slopes(np.cumsum(spacing, axis=1), samples)
         if len(rows) == 1 or width * _WIDTHS_IN_WINDOW < length:
             break
-    if reference is not None:
-        target = _rounded(reference[rows] / unit, _FINE_GRID * _SAMPLE_GRID)
-    # The start from rest is left out: 5% of a window, but 50 samples of a short one that has 400.
+    target = target if reference is None else reference[rows] / unit
+    target = _rounded(target, _FINE_GRID * _SAMPLE_GRID)
+    # The start-up is left out: 5% of a window, but 50 samples of a short one that has 400.
     length = rows.shape[1]
     target[:, : max(length // 20, min(50, length // 8))] = np.nan
     if np.isnan(target).all():
         raise InputError("the reference has no values beside samples after the start-up")
-    return Problem(samples, spacing, target), float(unit)
+    return Excerpt(Problem(samples, spacing, target), rows, float(unit), width, float(noise * unit))
 
 
 def _rounded(values: np.ndarray, grid: float) -> np.ndarray:

@@ -1,22 +1,33 @@
 """Gains from a recording."""
 
-import warnings
-from typing import Any
+import contextlib
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from .. import _defaults
 from .._differentiator import Differentiator
-from .._errors import InputError, whole
+from .._errors import ConvergenceError, InputError, whole
 from .._precision import in_float64
+from .._signals.calibration import with_tracking
 from .._signals.design_file import MAX_ORDER, Design, in_physical_units
 from .._signals.samples import as_samples, as_steps
 from .._signals.step import checked_options
+from .._signals.stream import Stream
+from .checks import apparent_period, check_reference, check_spread, report_glitches, warn
+from .cleaning import cleaned, motion
 from .descent import best_gains
-from .excerpt import excerpt, glitches
+from .excerpt import Excerpt, excerpt
 
-# With fewer, noise and signal cannot be told apart.
-MIN_SAMPLES = 10
+# order="auto" goes no higher: each state more costs seconds, and seldom gains anything.
+_AUTO_ORDER, _AUTO_FILTER_ORDER = 4, 2
+
+# One state more must lower the error by this factor.
+_WORTHWHILE = 0.995
+
+Shape = tuple[int, int]  # the order and the filtering order
 
 
 @in_float64
@@ -25,9 +36,11 @@ def fit(
     dt_or_t: Any,
     *,
     reference: Any = None,
-    d: float = _defaults.DEGREE,
+    d: float | None = None,
     fit_d: bool = False,
-    order: int = 2,
+    order: int | Literal["auto"] = 2,
+    filter_order: int | None = None,
+    known: Any = None,
     method: str = "implicit",
     period: float | None = None,
     progress: bool = False,
@@ -35,75 +48,145 @@ def fit(
     """The gains with the least RMS error of the first derivative on one recording.
 
     Without a ``reference``, the target is the slope of a smoothing spline that sees the whole
-    recording; that assumes noise which is independent from sample to sample. A fit carries no
-    error bound. Rescaling the signal or its time rescales the gains and changes nothing else.
+    recording. The design's ``origin`` gives the noise found and the lag. A fit carries no error
+    bound. Rescaling the signal or its time rescales the gains and changes nothing else.
 
     Args:
         x: the samples of one signal, NaN where missing.
         dt_or_t: the time between samples, or the time of each.
         reference: the true first derivative at each sample, NaN where unknown.
-        d: the degree, unless it is fitted.
+        d: the degree. The default is −0.5, unless it is fitted.
         fit_d: whether to fit the degree too.
-        order: the number of states: the signal and order − 1 derivatives.
+        order: the number of estimates: the signal and order − 1 derivatives. "auto" chooses it,
+            and with it ``d`` and ``filter_order`` unless they are given.
+        filter_order: how many more states filter the samples, against hum and vibration.
+        known: for each sample, the known part of derivative ``order`` since the sample before,
+            such as a commanded acceleration. With "auto" the order is then 2.
         method: the step that will run, "implicit" or "explicit".
         period: for a wrapped signal, such as an angle, its period.
         progress: whether to show progress on stderr.
 
     >>> t = np.arange(400) * 0.01
     >>> noisy = np.sin(t) + 0.01 * np.random.default_rng(0).normal(size=400)
-    >>> fit(noisy, t).origin["target"]
-    'smoothing spline'
+    >>> round(fit(noisy, t).origin["noise_rms"], 2)
+    0.01
     """
     period = checked_options(method, period)
-    d = Differentiator(d, np.ones(whole("order", order, 2, MAX_ORDER))).d
+    first, last = _shapes(order, filter_order, known is not None)
+    auto, fixed_d = order == "auto", _defaults.DEGREE if d is None else d
+    fixed_d = Differentiator(fixed_d, np.ones(sum(first))).d
     x = as_samples(x)
     if x.size != len(x):
         raise InputError(f"fit takes one signal, got the shape {x.shape}; fit each by itself")
-    x = x.ravel()
-    if (count := np.sum(~np.isnan(x))) < MIN_SAMPLES:
-        raise InputError(
-            f"too few samples to fit gains: {count}, and at least {MIN_SAMPLES} are "
-            "needed. Record more, or give a design"
-        )
-    steps = as_steps(dt_or_t, len(x))
-    dt = float(np.median(steps))
+    x, steps = x.ravel(), as_steps(dt_or_t, len(x))
+    reference, known = _beside(x, reference, "reference"), _beside(x, known, "known input")
+
+    # Tracking carries the derivatives across a jump, so the gains are for what lies between.
+    wrap = period or apparent_period(x)
+    signal = cleaned(x, steps, wrap)
+    report_glitches(signal)
+    rest, time_unit = signal.x, float(np.median(signal.steps))
     if reference is not None:
-        reference = as_samples(reference, "reference")
-        if reference.size != len(x):
-            raise InputError(f"there are {len(x)} samples, but {reference.size} in the reference")
-        reference = reference.ravel()
-
-    # A missing sample changes nothing but the length of the next step.
-    x = x if period is None else _unwrapped(x, period)
-    used = ~np.isnan(x) & ~glitches(x)
-    if not used.all():
-        x, reference = x[used], None if reference is None else reference[used]
-        steps = as_steps(np.cumsum(steps / dt)[used], len(x)) * dt
-    time_unit = float(np.median(steps))
+        check_reference(x, dt_or_t, reference, wrap)
+        reference = reference[signal.rows] * time_unit
+    if known is not None:
+        moved, speed = (part[signal.rows] for part in motion(known, steps, first[0])[:2])
+        rest, reference = rest - moved, None if reference is None else reference - speed * time_unit
     origin: dict[str, Any] = {"made_by": "fit", "method": method}
-    if np.ptp(x) == 0:
-        warnings.warn(
-            "the signal is constant: any gains give a derivative of 0, so these are arbitrary",
-            stacklevel=3,
+
+    if np.ptp(rest) == 0:
+        warn("the signal is constant: any gains give a derivative of 0, so these are arbitrary")
+        gains = Differentiator(fixed_d, np.poly(-np.ones(sum(first)))[1:], 1 / time_unit)
+        design = Design(gains, method=method, filter_order=first[1])
+    else:
+        part = excerpt(rest, signal.steps / time_unit, reference)
+        degree = None if fit_d or (auto and d is None) else fixed_d
+        tried, shape = _choose(
+            lambda shape: best_gains(part.problem, *shape, degree, method, progress), first, last
         )
-        shape = np.poly(-np.ones(order))[1:]
-        return Design(Differentiator(d, shape, 1 / time_unit), dt=dt, origin=origin)
+        # The first state is the signal integrated once for each filtering order.
+        gains = in_physical_units(tried[shape][0], part.unit * time_unit ** shape[1], time_unit)
+        design = Design(gains, method=method, filter_order=shape[1])
+        design = with_tracking(design, rest, signal.steps)
+        errors = {key: rms * part.unit / time_unit for key, (_, rms) in tried.items()}
+        origin |= {
+            "target": "smoothing spline" if reference is None else "reference",
+            "samples": part.rows.size,
+            "rms_from_target": errors[shape],
+            "noise_rms": part.noise,
+            **_measured(design, part, rest, signal.steps, time_unit),
+        }
+        if auto:
+            origin["tried"] = [
+                {"order": n, "filter_order": m, "rms_from_target": rms}
+                for (n, m), rms in errors.items()
+            ]
+        check_spread(origin["rms_from_samples"], signal.x)
+    dt = float(np.median(steps))
+    return design.replace(dt=dt, period=period, known_input=known is not None, origin=origin)
 
-    problem, unit = excerpt(
-        x, steps / time_unit, None if reference is None else reference * time_unit
-    )
-    # Half of the admissible positive degrees: the weight r₁ vanishes at their end.
-    degrees = (-1.0, 0.5 / (order - 1)) if fit_d else (d, d)
-    diff, rms = best_gains(problem, order, degrees, method, progress)
-    origin |= {
-        "target": "smoothing spline" if reference is None else "reference",
-        "samples": problem.samples.size,
-        "rms_from_target": rms * unit / time_unit,
-    }
-    return Design(in_physical_units(diff, unit, time_unit), dt=dt, origin=origin)
+
+def _shapes(order: Any, filter_order: Any, known: bool) -> tuple[Shape, Shape]:
+    """The first and the last shape that the fit may choose."""
+    auto = isinstance(order, str)
+    if auto and order != "auto":
+        raise InputError(f'order must be a whole number or "auto", got {order!r}')
+    n = 2 if auto else whole("order", order, 2, MAX_ORDER)
+    m = 0 if filter_order is None else whole("filter_order", filter_order, 0, MAX_ORDER - n)
+    highest = min(_AUTO_ORDER, MAX_ORDER - m) if auto and not known else n
+    return (n, m), (highest, _AUTO_FILTER_ORDER if auto and filter_order is None else m)
 
 
-def _unwrapped(x: np.ndarray, period: float) -> np.ndarray:
-    result = x.copy()
-    result[~np.isnan(x)] = np.unwrap(x[~np.isnan(x)], period=period)
-    return result
+def _beside(x: np.ndarray, column: Any, name: str) -> np.ndarray | None:
+    if column is None:
+        return None
+    column = as_samples(column, name)
+    if column.size != len(x):
+        raise InputError(f"there are {len(x)} samples, but {column.size} in the {name}")
+    if np.isnan(column).all():
+        raise InputError(f"the {name} has no values")
+    return column.ravel()
+
+
+def _choose(
+    best: Callable[[Shape], tuple[Differentiator, float]], shape: Shape, last: Shape
+) -> tuple[dict[Shape, tuple[Differentiator, float]], Shape]:
+    """Raise the order while that pays, then the filtering order. Returns all fits, and the best."""
+    tried = {shape: best(shape)}
+    for dn, dm in ((1, 0), (0, 1)):
+        while (more := (shape[0] + dn, shape[1] + dm))[0] <= last[0] and more[1] <= last[1]:
+            # More states narrow the range of d, and may have no stable gains.
+            with contextlib.suppress(ConvergenceError, InputError):
+                tried[more] = best(more)
+            if more not in tried or tried[more][1] > _WORTHWHILE * tried[shape][1]:
+                break
+            shape = more
+    return tried, shape
+
+
+def _measured(
+    design: Design, part: Excerpt, x: np.ndarray, steps: np.ndarray, time_unit: float
+) -> dict[str, float | None]:
+    """Run the design on the excerpt: its RMS distance from the samples, and its lag.
+
+    The lag is the delay of the target that brings it closest to the estimated slope.
+    """
+    runs = np.array([Stream(design).process(x[rows], steps[rows]) for rows in part.rows])
+    slopes, target = runs[..., 1] * time_unit / part.unit, part.problem.target
+    counts, times = ~np.isnan(target), np.cumsum(part.problem.steps, axis=1)
+    rms = float(np.sqrt(np.mean((runs[..., 0] - x[part.rows])[counts] ** 2)))
+    windows = [w for w in zip(times, slopes, target, counts, strict=True) if w[3].any()]
+
+    def error(lag: float) -> float:
+        return sum(
+            np.sum((np.interp(t[k] + lag, t, y) - goal[k]) ** 2) for t, y, goal, k in windows
+        )
+
+    # A slope that varies less than the error shows no delay.
+    if error(0) >= np.nansum((target - np.nanmean(target)) ** 2):
+        return {"rms_from_samples": rms, "lag": None}
+    reach = 1.0
+    while reach < target.shape[1] and error(2 * reach) < error(reach / 2):
+        reach *= 2
+    lag = minimize_scalar(error, bounds=(0, 2 * reach), options={"xatol": 1e-3}).x
+    return {"rms_from_samples": rms, "lag": round(float(lag), 2) * time_unit}

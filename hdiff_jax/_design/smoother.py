@@ -1,4 +1,4 @@
-"""An offline smoothing spline, whose slope stands in for the true derivative in a fit.
+"""The offline smoothing spline, whose slope also stands in for the true derivative in a fit.
 
 It is the cubic spline g that minimises Σ(xₖ − g(tₖ))² + λ∫g″², in Reinsch's banded form.
 SciPy's `make_smoothing_spline` gives the same curve, but loops over the samples in Python and
@@ -25,9 +25,12 @@ _FEWEST = 30
 # Halving the samples widens the spline by 2^(1/9) for independent noise, and by about 2 otherwise.
 _WIDENING = 1.35
 
-# It raises the prediction error by up to 2 for correlated noise, and by far more when an
-# oscillation of the signal is no longer resolved.
-_JUMP = 4.0
+# It raises the prediction error by up to √2 for correlated noise, as for a random walk. For a
+# signal the factor is 2^1.5 where it has corners, and more where it is smooth.
+_JUMP = 1.8
+
+# A spline that leaves this share of the samples' spread unexplained takes the signal for noise.
+WHOLE_SIGNAL = 0.6
 
 Pieces = list[tuple[np.ndarray, np.ndarray]]
 
@@ -48,14 +51,14 @@ def smooth(t: np.ndarray, x: np.ndarray, width: float) -> tuple[np.ndarray, np.n
     return values, np.append(slopes, chord[-1] + h[-1] * bend[-2] / 6)
 
 
-def _score(pieces: Pieces, width: float) -> float:
-    """The RMS prediction error by generalised cross-validation, with the trace of an even grid."""
+def _residual(pieces: Pieces, width: float) -> tuple[float, float, float]:
+    """The sum of squared residuals, its degrees of freedom as on an even grid, and its count."""
     squares = freedom = count = 0.0
     for t, x in pieces:
         try:
             squares += np.sum((x - smooth(t, x, width)[0]) ** 2)
         except np.linalg.LinAlgError:
-            return np.inf
+            return np.inf, 1.0, 1.0
         # 2 - 2·cos of each frequency; the straight line, which is not penalised, is left out.
         s = 4 * np.sin(np.pi / 2 * (np.arange(2, len(t)) - 0.5) / (len(t) - 0.5)) ** 2
         # A pause in the recording is no part of the usual step.
@@ -63,6 +66,12 @@ def _score(pieces: Pieces, width: float) -> float:
         damping = width**4 * s**2 / (1 - s / 6) / step**3
         freedom += np.sum(damping / (1 + damping))
         count += len(t)
+    return squares, freedom, count
+
+
+def _score(pieces: Pieces, width: float) -> float:
+    """The RMS prediction error by generalised cross-validation."""
+    squares, freedom, count = _residual(pieces, width)
     return float(np.sqrt(squares * count) / freedom)
 
 
@@ -86,27 +95,37 @@ def _width(pieces: Pieces) -> float:
     """The width by cross-validation on samples far enough apart that their noise is independent.
 
     Noise that is filtered, quantised or held looks like signal to its neighbours, and the spline
-    then all but interpolates. So the samples are thinned by 2, 4, … while that widens the spline.
+    then all but interpolates. So the samples are thinned by 2, 4, … while that widens the spline,
+    and what the spline leaves of all the samples still behaves like noise.
     """
     width, score = _best_width(pieces, 1)
+    spread = sum(len(x) * np.var(x) for _, x in pieces)
     for stride in _STRIDES:
         if min(len(t) for t, _ in pieces) < _FEWEST * stride:
             break
         wider, higher = _best_width(pieces, stride)
         if wider < _WIDENING * width or higher >= _JUMP * score:
             break
+        if _residual(pieces, wider)[0] > WHOLE_SIGNAL**2 * spread:
+            break
         width, score = wider, higher
     return width
 
 
-def smoothed_slopes(times: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, float]:
-    """The slopes of the signals (window, time), with steps near 1, and the width chosen for them.
+def apart(t: np.ndarray) -> np.ndarray:
+    """Which of the samples at the times ``t`` the spline uses."""
+    return np.diff(t, prepend=-np.inf) > _CLOSEST * np.median(np.diff(t))
+
+
+def smoothed_slopes(times: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The slopes of the signals (window, time), with steps near 1; the width, and the RMS noise.
 
     The slope is NaN at a sample that was left out.
     """
-    used = np.diff(times, prepend=-np.inf) > _CLOSEST * np.median(np.diff(times), 1)[:, None]
+    used = np.array([apart(t) for t in times])
     pieces = [(t[keep], x[keep]) for t, x, keep in zip(times, samples, used, strict=True)]
     width = _width(pieces)
     slopes = np.full(samples.shape, np.nan)
     slopes[used] = np.concatenate([smooth(t, x, width)[1] for t, x in pieces])
-    return slopes, width
+    squares, freedom, _ = _residual(pieces, width)
+    return slopes, width, float(np.sqrt(squares / freedom))

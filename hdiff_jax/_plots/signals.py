@@ -21,11 +21,13 @@ def plot_signal(
     reference: Any = None,
     name: str = "signal",
     time_name: str = "time",
+    label: str = "estimate",
     ax: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
     """Draw the samples ``x`` and the result of `differentiate`, one panel for each derivative.
 
-    ``reference`` is a true first derivative, and ``ax`` holds one axes for each estimate.
+    ``reference`` is a true first derivative, ``label`` names the estimates in the legend, and
+    ``ax`` holds one axes for each of them.
     """
     if ax is None:
         from matplotlib import pyplot
@@ -35,10 +37,10 @@ def plot_signal(
     if isinstance(ax, Axes) or len(ax) != len(estimates):
         raise InputError(f"ax must hold {len(estimates)} axes, one for each estimate")
     for i, (panel, estimate) in enumerate(zip(ax, estimates, strict=True)):
-        behind, label = {0: (x, "samples"), 1: (reference, "reference")}.get(i, (None, ""))
+        behind, what = {0: (x, "samples"), 1: (reference, "reference")}.get(i, (None, ""))
         if behind is not None:
-            panel.plot(*_thinned(t, behind), color="0.65", linewidth=1.6, label=label)
-        panel.plot(*_thinned(t, estimate), color=f"C{i}", linewidth=0.9, label="estimate")
+            panel.plot(*_thinned(t, behind), color="0.65", linewidth=1.6, label=what)
+        panel.plot(*_thinned(t, estimate), color=f"C{i}", linewidth=0.9, label=plain(label))
         panel.set_ylabel(f"derivative {i}" if i else plain(name))
         panel.grid(alpha=0.3)
         if behind is not None:

@@ -1,0 +1,140 @@
+"""Signs in the samples that a result is not what the user means. Each draws a warning."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._signals.samples import as_steps
+from .cleaning import MIN_SAMPLES, Cleaned, cleaned, glitches
+from .smoother import WHOLE_SIGNAL
+
+# A wrap jumps over this share of the signal's range, and other moves stay under the rest of it.
+_WRAP = 0.75
+_TURNS = (2 * math.pi, 360.0)
+_PERIODS = (*_TURNS, 1.0, *(2.0**bits for bits in range(8, 33)))
+
+# Units of time differ by 60 or more, while one sensor's step or scale varies by far less.
+_FAR = 20
+
+# An estimate has left the samples when, this many times in a row, it is on one side of them by
+# more than a share of their range and a multiple of their noise.
+_IN_A_ROW, _SHARE, _NOISES = 10, 0.1, 10
+
+# Misses beyond the limit of a design are worth a word on more than this share of the rows.
+_RARE = 0.01
+
+_EVENTS = {
+    "skipped": "samples far from their prediction, skipped as glitches: {}",
+    "restarted": "restarts after the estimate had left the samples: {}",
+    "lagging": "rows that move more than the design expects, where a new fit would do better: {}",
+}
+
+
+def warn(message: str) -> None:
+    """Warn at the first frame outside the package."""
+    level, frame, package = 1, inspect.currentframe(), Path(__file__).parent.parent
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+def apparent_period(x: np.ndarray) -> float | None:
+    """The period at which ``x`` seems to wrap, with a hint to give it; or None."""
+    x = x[~np.isnan(x)]
+    if len(x) < MIN_SAMPLES:
+        return None
+    span, moves = np.ptp(x), np.diff(x)
+    wraps = np.abs(moves) > _WRAP * span
+    if not wraps[1:-1].any():
+        return None
+    at = 1 + np.flatnonzero(wraps[1:-1])
+    before, after = (np.where(wraps[near], 0, moves[near]) for near in (at - 1, at + 1))
+    period = float(np.median(np.abs(moves[at] - (before + after) / 2)))
+    period = next((usual for usual in _PERIODS if abs(period / usual - 1) < 0.01), period)
+    # A square wave skips the middle of its range; but so does an angle that rests at its edge.
+    crosses = np.any(np.abs(x - x.min() - span / 2) < span / 4)
+    # The slope is the same on both sides of a wrap, but not of a pulse that decays.
+    bend = np.median(np.abs(np.diff(np.unwrap(x, period=period), 2)))
+    steady = np.median(np.abs(after - before)) <= 5 * bend + 1e-3 * span
+    lone = glitches(x)
+    lasting = not np.all(lone[at] | lone[at + 1])
+    calm = np.abs(moves[~wraps]).max(initial=0) < (1 - _WRAP) * span
+    if not (calm and (period in _TURNS or (crosses and steady and lasting))):
+        return None
+    warn(
+        f"the signal looks wrapped: it jumps by about {period:.6g}, and the derivatives may be "
+        f"wrong at each jump. If it is, give its period (--period {period:.10g})"
+    )
+    return period
+
+
+def report_glitches(signal: Cleaned) -> None:
+    """Tell which samples were left out."""
+    if len(rows := signal.glitches):
+        warn(
+            f"{len(rows)} samples lie far from both neighbours, the first at index {rows[0]}. "
+            "They are taken for glitches, and left out of the fit"
+        )
+
+
+def check_step(dt: float | None, steps: np.ndarray) -> None:
+    """Compare the step for which a design was made with the signal's."""
+    if dt is not None and not dt / _FAR < (usual := np.median(steps)) < dt * _FAR:
+        warn(
+            f"the design is for a step of {dt:.4g}, but the signal's is {usual:.4g}. If the times "
+            "are in another unit, convert them (--time-unit)"
+        )
+
+
+def check_reference(x: np.ndarray, dt_or_t: Any, reference: np.ndarray, period: Any) -> None:
+    """Regress the moves of the signal on those that the reference foretells; noise cancels."""
+    if np.sum(~np.isnan(x)) < MIN_SAMPLES:
+        return
+    signal = cleaned(x, as_steps(dt_or_t, len(x)), period or apparent_period(x))
+    foretold = np.nan_to_num(reference[signal.rows] * signal.steps)[1:]
+    if largest := np.abs(foretold).max():
+        shape = foretold / largest
+        if not 1 / _FAR < (ratio := shape @ np.diff(signal.x) / (shape @ shape) / largest) < _FAR:
+            warn(
+                f"the reference is on another scale: the signal's slope is {ratio:.3g} times it. "
+                "If the times are not in the reference's unit, convert them (--time-unit)"
+            )
+
+
+def check_spread(rms: float, x: np.ndarray) -> None:
+    """Compare the distance of a fitted estimate from the samples ``x`` with their spread."""
+    if rms > WHOLE_SIGNAL * np.std(x) > 0:
+        warn(
+            f"the fit takes most of the signal for noise: its estimate is {rms:.3g} RMS from "
+            f"samples that spread by {np.std(x):.3g}. If they do move, sample faster, or fit to "
+            "a reference"
+        )
+
+
+def check_estimate(x: np.ndarray, estimate: np.ndarray, counts: Mapping[str, int]) -> None:
+    """Tell what the tracking logic counted, and where the estimate stayed far from the samples."""
+    least = {"lagging": _RARE * len(x)}
+    if events := [_EVENTS[key].format(n) for key, n in counts.items() if n > least.get(key, 0)]:
+        warn("; ".join(events))
+    rows = np.flatnonzero(~np.isnan(x))
+    if len(rows) < 2 * _IN_A_ROW:
+        return
+    # Thinning bounds the cost of the quantiles.
+    x, miss, every = x[rows], estimate[rows] - x[rows], 1 + len(rows) // 2**16
+    span = np.ptp(np.quantile(x[::every], [0.01, 0.99])) or np.ptp(x)
+    limit = max(_SHARE * span, _NOISES * np.median(np.abs(np.diff(x, 2)[::every])))
+    side = (miss > limit).astype(np.int8) - (miss < -limit)
+    starts = np.flatnonzero(np.diff(side, prepend=np.int8(2)))
+    lengths = np.diff(starts, append=len(side))
+    away = (side[starts] != 0) & (lengths >= _IN_A_ROW)
+    if away.any() and span:
+        warn(
+            f"the estimate has left the samples on {lengths[away].sum()} of {len(rows)} rows, "
+            f"first at index {rows[starts[away][0]]}, by up to {np.abs(miss).max():.3g}. The "
+            "derivatives are wrong there: fit gains to a signal like this one"
+        )
