@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._signals.design_file import Design
 from .._signals.samples import as_steps
 from .cleaning import MIN_SAMPLES, Cleaned, cleaned, glitches
 from .smoother import WHOLE_SIGNAL
@@ -22,8 +23,9 @@ _PERIODS = (*_TURNS, 1.0, *(2.0**bits for bits in range(8, 33)))
 _FAR = 20
 
 # An estimate has left the samples when, this many times in a row, it is on one side of them by
-# more than a share of their range and a multiple of their noise.
-_IN_A_ROW, _SHARE, _NOISES = 10, 0.1, 10
+# more than a multiple of their noise and a share of their range. Fitted gains follow a signal like
+# their own closely, so without tracking to tell, a smaller share shows that it is another.
+_IN_A_ROW, _NOISES, _SHARE, _FITTED_SHARE = 10, 10, 0.2, 0.02
 
 # Misses beyond the limit of a design are worth a word on more than this share of the rows.
 _RARE = 0.01
@@ -116,7 +118,9 @@ def check_spread(rms: float, x: np.ndarray) -> None:
         )
 
 
-def check_estimate(x: np.ndarray, estimate: np.ndarray, counts: Mapping[str, int]) -> None:
+def check_estimate(
+    x: np.ndarray, estimate: np.ndarray, design: Design, counts: Mapping[str, int]
+) -> None:
     """Tell what the tracking logic counted, and where the estimate stayed far from the samples."""
     least = {"lagging": _RARE * len(x)}
     if events := [_EVENTS[key].format(n) for key, n in counts.items() if n > least.get(key, 0)]:
@@ -127,7 +131,9 @@ def check_estimate(x: np.ndarray, estimate: np.ndarray, counts: Mapping[str, int
     # Thinning bounds the cost of the quantiles.
     x, miss, every = x[rows], estimate[rows] - x[rows], 1 + len(rows) // 2**16
     span = np.ptp(np.quantile(x[::every], [0.01, 0.99])) or np.ptp(x)
-    limit = max(_SHARE * span, _NOISES * np.median(np.abs(np.diff(x, 2)[::every])))
+    close = design.origin.get("made_by") == "fit" and design.tracking is None
+    noise = np.mean(np.abs(np.diff(x[1:], 2)))
+    limit = max((_FITTED_SHARE if close else _SHARE) * span, _NOISES * noise)
     side = (miss > limit).astype(np.int8) - (miss < -limit)
     starts = np.flatnonzero(np.diff(side, prepend=np.int8(2)))
     lengths = np.diff(starts, append=len(side))

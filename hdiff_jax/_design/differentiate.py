@@ -114,9 +114,10 @@ def differentiate(
             else:
                 if given and period is None:
                     apparent_period(signal)
-                stream = Stream(given or fit(signal, dt_or_t, known=inputs[i], **options))
+                chosen = given or fit(signal, dt_or_t, known=inputs[i], **options)
+                stream = Stream(chosen)
                 out[:, i] = stream.process(signal, steps, inputs[i]).T[:count]
-                check_estimate(signal, out[0, i], stream.counts)
+                check_estimate(signal, out[0, i], chosen, stream.counts)
             bar.update()
     report_missing(signals)
     return tuple(np.moveaxis(part.reshape(moved.shape), -1, axis) for part in out)
