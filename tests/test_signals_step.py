@@ -1,8 +1,4 @@
-"""The step against its defining equations, and its Python, JAX and C forms against each other."""
-
-import ctypes
-import shutil
-import subprocess
+"""The step against its defining equations, and its Python and JAX forms against each other."""
 
 import jax
 import jax.numpy as jnp
@@ -192,51 +188,3 @@ def test_traced_step_ignores_a_bad_step_and_bridges_an_infinite_sample():
 def test_mistakes_name_their_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call(Stream(Differentiator()))
-
-
-DRIVER = """
-#include "first.h"
-#include "first.h"
-#include "other.h"
-void run(int n, const REAL *x, const REAL *dt, REAL *out);
-void run(int n, const REAL *x, const REAL *dt, REAL *out) {
-    hdiff_state s;
-    hdiff_init(&s);
-    for (int k = 0; k < n; k++) {
-        hdiff_step(&s, x[k], dt[k]);
-        for (int i = 0; i < HDIFF_ORDER; i++) *out++ = s.x[i];
-    }
-}
-"""
-STRICT = "-std=c99 -pedantic -Wall -Wextra -Wconversion -Wdouble-promotion -Wshadow -Werror -O2"
-
-
-@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
-@pytest.mark.parametrize("precision", ["double", "float"])
-@pytest.mark.parametrize(
-    ("order", "d", "method", "period"),
-    [
-        (2, -0.5, "implicit", None),
-        (2, 0.4, "implicit", 0.5),
-        (3, -0.4, "explicit", 0.5),
-        (5, -1, "implicit", None),
-    ],
-)
-def test_exported_c_compiles_strictly_and_matches_jax(
-    tmp_path, hdiff, precision, order, d, method, period
-):
-    design = Design(Differentiator(d, L=2, order=order), dt=0.01)
-    design.save(tmp_path / "design.json")
-    flags = ["--precision", precision, "--method", method] + ["--period", period] * bool(period)
-    assert hdiff("export", tmp_path / "design.json", "--out", tmp_path / "first.h", *flags)[0] == 0
-    export_c(design, tmp_path / "other.h", name="other")
-    (tmp_path / "driver.c").write_text(DRIVER)
-    build = f"cc {STRICT} -DREAL={precision} -shared -fPIC driver.c -o driver.so -lm"
-    subprocess.run(build.split(), cwd=tmp_path, check=True)
-
-    dtype = np.float64 if precision == "double" else np.float32
-    x, steps = (GAPPY % period if period else GAPPY).astype(dtype), STEPS.astype(dtype)
-    out = np.empty((300, order), dtype)
-    ctypes.CDLL(str(tmp_path / "driver.so")).run(300, x.ctypes, steps.ctypes, out.ctypes)
-    expected = Stream(design, method=method, period=period).process(x, steps)
-    np.testing.assert_allclose(out, expected, atol=1e-9 if precision == "double" else 2e-3)

@@ -19,7 +19,6 @@ def add_step(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method",
         choices=("implicit", "explicit"),
-        default="implicit",
         help="the Euler step; explicit needs a small dt (default: the design's, or implicit)",
     )
     parser.add_argument(

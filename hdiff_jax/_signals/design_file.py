@@ -11,6 +11,7 @@ import numpy as np
 from .._differentiator import Differentiator
 from .._errors import InputError, positive, whole
 from .._files import PathLike, as_path, write_text
+from .._precision import is_traced
 from .._rounding import rounded_up
 from .step import checked_options
 from .tracking import Tracking
@@ -163,14 +164,18 @@ def _flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def _hurwitz(gains: np.ndarray) -> bool:
+    shape = gains / gains[-1] ** (np.arange(1, len(gains) + 1) / len(gains))
+    return bool(np.roots([1, *shape]).real.max() < 0)
+
+
 def _checked_tracking(design: Design) -> Tracking:
     tracking = design.tracking
     if not isinstance(tracking, Tracking):
         raise InputError(f"tracking must be a Tracking or None, got {type(tracking).__name__}")
     if design.method != "implicit":
         raise InputError("tracking needs the implicit method; set one of the two aside")
-    shape = design.gains / design.gains[-1] ** np.linspace(0, 1, len(design.gains) + 1)[1:]
-    if np.roots([1, *shape]).real.max() >= 0:
+    if not is_traced(design.differentiator) and not _hurwitz(design.gains):
         raise InputError("tracking needs gains that are stable at d = 0 too; damp them more")
     limit, usual, memory = map(positive, (f"tracking.{k}" for k in tracking._fields), tracking[:3])
     return Tracking(limit, usual, memory, _flag("tracking.from_rest", tracking.from_rest))

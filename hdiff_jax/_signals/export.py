@@ -1,6 +1,9 @@
-"""A differentiator as a C header."""
+"""A design as a C header or a MATLAB function."""
 
+import functools
+import math
 import re
+from collections.abc import Callable
 from importlib import resources
 from string import Template
 from typing import Any
@@ -8,83 +11,227 @@ from typing import Any
 import numpy as np
 
 from .._differentiator import Differentiator
-from .._errors import InputError
-from .._files import PathLike, write_text
+from .._errors import InputError, positive
+from .._files import PathLike, as_path, write_text
 from .design_file import Design, as_design
+from .fixed_step import fixed_constants
 from .law import MAX_NEWTON_STEPS, plain_law
+from .tracking import GATE_DECAY, GATE_MARGIN, MAX_SKIPPED, STATUSES, first_watch, ratios
 
-_LIMITS: dict[str, Any] = {"double": np.finfo(np.float64), "float": np.finfo(np.float32)}
+_TYPES: dict[str, Any] = {"double": np.float64, "float": np.float32}
+
+# Besides the words of the template, which a function of the same name would hide.
+_MATLAB_KEYWORDS = (
+    "case catch classdef continue global otherwise parfor return spmd switch try while"
+)
 
 
 def export_c(
     design: Design | Differentiator,
     path: PathLike | None = None,
     *,
-    precision: str = "double",
+    precision: str | None = None,
     name: str = "hdiff",
     method: str | None = None,
     period: float | None = None,
+    fixed_step: bool = False,
+    counts: float | None = None,
 ) -> str:
-    """The step of `differentiate` as a C99 header that needs only libm and allocates nothing.
+    """The step of `differentiate` as a C99 header that allocates nothing.
 
     Args:
         design: the differentiator, in physical units.
         path: where to write the header. It is returned as text in any case.
-        precision: the C type, "double" or "float".
+        precision: the C type, "double" or "float". The default is "double", and for a fixed step
+            "float".
         name: the prefix of every identifier, so that one program can hold several designs.
-        method: "implicit" or "explicit".
-        period: for a wrapped signal, such as an angle, its period.
+        method: "implicit" or "explicit", in place of the design's.
+        period: for a wrapped signal, such as an angle, its period, in place of the design's.
+        fixed_step: whether to write the step for the design's dt alone. Tables then replace libm
+            and the iteration, and the header states their error.
+        counts: for a fixed step that takes integer counts, the size of one in the signal's unit.
 
     >>> "void wheel_step(" in export_c(Differentiator(), name="wheel")
     True
     """
     design = as_design(design, method, period)
-    diff, method, period = design.differentiator, design.method, design.period
-    if precision not in _LIMITS:
+    if precision is None:
+        precision = "float" if fixed_step else "double"
+    if not isinstance(precision, str) or precision not in _TYPES:
         raise InputError(f"precision must be 'double' or 'float', got {precision!r}")
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+    if counts is not None and not fixed_step:
+        raise InputError("raw counts are for the fixed step; add fixed_step (--fixed-step)")
+    _check_name(name, "a C identifier")
+    suffix = "f" * (precision == "float")
+    literal = functools.partial(_literal, precision, suffix)
+    defines: dict[str, Any] = {"ORDER": design.order, "STATES": design.differentiator.order}
+    optional = {"DT": design.dt, "PERIOD": design.period}
+    defines |= {key: literal(value) for key, value in optional.items() if value}
+    defines |= {status.upper(): i for i, status in enumerate(STATUSES) if design.tracking}
+    constants = {
+        "NAME": name.upper(),
+        "real": precision,
+        "f": suffix,
+        "defines": "".join(f"#define {name.upper()}_{k} {v}\n" for k, v in defines.items()),
+        "known_parameter": f", {precision} known" * design.known_input,
+    }
+    if fixed_step:
+        constants |= _sample_constants(design, counts, precision, literal)
+        constants |= fixed_constants(design, literal, constants["position"])
+        constants["wrapped"] = f"{name}_wrapped" if design.period else ""
+    else:
+        constants |= _step_constants(design, precision, literal, "INFINITY")
+        constants["limits"] = _limits(design, name, precision, precision)
+        try:
+            _step_constants(design, "float", functools.partial(_literal, "float", ""), "")
+            constants["narrow_limits"] = _limits(design, name, precision, "float")
+        except InputError as reason:
+            constants["narrow_limits"] = f'#error "double has 32 bits here, and {reason}"'
+    features = {precision, "counts" * (counts is not None)}
+    return _write("fixed.h" if fixed_step else "step.h", design, name, features, constants, path)
+
+
+def export_matlab(
+    design: Design | Differentiator,
+    path: PathLike | None = None,
+    *,
+    name: str | None = None,
+    method: str | None = None,
+    period: float | None = None,
+) -> str:
+    """The step of `differentiate` as a function for MATLAB, Octave or a MATLAB Function block.
+
+    Args:
+        design: the differentiator, in physical units.
+        path: where to write the function, NAME.m. It is returned as text in any case.
+        name: the function's name. The default is the file's, or "hdiff".
+        method: "implicit" or "explicit", in place of the design's.
+        period: for a wrapped signal, such as an angle, its period, in place of the design's.
+
+    >>> export_matlab(Differentiator(), name="wheel").splitlines()[0]
+    'function [x, status] = wheel(samples, dt) %#codegen'
+    """
+    design = as_design(design, method, period)
+    if name is None:
+        name = "hdiff" if path is None else as_path(path).stem
+    _check_name(name, "a MATLAB name")
+    if path is not None and as_path(path).name != f"{name}.m":
+        raise InputError(f"MATLAB finds a function by its file: name the file {name}.m")
+    code = re.sub(r"%.*|//.*|'.*?'|\$\{\w+\}|\.\w+", "", _source("step.m"))
+    if name in re.findall(r"\w+", f"{code} {_MATLAB_KEYWORDS} NaN Inf") or len(name) > 63:
         raise InputError(
-            f"name must be a C identifier (a letter, then letters, digits or _), got {name!r}"
+            f"MATLAB or the function itself cannot take the name {name!r}; use another"
         )
-    limits = _LIMITS[precision]
-    suffix = "f" if precision == "float" else ""
+    literal = functools.partial(_literal, "double", "")
+    constants = {"first_count": "Inf", "first_gate": "0"}
+    constants |= _step_constants(design, "double", literal, "Inf")
+    constants |= {key: literal(getattr(design, key) or 0) for key in ("dt", "period")}
+    return _write("step.m", design, name, set(), constants, path)
 
-    def literal(*values: float) -> str:
-        for value in values:
-            if value and not float(limits.tiny) <= abs(value) <= float(limits.max):
-                raise InputError(f"the constant {value:g} does not fit a C {precision}")
-        return ", ".join(f"{limits.dtype.type(value)!s}{suffix}" for value in values)
 
-    constants = {"DT": design.dt, "PERIOD": period}
-    law = plain_law(diff, limits)
+def _check_name(name: Any, kind: str) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise InputError(f"name must be {kind} (a letter, then letters, digits or _), got {name!r}")
+
+
+def _literal(precision: str, suffix: str, *values: float) -> str:
+    limits = np.finfo(_TYPES[precision])
+    for value in values:
+        if value and not float(limits.tiny) <= abs(value) <= float(limits.max):
+            raise InputError(
+                f"the constant {value:g} does not fit a C {precision}; use other units"
+            )
+    return ", ".join(f"{limits.dtype.type(value)!s}{suffix}" for value in values)
+
+
+def _limits(design: Design, name: str, real: str, precision: str) -> str:
+    """In C, the constants that depend on the number of digits."""
+    law = plain_law(design.differentiator, np.finfo(_TYPES[precision]))
+    keys = ["tiny"] + ["tolerance", "ceiling", "last_power"] * (design.method == "implicit")
+    values = (_literal(precision, "f" * (real == "float"), getattr(law, key)) for key in keys)
+    return "\n".join(
+        f"static const {real} {name}_{key} = {value};"
+        for key, value in zip(keys, values, strict=True)
+    )
+
+
+def _step_constants(
+    design: Design, precision: str, literal: Callable[..., str], infinity: str
+) -> dict[str, str]:
+    n, states = design.order, design.differentiator.order
+    values = plain_law(design.differentiator, np.finfo(_TYPES[precision]))._asdict()
+    values["known_weights"] = [math.comb(n, j) / math.factorial(n) for j in range(n)]
+    constants = {"max_steps": str(MAX_NEWTON_STEPS)}
+    if tracking := design.tracking:
+        # The exported code begins after the first sample.
+        gate = max(GATE_DECAY * first_watch(tracking, states, 0.0).gate, tracking.limit)
+        values |= {key: getattr(tracking, key) for key in ("limit", "usual", "memory")}
+        values |= {"gate_decay": GATE_DECAY, "gate_margin": GATE_MARGIN, "first_gate": gate}
+        values["ratios"] = ratios(states)
+        constants["first_count"] = infinity if tracking.from_rest else "1"
+    return constants | {key: literal(*np.atleast_1d(v).tolist()) for key, v in values.items()}
+
+
+def _sample_constants(
+    design: Design, counts: float | None, real: str, literal: Callable[..., str]
+) -> dict[str, str]:
+    """How the fixed step turns a sample into a float."""
+    if counts is None:
+        return {"sample_type": real, "position": "s->sample"}
+    unit = positive("counts", counts)
+    turn = (design.period or 0) / unit
+    if not math.isclose(turn, round(turn), rel_tol=1e-5) or 2**31 <= turn != 2**32:
+        raise InputError(
+            f"the period is {turn:.10g} counts, and must be a whole number below 2^31, or 2^32; "
+            "check the size of a count"
+        )
+    times_unit = f" * {literal(unit)}" * (unit != 1)
+    return {
+        "sample_type": "int32_t",
+        "unit": f"{unit:.9g}",
+        "times_unit": times_unit,
+        "position": f"({real})s->sample{times_unit}",
+        "half_period": str(min(round(turn) // 2, 2**31 - 1)),
+        "whole_period": str(round(turn) % 2**32),
+    }
+
+
+def _source(template: str) -> str:
+    return resources.files(__package__).joinpath("templates", template).read_text(encoding="ascii")
+
+
+def _write(
+    template: str,
+    design: Design,
+    name: str,
+    features: set[str],
+    constants: dict[str, str],
+    path: PathLike | None,
+) -> str:
+    """Fill in a template. A line `//if a !b` keeps what follows only with a and without b."""
+    diff, m = design.differentiator, design.filter_order
+    flags = {"dt": design.dt, "period": design.period, "filter": m, "negative": diff.d < 0}
+    flags |= {"known": design.known_input, "tracking": design.tracking}
+    features = {design.method, *features, *(key for key, value in flags.items() if value)}
+    lines, wanted = [], True
+    for line in _source(template).splitlines(keepends=True):
+        if line.startswith("//"):
+            wanted = all(
+                (word.lstrip("!") in features) != (word[0] == "!") for word in line.split()[1:]
+            )
+        elif wanted:
+            lines.append(line)
     gains = ", ".join(f"{gain:.9g}" for gain in diff.gains)
-    text = Template(_template({method, "period"} if period else {method})).substitute(
-        description=f"Order {diff.order}, d = {diff.d:.9g}, {method} Euler, gains {gains}.",
+    order = f"Order {design.order}" + f", filtering order {m}" * bool(m)
+    text = Template("".join(lines)).substitute(
+        constants,
+        description=f"{order}, d = {diff.d:.9g}, {design.method} Euler, gains {gains}.",
         name=name,
-        NAME=name.upper(),
-        order=diff.order,
-        defines="".join(
-            f"#define {name.upper()}_{key} {literal(value)}\n"
-            for key, value in constants.items()
-            if value is not None
-        ),
-        real=precision,
-        f=suffix,
-        max_steps=MAX_NEWTON_STEPS,
-        **{key: literal(*np.atleast_1d(value).tolist()) for key, value in law._asdict().items()},
+        order=design.order,
+        m=m,
+        max_skipped=MAX_SKIPPED,
+        known_argument=", known" * design.known_input,
     )
     if path is not None:
         write_text(path, text)
     return text
-
-
-def _template(features: set[str]) -> str:
-    """The template without the parts, from `//if x` to the next mark, that are not wanted."""
-    source = resources.files(__package__).joinpath("template.h").read_text(encoding="ascii")
-    lines, wanted = [], True
-    for line in source.splitlines(keepends=True):
-        if line.startswith("//"):
-            wanted = line.split()[-1] in {"//always", *features}
-        elif wanted:
-            lines.append(line)
-    return "".join(lines)

@@ -122,3 +122,15 @@ def shares(terms: Sequence[Any]) -> list[Any]:
     """What `correction` returns, from the terms of P."""
     total = 1 + _total(terms)
     return [total, *(_total(terms[i:]) / total for i in range(1, len(terms)))]
+
+
+def _root(law: Law, c: float) -> float:
+    v = first_guess(PYTHON, law, c)
+    for _ in range(MAX_NEWTON_STEPS):
+        v, moving = newton_step(PYTHON, law, c, v)
+        if not moving:
+            break
+    return v
+
+
+PYTHON = Arithmetic(math.exp, math.log, min, max, lambda c, a, b: a if c else b, round, _root)

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError, positive
 from .law import Arithmetic, Law, correction
-from .law import make_law as make_law
-from .law import plain_law as plain_law
 from .tracking import TRACKING, Tracking, Watch, first_watch, held, judge, with_memory
 
 METHODS = ("implicit", "explicit")
@@ -66,7 +64,7 @@ def checked_known(known: Any, needed: bool) -> None:
         )
 
 
-def _with_known(z: Sequence[Any], known: Any, age: Any, dt: Any, spacing: Any) -> list[Any]:
+def with_known(z: Sequence[Any], known: Any, age: Any, dt: Any, spacing: Any) -> list[Any]:
     """Add the motion that an n-th derivative ``known`` leaves when held from ``age`` for ``dt``.
 
     That is the polynomial known·((t − age)ⁿ − (t − age − dt)ⁿ)/n!, so the errors do not feel the
@@ -139,7 +137,7 @@ def advance(
     h = state.age + dt
     if known is not None:
         known = ops.where(timely & started & (abs(known) < math.inf), known, 0)
-        z[m:] = _with_known(z[m:], known, state.age, dt, dt if method == "implicit" else 0)
+        z[m:] = with_known(z[m:], known, state.age, dt, dt if method == "implicit" else 0)
     change = ops.where(taken & started, sample - state.sample, 0)
     if period is not None:
         change = change - period * ops.round((change - state.age * z[m + 1]) / period)

@@ -15,7 +15,7 @@ from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError
 from .._precision import in_float64
 from .design_file import Design, as_design
-from .law import MAX_NEWTON_STEPS, Arithmetic, Law, first_guess, make_law, newton_step, plain_law
+from .law import PYTHON, make_law, plain_law
 from .samples import as_samples
 from .step import State, advance, at_rest, checked_dt, checked_known, estimates
 from .traced import JAX, as_one_kernel
@@ -24,18 +24,6 @@ from .tracking import START_ONLY, STATUSES, Tracking
 # Every length runs in blocks of one of two sizes, so there are at most two compilations. The long
 # one hides the cost of a call, and the short one keeps short signals cheap.
 _SHORT_BLOCK, _LONG_BLOCK = 2**10, 2**16
-
-
-def _root(law: Law, c: float) -> float:
-    v = first_guess(_PYTHON, law, c)
-    for _ in range(MAX_NEWTON_STEPS):
-        v, moving = newton_step(_PYTHON, law, c, v)
-        if not moving:
-            break
-    return v
-
-
-_PYTHON = Arithmetic(math.exp, math.log, min, max, lambda c, a, b: a if c else b, round, _root)
 
 
 class Stream:
@@ -98,7 +86,7 @@ class Stream:
         known = None if known is None else _number("known", known)
         dt = checked_dt(self._dt if dt is None else dt)
         try:
-            state = advance(_PYTHON, self._law, self._state, value, dt, *self._options, known)
+            state = advance(PYTHON, self._law, self._state, value, dt, *self._options, known)
         except (OverflowError, ValueError):
             raise self._divergence() from None
         self._keep(state)

@@ -95,12 +95,14 @@ def judge(
     skipped = outlier & (watch.skipped < MAX_SKIPPED)
     believed = outlier & (watch.skipped >= MAX_SKIPPED)
     # Outliers that agree are a jump of the level, across which the derivatives are kept.
+    jump = believed & (abs(miss - watch.miss) <= tracking.limit)
     lost = believed & (abs(miss - watch.miss) > tracking.limit)
     count = ops.where(lost, 1, ops.where((count - order) * dt > tracking.memory, math.inf, count))
     gate = ops.maximum(ops.maximum(GATE_DECAY * watch.gate, GATE_MARGIN * size), tracking.limit)
     status = ops.where((size > tracking.limit) & (count == math.inf), LAGGING, TRACKING)
     status = ops.where(outlier, ops.where(skipped, SKIPPED, RESTARTED), status)
-    gate, run = ops.where(outlier, 2 * watch.gate, gate), ops.where(skipped, watch.skipped + 1, 0)
+    gate = ops.where(outlier, watch.gate * ops.where(jump, 0.5**MAX_SKIPPED, 2), gate)
+    run = ops.where(skipped, watch.skipped + 1, 0)
     return Watch(count, gate, miss, run, status), inlier & (count > 1), skipped
 
 

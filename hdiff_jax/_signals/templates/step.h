@@ -1,0 +1,274 @@
+/* A homogeneous differentiator, written by hdiff_jax. C99; needs only libm; allocates nothing.
+ *
+ * ${description}
+ *
+ *     ${name}_state state;
+ *     ${name}_init(&state);
+ *     for (;;) {
+ *         ${name}_step(&state, read_sensor(), dt${known_argument});
+ *         use(state.x[1]);
+ *     }
+ *
+ * x[0] estimates the signal and x[i] its i-th derivative. A NaN or infinite sample is missing and
+ * is bridged by prediction; x[0] is NaN until the first real sample. A sample whose dt is not a
+ * positive number is ignored.
+//if known
+ * known is the known part of the next higher derivative since the last sample; NaN counts as 0.
+//always
+ */
+#ifndef ${NAME}_H
+#define ${NAME}_H
+
+#include <float.h>
+#include <math.h>
+
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "fast math removes this header's tests for NaN: add -fno-fast-math, or export with --fixed-step"
+#endif
+
+#define ${NAME}_FORMAT_VERSION 1
+${defines}
+typedef struct {
+    ${real} x[${NAME}_ORDER]; /* the estimates */
+    ${real} z[${NAME}_STATES]; /* the method's states; z[${m}] is relative to the last sample */
+    ${real} sample; /* the last sample that was not missing */
+    ${real} age; /* the time since then */
+    ${real} h; /* the step that led to it */
+//if tracking
+    ${real} count; /* the samples in the growing memory; infinite once it has ended */
+    ${real} gate, miss; /* a larger miss is an outlier; the last miss */
+    int skipped; /* the glitches in a row */
+    int status; /* ${NAME}_TRACKING, _LAGGING, _SKIPPED or _RESTARTED */
+//always
+} ${name}_state;
+
+//if double
+#if DBL_MANT_DIG < 53 /* double has 32 bits, as on AVR */
+${narrow_limits}
+#else
+${limits}
+#endif
+//if !double
+${limits}
+//always
+
+/* With the gains k[i], rate = k[n]^(1/n), shape[i] = k[i] / rate^i and kappa = d / r[1]. */
+static const ${real} ${name}_kappa = ${kappa};
+static const ${real} ${name}_rate = ${rate};
+static const ${real} ${name}_shape[${NAME}_STATES] = {${shape}};
+
+static inline void ${name}_init(${name}_state *s)
+{
+    for (int i = 0; i < ${NAME}_ORDER; i++) s->x[i] = 0;
+    for (int i = 0; i < ${NAME}_STATES; i++) s->z[i] = 0;
+    s->x[0] = s->sample = NAN;
+    s->age = s->h = 0;
+//if tracking
+    s->count = ${first_count};
+    s->gate = ${first_gate};
+    s->miss = 0;
+    s->skipped = s->status = 0;
+//always
+}
+
+//if known
+/* Add the motion that the known input leaves, a polynomial, in the form that the states have. */
+static inline void ${name}_add_known(${name}_state *s, ${real} known, ${real} dt)
+{
+    static const ${real} weights[${NAME}_ORDER] = {${known_weights}};
+    ${real} c[${NAME}_ORDER], before = known, after = known, factorial = 1;
+    for (int j = ${NAME}_ORDER - 1; j >= 0; j--) {
+        before *= -s->age;
+        after *= -s->age - dt;
+        c[j] = (before - after) * weights[j];
+    }
+    for (int i = 0; i < ${NAME}_ORDER; i++) {
+//if known implicit
+        for (int j = ${NAME}_ORDER - 2; j >= i; j--) c[j] -= (${real})i * dt * c[j + 1];
+//if known
+        s->z[${m} + i] += factorial * c[i];
+        factorial *= (${real})(i + 1);
+    }
+}
+
+//if tracking
+/* Judge the miss of the prediction. Returns whether it is to correct the states. */
+static inline int ${name}_judge(${name}_state *s, ${real} miss, ${real} dt)
+{
+    s->count += 1;
+    /* The first samples only define a polynomial, and cannot contradict it. */
+    const ${real} size = s->count > ${NAME}_ORDER ? fabs${f}(miss) : 0, last = s->miss;
+    if ((s->count - ${NAME}_ORDER) * dt > ${memory}) s->count = INFINITY;
+    s->miss = miss;
+    if (size <= s->gate) {
+        s->gate = fmax${f}(fmax${f}(${gate_decay} * s->gate, ${gate_margin} * size), ${limit});
+        s->status = size > ${limit} && isinf(s->count) ? ${NAME}_LAGGING : ${NAME}_TRACKING;
+        s->skipped = 0;
+        return 1;
+    }
+    s->skipped = s->skipped < ${max_skipped} ? s->skipped + 1 : 0;
+    s->status = s->skipped ? ${NAME}_SKIPPED : ${NAME}_RESTARTED;
+    if (s->skipped) {
+        s->gate *= 2;
+    } else if (fabs${f}(miss - last) <= ${limit}) { /* outliers that agree: the level jumped */
+        s->gate /= 1 << ${max_skipped};
+    } else { /* start the memory afresh */
+        s->gate *= 2;
+        s->count = 1;
+        for (int i = 0; i < ${m}; i++) s->z[i] = 0;
+    }
+    return 0;
+}
+
+//if implicit
+/* The terms shape[i] w^i of the polynomial P at w = exp(v). Returns P = 1 + their sum. */
+static inline ${real} ${name}_terms(${real} v, ${real} *term)
+{
+    const ${real} w = exp${f}(v);
+    ${real} power = 1, total = 1;
+    for (int i = 0; i < ${NAME}_STATES; i++) {
+        power *= w;
+        term[i] = ${name}_shape[i] * power;
+        total += term[i];
+    }
+    return total;
+}
+
+/* The root of v + kappa log P(v) = c. Newton's method approaches it from one side. */
+static inline ${real} ${name}_root(${real} c)
+{
+    static const ${real} powers[${NAME}_STATES] = {${powers}};
+    const ${real} ceiling = ${name}_ceiling, tolerance = ${name}_tolerance;
+    ${real} v = c > 0 ? c / ${name}_last_power : c, term[${NAME}_STATES];
+    if (v > ceiling) v = ceiling;
+    for (int count = 0; count < ${max_steps}; count++) {
+        const ${real} total = ${name}_terms(v, term), old = v;
+        ${real} slope = 1;
+        for (int i = 0; i < ${NAME}_STATES; i++) slope += powers[i] * term[i];
+        v -= (v + ${name}_kappa * log${f}(total) - c) * (total / slope);
+        if (v > ceiling) v = ceiling;
+        if (${name}_kappa < 0 ? v < old : v > old) v = old;
+        if (!(fabs${f}(v - old) > tolerance)) break;
+    }
+    return v;
+}
+
+/* Turn the terms into the shares of the miss that correct z[1], z[2] and so on. */
+static inline void ${name}_shares(${real} *term, ${real} total)
+{
+    for (int i = ${NAME}_STATES - 2; i > 0; i--) term[i] += term[i + 1];
+    for (int i = 1; i < ${NAME}_STATES; i++) term[i] /= total;
+    term[0] = total;
+}
+
+//if tracking
+/* Raise the shares to those of least squares on c samples. */
+static inline void ${name}_with_memory(${real} *share, ${real} c)
+{
+    static const ${real} ratios[${NAME}_STATES] = {${ratios}};
+    ${real} fit[${NAME}_STATES], term = 1, total = 1;
+    if (c <= ${NAME}_STATES) {
+        share[0] = INFINITY;
+        for (int i = 1; i < ${NAME}_STATES; i++) share[i] = (${real})i < c ? 1 : 0;
+        return;
+    }
+    for (int i = 0; i < ${NAME}_STATES; i++) total += fit[i] = term *= ratios[i] / (c - (${real})(i + 1));
+    ${name}_shares(fit, total);
+    for (int i = 0; i < ${NAME}_STATES; i++) share[i] = fmax${f}(share[i], fit[i]);
+}
+
+//if implicit
+/* Backward Euler: each term of P takes its share of the prediction's miss. */
+static inline void ${name}_correct(${name}_state *s, ${real} sample, ${real} change, ${real} dt)
+{
+    ${real} *z = s->z, share[${NAME}_STATES];
+    const ${real} h = s->h = s->age + dt;
+    for (int i = ${NAME}_STATES - 2; i >= ${m}; i--) z[i] += h * z[i + 1];
+//if tracking
+    const int used = ${name}_judge(s, z[${m}] - change, dt);
+    s->sample = s->skipped ? s->sample + z[${m}] : sample;
+    z[${m}] = used ? s->miss : 0;
+//if implicit !tracking
+    s->sample = sample;
+    z[${m}] -= change;
+//if implicit filter
+    for (int i = ${m} - 1; i >= 0; i--) z[i] += h * z[i + 1];
+//if implicit
+    ${real} miss = z[0], size = fabs${f}(miss) > ${name}_tiny ? fabs${f}(miss) : ${name}_tiny;
+//if tracking negative
+    if (s->gate > ${gate_margin} * ${limit}) size = ${usual}; /* linear after a large miss */
+//if implicit
+    const ${real} c = log${f}(${name}_rate * h) + ${name}_kappa * log${f}(size);
+    ${name}_shares(share, ${name}_terms(${name}_root(c), share));
+//if tracking
+    if (!isinf(s->count)) ${name}_with_memory(share, s->count + ${m});
+//if implicit
+    z[0] = miss / share[0];
+    for (int i = 1; i < ${NAME}_STATES; i++) {
+        miss /= h;
+        z[i] -= miss * share[i];
+    }
+}
+//if explicit
+/* Forward Euler. The correction acts for dt only: over a long gap it would overshoot. */
+static inline void ${name}_correct(${name}_state *s, ${real} sample, ${real} change, ${real} dt)
+{
+    ${real} *z = s->z;
+    const ${real} h = s->h = s->age + dt;
+    const ${real} size = fabs${f}(z[0]) > ${name}_tiny ? fabs${f}(z[0]) : 1;
+    const ${real} q = pow${f}(size, ${name}_kappa);
+    ${real} push = dt * z[0];
+    for (int i = 0; i < ${NAME}_STATES; i++) {
+        if (i + 1 < ${NAME}_STATES) z[i] += h * z[i + 1];
+        if (i == ${m}) z[i] -= change;
+        z[i] -= ${name}_shape[i] * ${name}_rate * push * q;
+        push = push * ${name}_rate * q;
+    }
+    s->sample = sample;
+}
+//always
+
+/* Take one sample, dt after the one before, and update s->x. */
+static inline void ${name}_step(${name}_state *s, ${real} sample, ${real} dt${known_parameter})
+{
+    const int timely = dt > 0 && isfinite(dt);
+//if known
+    if (timely && !isnan(s->sample) && isfinite(known)) ${name}_add_known(s, known, dt);
+//always
+    if (isnan(s->sample)) {
+        if (isfinite(sample)) s->sample = sample;
+    } else if (timely && isfinite(sample)) {
+        ${real} change = sample - s->sample;
+//if period
+        const ${real} turns = (change - s->age * s->z[${m} + 1]) / ${NAME}_PERIOD;
+#ifdef __AVR__ /* avr-libc has no rint */
+        change -= ${NAME}_PERIOD * (${real})lrint(turns);
+#else
+        change -= ${NAME}_PERIOD * rint${f}(turns);
+#endif
+//always
+        ${name}_correct(s, sample, change, dt);
+        s->age = 0;
+    } else if (timely) {
+        s->age += dt;
+    }
+
+    /* Horner's scheme for the derivatives, now, of the polynomial that the states describe. */
+    s->x[0] = s->z[${NAME}_STATES - 1];
+    for (int i = ${NAME}_ORDER - 2; i >= 0; i--) {
+        const int top = ${NAME}_ORDER - 1 - i;
+        const ${real} weight = 1 / (${real})(i + 1);
+//if implicit
+        const ${real} lever = s->age + (${real})i * s->h;
+//if explicit
+        const ${real} lever = s->age;
+//always
+        s->x[top] = weight * (${real})top * s->x[top - 1];
+        for (int m = top - 1; m > 0; m--)
+            s->x[m] = weight * ((${real})m * s->x[m - 1] + lever * s->x[m]);
+        s->x[0] = s->z[${m} + i] + weight * lever * s->x[0];
+    }
+    s->x[0] += s->sample;
+}
+
+#endif

@@ -1,0 +1,126 @@
+function [x, status] = ${name}(samples, dt${known_argument}) %#codegen
+% A homogeneous differentiator, written by hdiff_jax.
+%
+% ${description}
+%
+% x = ${name}(samples, dt${known_argument}) takes one sample or a vector of them, and returns a row for each:
+% the signal and its derivatives. dt is the time since the sample before: one number, or one each.
+//if dt
+% It may be empty or left out, and is then ${dt}.
+//if known
+% known holds, for each sample, the known part of the next higher derivative during dt.
+//always
+% A NaN or infinite sample is missing, and a sample whose dt is not positive is ignored.
+% status is 0 (tracking), 1 (lagging), 2 (skipped as a glitch) or 3 (restarted).
+% The function remembers its state between calls; "clear ${name}" resets it.
+persistent s
+n = ${order}; m = ${m};
+if isempty(s)
+    s = struct('z', zeros(1, n + m), 'sample', NaN, 'age', 0, 'h', 0, 'count', ${first_count}, ...
+        'gate', ${first_gate}, 'miss', 0, 'skipped', 0, 'status', 0);
+end
+//if dt
+if nargin < 2 || isempty(dt), steps = ${dt}; else, steps = double(dt); end
+//if !dt
+steps = double(dt);
+//always
+assert(isscalar(steps) || numel(steps) == numel(samples), 'give one dt, or one for each sample');
+x = zeros(numel(samples), n);
+status = zeros(numel(samples), 1);
+for k = 1:numel(samples)
+    sample = double(samples(k));
+    step = steps(min(k, numel(steps)));
+    if isnan(s.sample)
+        if isfinite(sample), s.sample = sample; end
+    elseif step > 0 && isfinite(step)
+//if known
+        if isfinite(known(k)) % Add the polynomial that it leaves, in the form that the states have.
+            c = double(known(k)) * ((-s.age) .^ (n:-1:1) - (-s.age - step) .^ (n:-1:1)) .* [${known_weights}];
+//if known implicit
+            for i = 1:n - 1
+                for j = n - 1:-1:i + 1, c(j) = c(j) - i * step * c(j + 1); end
+            end
+//if known
+            s.z(m + 1:end) = s.z(m + 1:end) + factorial(0:n - 1) .* c;
+        end
+//always
+        if isfinite(sample), s = correct(s, sample, step, n, m); else, s.age = s.age + step; end
+    end
+    % Horner's scheme for the derivatives, now, of the polynomial that the states describe.
+    for i = n - 1:-1:0
+//if implicit
+        lever = s.age + i * s.h;
+//if explicit
+        lever = s.age;
+//always
+        x(k, :) = (lever * x(k, :) + [0, (1:n - 1) .* x(k, 1:n - 1)]) / (i + 1);
+        x(k, 1) = x(k, 1) + s.z(m + i + 1);
+    end
+    x(k, 1) = x(k, 1) + s.sample;
+    status(k) = s.status;
+end
+end
+
+function s = correct(s, sample, dt, n, m)
+% With the gains k(i), rate = k(end)^(1/(n + m)), shape(i) = k(i) / rate^i and kappa = d / r(1).
+kappa = ${kappa}; rate = ${rate}; shape = [${shape}];
+z = s.z; h = s.age + dt; index = 1:n + m; change = sample - s.sample; last = sample;
+//if period
+change = change - ${period} * round((change - s.age * z(m + 2)) / ${period});
+//if explicit
+% Forward Euler. The correction acts for dt only: over a long gap it would overshoot.
+push = 0;
+if abs(z(1)) > realmin, push = dt * z(1); rate = rate * abs(z(1)) ^ kappa; end
+z = z + h * [z(2:end), 0] - change * (index == m + 1) - push * shape .* rate .^ index;
+//if implicit
+% Backward Euler: each term of a polynomial takes its share of the prediction's miss.
+for i = n + m - 1:-1:m + 1, z(i) = z(i) + h * z(i + 1); end
+miss = z(m + 1) - change;
+//if tracking
+limit = ${limit}; before = s.miss; s.miss = miss; s.count = s.count + 1;
+distance = abs(miss) * (s.count > n); % The first samples only define a polynomial.
+if (s.count - n) * dt > ${memory}, s.count = Inf; end
+if distance <= s.gate
+    s.gate = max([${gate_decay} * s.gate, ${gate_margin} * distance, limit]);
+    s.status = double(distance > limit && isinf(s.count)); s.skipped = 0;
+elseif s.skipped < ${max_skipped} % A glitch is replaced by the prediction.
+    s.gate = 2 * s.gate; s.status = 2; s.skipped = s.skipped + 1;
+    last = s.sample + z(m + 1); miss = 0;
+elseif abs(miss - before) <= limit % Outliers that agree are a jump of the level.
+    s.gate = s.gate / 2 ^ ${max_skipped}; s.status = 3; s.skipped = 0; miss = 0;
+else % Start the memory afresh.
+    s.gate = 2 * s.gate; s.status = 3; s.skipped = 0; miss = 0; s.count = 1; z(1:m) = 0;
+end
+//if implicit
+z(m + 1) = miss;
+for i = m:-1:1, z(i) = z(i) + h * z(i + 1); end
+magnitude = max(abs(z(1)), realmin);
+//if tracking negative
+if s.gate > ${gate_margin} * limit, magnitude = ${usual}; end % linear after a large miss
+//if implicit
+% The root of v + kappa log P(v) = c. Newton's method approaches it from one side.
+c = log(rate * h) + kappa * log(magnitude);
+v = min(max(c, 0) / ${last_power} + min(c, 0), ${ceiling});
+for iteration = 1:${max_steps}
+    terms = shape .* exp(v * index); total = 1 + sum(terms); old = v;
+    v = min(v - (v + kappa * log(total) - c) * total / (1 + sum([${powers}] .* terms)), ${ceiling});
+    if kappa < 0, v = max(v, old); else, v = min(v, old); end
+    if ~(abs(v - old) > ${tolerance}), break; end
+end
+gains = shares(shape .* exp(v * index));
+//if tracking
+if s.count <= n % Interpolate, and then fit by least squares while that corrects more.
+    gains = double(index <= s.count + m);
+elseif isfinite(s.count)
+    gains = max(gains, shares(cumprod([${ratios}] ./ (s.count + m - index))));
+end
+//if implicit
+z = z - z(1) * gains ./ h .^ (index - 1);
+//always
+s.z = z; s.sample = last; s.age = 0; s.h = h;
+end
+//if implicit
+
+function gains = shares(terms)
+gains = fliplr(cumsum(fliplr(terms))) / (1 + sum(terms));
+end
