@@ -16,6 +16,8 @@ from ._precision import in_float64
 
 # Every step is kept, and this many take about 1.5 GB at the peak.
 MAX_STEPS = 10_000_000
+# Checking stability and running take about 20 s at this order, and grow faster than its square.
+MAX_ORDER = 40
 # The paper starts from this value of the last scaled error, zₙ = eₙ/kₙ₋₁.
 _START = 0.02
 
@@ -68,7 +70,7 @@ def simulate(
     by κ^rᵢ, and every time by κ^(−d); the dilated run is then integrated in its own right.
 
     Args:
-        differentiator: a differentiator of any order, with d > −1.
+        differentiator: a differentiator of order 40 at most, with d > −1.
         kappa: κ. The other arguments describe the run before it is dilated.
         output: the derivative whose error is the output y. The default is the last.
         amplitude: a₀; 0 leaves the noise alone.
@@ -93,6 +95,8 @@ def simulate(
             "at d = -1 the disturbance has weight 0 and no homogeneous norm; use d > -1"
         )
     n, r = differentiator.order, np.asarray(differentiator.weights)
+    if n > MAX_ORDER:
+        raise InputError(f"a simulation takes at most {MAX_ORDER} gains, got {n}; give fewer")
     index = n - 1 if output is None else whole("output", output, 0, n - 1)
     kappa, step = positive("kappa", kappa), positive("step", step)
     a0, w0 = _sine("", amplitude, frequency, step)

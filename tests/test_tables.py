@@ -11,7 +11,7 @@ from experiments.make_sample import SAMPLE, sample_text
 from hdiff_jax import InputError
 from hdiff_jax._design.differentiate import differentiate
 from hdiff_jax._signals.design_file import Design
-from hdiff_jax._tables import layout
+from hdiff_jax._tables import cells
 from hdiff_jax._tables.recording import read_recording
 
 DESIGN = Path(__file__).parent / "fixtures" / "design_v1.json"
@@ -67,7 +67,7 @@ def test_every_form_reads_like_the_clean_file(table, form, names):
     data = read_recording(table(FORMS[form]), **names)
     assert data.t.tolist() == [0, 0.25, 0.5, 1]
     assert data.values.tolist() == [1.5, -2.25, 1234.5, 4]
-    assert layout.key(data.name) == "höhe"
+    assert cells.key(data.name) == "höhe"
 
 
 def test_legacy_code_pages(table):
@@ -200,7 +200,7 @@ def test_output_keeps_the_times_counts_the_gaps_and_defuses_formulas(table, hdif
 
 
 def test_a_table_of_several_chunks_keeps_every_row(table, hdiff, tmp_path):
-    count = 2 * layout.CHUNK
+    count = 2 * cells.CHUNK
     path = table("x\n" + "".join(f"{k % 360}\n" for k in range(count)))
     flags = ["--dt", 0.1, "--period", 360, "--design", DESIGN, "--out", tmp_path / "out.csv"]
     status, _, err = hdiff("diff", path, *flags)

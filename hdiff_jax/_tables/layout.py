@@ -1,50 +1,46 @@
-"""Finding a table's delimiter, names and first data line, and reading columns as text."""
+"""Finding a text table's delimiter and first row of data."""
 
 import csv
 import itertools
 import re
-import unicodedata
+import statistics
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-from numpy.dtypes import StringDType
-
 from .._errors import InputError
-from .._progress import progress_bar
+from .cells import COMMENT, TIME_NAME, Row, is_value, key
+from .header import Heading, find_header, used
 from .numbers import MISSING
+from .preamble import Step, stated_steps
 
 # The layout is judged on this many lines; a title block must be shorter.
-_HEAD = 300
+HEAD = 300
 
-# Rows are held as Python objects only this many at a time.
-CHUNK = 2**16
-
-# A number or a timestamp, loosely: the strict reading comes later, with its own messages.
-_VALUE = re.compile(
-    r"[-+−]?(\d{1,3}([\s'’]\d{3})+|\d*)[\d.,]*\d[.,]?([eEdD][-+−]?\d+)?|[-+]?inf(inity)?"
-    r"|\d[\d./-]*[-/.]\d+([T\s,]+\d[\d:.,]*\s*([AP]M|Z|UTC|[-+][\d:]+)?)?|\d+:[\d:.,]+(\s*[AP]M)?"
-    r"|\d{8}T[\d.,]+(Z|[-+]\d+)?",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(r"[\[(].*[\])]|[mµμun]?s|secs?|(milli|micro)?seconds?|min|h|units?|-", re.I)
-# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
-_COMMENT = re.compile(r"(?!#N/A$|#[A-Z/0]+[!?]$)#|%|//")
 _COMMA_NUMBER = re.compile(r"[^,]*|[-+−]?[\d.]*\d,\d+([eE][-+]?\d+)?")
 
-Row = tuple[int, list[str]]
+Text = Callable[[], Iterable[str]]
 
 
-class Layout(NamedTuple):
-    delimiter: str
-    names: list[str]
-    lines_above: int
+class Table(NamedTuple):
+    """A table of any format, before its data is read.
 
+    Attributes:
+        rows: gives the rows of data, in which at least the given columns are filled in.
+        width: the number of cells in a usual row.
+        filled: the columns that hold something in the first rows.
+        misfits: the lines above the data, with their numbers, that do not line up with it.
+        notes: what the user should be told.
+    """
 
-def key(name: str) -> str:
-    """A column's name without regard to letter case, spacing and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    headings: list[Heading]
+    rows: Callable[[Sequence[int]], Iterator[Row]]
+    width: int
+    filled: Sequence[int]
+    delimiter: str = ","
+    steps: Sequence[Step] = ()
+    misfits: Sequence[tuple[int, str]] = ()
+    notes: Sequence[str] = ()
 
 
 def _rows(
@@ -61,11 +57,10 @@ def _rows(
             line = skip + reader.line_num
             yield line, cells
     except csv.Error as error:
-        raise InputError(f"line {line + 1}: {error}; look for a stray quote") from None
-
-
-def _is_value(cell: str) -> bool:
-    return _VALUE.fullmatch(cell) is not None
+        if "end of data" not in str(error) or skip + reader.line_num > line + 1:
+            raise InputError(f"line {line + 1}: {error}; look for a stray quote") from None
+        # The last line was cut off inside its quotes.
+        yield line + 1, ['"']
 
 
 def _head_rows(head: list[str], delimiter: str) -> list[Row]:
@@ -74,9 +69,12 @@ def _head_rows(head: list[str], delimiter: str) -> list[Row]:
 
 
 def _body(rows: list[Row]) -> list[list[str]]:
-    """Rows that are surely data: the later half of those with a value."""
-    valued = [c for _, c in rows if any(map(_is_value, c)) and not _COMMENT.match(c[0])]
-    return valued[len(valued) // 2 :]
+    """Rows that are surely data: the later half of those with a value, but for settings."""
+    valued = [c for _, c in rows if any(map(is_value, c)) and not COMMENT.match(c[0])]
+    later = valued[len(valued) // 2 :]
+    plain = [cells for cells in later if is_value(next(filter(None, cells)))]
+    # The last line may be cut off.
+    return (plain[:-1] if len(plain) > 2 else plain) if len(plain) > 1 else later
 
 
 def _usual_width(rows: list[list[str]]) -> int:
@@ -85,143 +83,127 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 
 def _delimiter(head: list[str]) -> str:
+    bodies = {delimiter: _body(_head_rows(head, delimiter)) for delimiter in ";\t|, "}
     for delimiter in ";\t|":
-        if _usual_width(_body(_head_rows(head, delimiter))) > 1:
+        # It must divide the data, and not only a line or two above it.
+        body = bodies[delimiter]
+        if _usual_width(body) > 1 and 3 * len(body) >= max(map(len, bodies.values())):
             return delimiter
     # Commas and spaces also occur inside cells, so each is judged by the cells that it leaves.
     shares = {}
     for delimiter in ", ":
-        body = _body(_head_rows(head, delimiter))
+        body = bodies[delimiter]
         cells = [cell for cells in body for cell in cells if cell.lower() not in MISSING]
         plausible = delimiter == "," or all(map(_COMMA_NUMBER.fullmatch, cells))
         if plausible and _usual_width(body) > 1:
-            shares[delimiter] = sum(map(_is_value, cells)) / len(cells)
+            shares[delimiter] = sum(map(is_value, cells)) / len(cells)
     lines = [line.strip() for line in head if line.strip()]
     # One name above rows like 1,5 is a single column with decimal commas.
-    one_name = lines and "," not in lines[0] and not _is_value(lines[0])
+    one_name = lines and "," not in lines[0] and not is_value(lines[0])
     if one_name and all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE].\d*)?", line) for line in lines[1:]):
         return ";"
+    # Settings such as "rate: 100" above a single column are no evidence of a delimiter.
+    if len(lines) > 2 and all(is_value(line) and not {*line} & {*", \t"} for line in lines[-3:]):
+        return "|"
     # No delimiter at all is one column, which any unused one reads.
     return max(shares, key=shares.__getitem__, default="|")
 
 
-def find_layout(lines: Iterable[str], wanted: Sequence[str]) -> Layout:
-    """The layout of a table in which the columns ``wanted`` are expected."""
-    head = list(itertools.islice(lines, _HEAD))
-    delimiter = _delimiter(head)
-    rows = _head_rows(head, delimiter)
+def delimited_table(text: Text, wanted: set[str], delimiter: str | None = None) -> Table:
+    """The table in a text, in which names with the keys ``wanted`` are expected."""
+    head = list(itertools.islice(text(), HEAD))
+    mark = delimiter or _delimiter(head)
+    rows = _head_rows(head, mark)
     body = _body(rows)
     if not body:
-        raise InputError(f"there are no rows of numbers at the top of the file ({_HEAD} lines)")
+        raise InputError(f"there are no rows of numbers at the top of the file ({HEAD} lines)")
+    width = _usual_width(body)
+    start = _start([cells for _, cells in rows], body, width, wanted)
+    skip = rows[start - 1][0] if start else 0
+    above, texts = (
+        [cells for _, cells in rows[:start]],
+        [head[n - 1].rstrip("\n") for n, _ in rows[:start]],
+    )
+    widest = width
+    if any(len(cells) > width and all(cells[: width + 1]) for cells in above) and mark != " ":
+        # Names beyond the usual row are in their place if any row has cells for them.
+        lengths = {len(cells) for cells in above}
+        widest = max({width} | (lengths & {len(c) for _, c in _rows(text(), mark, skip)}))
+    header = find_header(above, texts, body, mark, width, widest, wanted)
+
+    def data(_: Sequence[int]) -> Iterator[Row]:
+        found = _rows(text(), mark, skip, strict=True)
+        return found if header.slots is None else _in_slots(found, header.slots)
+
+    notes = [
+        f"line {line} is taken for settings, and not for a sample"
+        for line, cells in rows[header.row + 1 : start]
+        if header.row >= 0 and len(cells) == width > 1 and all(map(is_value, cells[1:]))
+    ]
+    counts = [[*map(str, range(first, first + width))] for first in (0, 1)]
+    if not start and width > 2 and rows[0][1] in counts and "." in "".join(body[-1]):
+        notes.append("line 1 is read as a sample; if it names the columns, give them as name:1")
+    filled = sorted({i for cells in body for i in used(cells)})
+    width = width if header.slots is None else len(header.headings)
+    misfits = [(rows[i][0], texts[i]) for i in header.misfits]
+    steps = stated_steps(rows[:start], mark)
+    return Table(header.headings, data, width, filled, mark, steps, misfits, notes)
+
+
+def _start(rows: list[list[str]], body: list[list[str]], width: int, wanted: set[str]) -> int:
+    """The first row of data: the first like those of ``body``, or faulty ones just before it."""
     numeric = [
-        i
-        for i in range(_usual_width(body))
-        if 2 * sum(_is_value(cells[i]) for cells in body if i < len(cells)) > len(body)
+        i for i in range(width) if 2 * sum(is_value(c[i]) for c in body if i < len(c)) > len(body)
     ]
 
     def values(cells: list[str]) -> int:
-        if _COMMENT.match(cells[0]):
-            return 0
-        columns = numeric or range(len(cells))
-        return sum(_is_value(cells[i]) for i in columns if i < len(cells))
+        columns = () if COMMENT.match(cells[0]) else numeric or range(len(cells))
+        return sum(is_value(cells[i]) for i in columns if i < len(cells))
 
-    # The data starts at its first complete row, or at the faulty or gappy ones just before that.
-    counts = [values(cells) for _, cells in rows]
-    keys = {key(name) for name in wanted if not name.isdigit()}
-    headers = (i for i, (_, cells) in enumerate(rows[:-1]) if keys <= set(map(key, cells)))
-    below = next(headers, 0)
-    start = counts.index(max(counts[below:]), below)
-    while start and _is_data(rows[start - 1][1], counts[start - 1], keys, start > 1):
-        start -= 1
-    width = _usual_width(body)
-    filled = max(max(i for i, cell in enumerate(cells) if cell) for cells in body) + 1
-    names = _names([cells for _, cells in rows[:start]], keys, min(width, filled), delimiter)
-    names += [""] * (min(width, filled) - len(names))
-    names = [name or f"column{i}" for i, name in enumerate(names, start=1)]
-    return Layout(delimiter, names, rows[start - 1][0] if start else 0)
+    def kind(cells: list[str]) -> tuple[bool, bool]:
+        return bool(cells[0]), is_value(cells[0])
 
+    usual_kind = statistics.mode(map(kind, body))
+    enough = max(1, statistics.median_low(map(values, body)))
 
-def _is_data(cells: list[str], values: int, keys: set[str], has_rows_above: bool) -> bool:
-    if keys & set(map(key, cells)) and not _is_value(cells[0]):
-        return False
-    if values:
-        return _is_value(cells[0]) or has_rows_above
-    # Dashes alone are a row of units.
-    gaps = all(cell.lower() in MISSING for cell in cells) and any(map(str.isalpha, "".join(cells)))
-    return gaps and (has_rows_above or len(cells) == 1)
+    def first_usual(after: int) -> int | None:
+        usual = (i for i in range(after + 1, len(rows)) if kind(rows[i]) == usual_kind)
+        return next((i for i in usual if values(rows[i]) >= enough), None)
 
-
-def _names(above: list[list[str]], keys: set[str], width: int, delimiter: str) -> list[str]:
-    """The header among the rows above the data, which may also be titles, comments or units."""
-    rows = []
-    for first, *rest in above:
-        bare = first.lstrip("#%/ ") if _COMMENT.match(first) else first
-        cells = [bare, *rest] if bare or delimiter != " " else rest
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append(cells)
-
-    def merit(i: int) -> tuple[int, bool, bool, bool, int]:
+    def is_data(i: int) -> bool:
         cells = rows[i]
-        is_units = bool(cells) and _UNIT.fullmatch(cells[0]) is not None
-        found = len(keys & set(map(key, cells)))
-        return found, len(cells) >= width, not is_units, len(cells) == width, i
+        if values(cells):
+            may_lack_first = 0 not in numeric or cells[0].lower() in MISSING
+            return is_value(cells[0]) or (i > 0 and may_lack_first)
+        # Dashes alone are a row of units.
+        gaps = all(c.lower() in MISSING for c in cells) and any(map(str.isalpha, "".join(cells)))
+        return gaps and (i > 0 or len(cells) == 1)
 
-    names = rows[max(range(len(rows)), key=merit)] if rows else []
-    if delimiter == " " and len(names) > width:
-        # "time (s) speed (m/s)" names two columns.
-        names = re.findall(r"\S+(?: [\[(]\S*[\])])?", " ".join(names))
-    return names
-
-
-def read_columns(
-    lines: Iterable[str], layout: Layout, columns: Sequence[int], keep_empty: bool, progress: bool
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The line number of each data row, and the text of ``columns``.
-
-    Blank lines and comments are skipped. So is a row of empty cells, unless ``keep_empty`` and it
-    lies before the last data. Cells that a short row lacks are empty.
-    """
-    width = len(layout.names)
-    rows = _rows(lines, layout.delimiter, layout.lines_above, strict=True)
-    numbers, texts = [], []
-    last_data = 0
-    with progress_bar("reading", None, progress, "row") as bar:
-        while True:
-            kept: list[int] = []
-            parts: list[list[str]] = [[] for _ in columns]
-            slots = list(zip(parts, columns, strict=True))
-            for line, cells in rows:
-                if not cells or (cells[0][:1] in "#%/" and _COMMENT.match(cells[0])):
-                    continue
-                if cells[0] or any(map(str.strip, cells)):
-                    last_data = line
-                elif not keep_empty:
-                    continue
-                if len(cells) != width:
-                    cells = _resized(line, cells, layout)
-                kept.append(line)
-                for part, column in slots:
-                    part.append(cells[column])
-                if len(kept) == CHUNK:
-                    break
-            numbers.append(np.array(kept, int))
-            texts.append([np.strings.strip(np.array(part, StringDType())) for part in parts])
-            bar.update(len(kept))
-            if len(kept) < CHUNK:
-                break
-    found = np.concatenate(numbers)
-    count = np.searchsorted(found, last_data, "right")
-    return found[:count], [np.concatenate(chunks)[:count] for chunks in zip(*texts, strict=True)]
+    # Settings can look like data. They end at the wanted names, or at a first name for the time.
+    first = first_usual(-1) or 0
+    keys = [
+        {*map(key, cells)} if i <= first or not is_value(cells[0]) else set()
+        for i, cells in enumerate(rows[:-1])
+    ]
+    headers = [i for i, found in enumerate(keys) if wanted and wanted <= found] or [
+        i
+        for i, found in enumerate(keys[: first + 3])
+        if not values(rows[i])
+        and len(rows[i]) >= width > 1
+        and any(map(TIME_NAME.fullmatch, found))
+    ]
+    header = headers[0] if headers else -1
+    start = first_usual(header) or first
+    while start - 1 > header and is_data(start - 1):
+        start -= 1
+    return start
 
 
-def _resized(line: int, cells: list[str], layout: Layout) -> list[str]:
-    width = len(layout.names)
-    # Between spaces nothing marks an empty cell; only after a lone first cell is its place clear.
-    unclear = layout.delimiter == " " and 1 < len(cells) < width
-    if unclear or any(map(str.strip, cells[width:])):
-        raise InputError(
-            f"line {line} has {len(cells)} cells, but the table has {width} columns "
-            f"({', '.join(layout.names)}); a cell that holds the delimiter needs quotes"
-        )
-    return cells + [""] * (width - len(cells))
+def _in_slots(rows: Iterator[Row], slots: list[int]) -> Iterator[Row]:
+    """Rows whose cells are aligned by repeated delimiters, each cell in its column."""
+    for line, cells in rows:
+        filled = [cell for cell in cells if cell.strip()]
+        if len(filled) == len(slots) and not COMMENT.match(cells[0]):
+            placed = dict(zip(slots, filled, strict=True))
+            cells = [placed.get(i, "") for i in range(slots[-1] + 1)]
+        yield line, cells

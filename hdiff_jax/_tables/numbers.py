@@ -10,6 +10,8 @@ from .._errors import InputError
 
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "-", "?")
 
+SKIP_HINT = "--skip-bad-rows leaves such rows out"
+
 _GROUPING = "'’ \u00a0\u202f"
 
 
@@ -58,37 +60,39 @@ def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
     )
 
 
-def read_numbers(column: Column, decimal: str) -> tuple[Column, np.ndarray]:
-    """The column written plainly (see `_plain`), and its values, NaN where missing."""
+def read_numbers(column: Column, decimal: str, skip: bool) -> tuple[Column, np.ndarray]:
+    """The column written plainly (see `_plain`), and its values, NaN where missing.
+
+    A cell that is no finite number is an error or, if such are to be skipped, infinite.
+    """
     values = _floats(column.text) if decimal == "." else None
     text = column.text
     if values is None:
-        text = _plain(column, decimal)
-        values = _floats(text)
-    if values is None or np.isinf(values).any():
-        row, fault = (
-            (_first_fault(text), "this is not a number")
-            if values is None
-            else (int(np.isinf(values).argmax()), "the value is infinite")
+        text = _plain(column.text, decimal)
+        values = _floats_or_infinity(text, skip)
+    if not skip and np.isinf(values).any():
+        row = int(np.isinf(values).argmax())
+        fault = (
+            "this is not a number"
+            if _floats(text[row : row + 1]) is None
+            else "the value is infinite"
         )
+        if {*str(column.text[row])} & {*_OTHER[decimal], *_GROUPING}:
+            fault += f" with the decimal mark {decimal!r}"
         raise InputError(
-            f"{column.place(row)}: {fault}; correct it, or leave the cell empty if it is missing"
+            f"{column.place(row)}: {fault}; correct it, or leave the cell empty if it is missing. "
+            + SKIP_HINT
         )
     return column._replace(text=text), values
 
 
-def _plain(column: Column, decimal: str) -> np.ndarray:
+def _plain(cells: np.ndarray, decimal: str) -> np.ndarray:
     """The text with decimal points, plain minus signs, no grouping and "nan" where missing."""
-    text = np.strings.replace(column.text, "−", "-")
+    text = np.strings.replace(cells, "−", "-")
     text[np.isin(np.strings.lower(text), np.array(MISSING, text.dtype))] = "nan"
     for mark in _OTHER[decimal] + _GROUPING:
-        rows = np.flatnonzero(_has(text, mark))
-        for i in rows.tolist():
-            if not _NUMBER[decimal].fullmatch(str(text[i])):
-                raise InputError(
-                    f"{column.place(i)}: this is not a number with the decimal mark {decimal!r}"
-                )
-        text[rows] = np.strings.replace(text[rows], mark, "")
+        for i in np.flatnonzero(_has(text, mark)).tolist():
+            text[i] = text[i].replace(mark, "") if _NUMBER[decimal].fullmatch(text[i]) else "?"
     return np.strings.replace(text, decimal, ".")
 
 
@@ -102,9 +106,14 @@ def _floats(text: np.ndarray) -> np.ndarray | None:
     return None if _has(text, "_").any() else values
 
 
-def _first_fault(text: np.ndarray) -> int:
-    low, high = 0, len(text)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if _floats(text[low:middle]) is None else (middle, high)
-    return low
+def _floats_or_infinity(text: np.ndarray, every: bool) -> np.ndarray:
+    """Find ``every`` faulty cell by halving, or only the first; the rest are then infinite too."""
+    values = _floats(text)
+    if values is not None or len(text) == 1:
+        return np.full(1, np.inf) if values is None else values
+    first, second = np.array_split(text, 2)
+    values = _floats_or_infinity(first, every)
+    go_on = every or not np.isinf(values).any()
+    return np.append(
+        values, _floats_or_infinity(second, every) if go_on else np.full(len(second), np.inf)
+    )

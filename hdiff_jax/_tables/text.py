@@ -7,7 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._errors import InputError
-from .._files import PathLike
 
 # About a hundred million rows. Reading takes some four times the file's size in memory.
 MAX_BYTES = 2**31
@@ -21,28 +20,38 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an xls workbook",
     b"\x1f\x8b": "compressed with gzip",
-    b"PAR1": "a Parquet file",
     b"\x89HDF": "an HDF5 file",
     b"MATLAB 5": "a MATLAB file",
 }
 
 
-def load_text(path: PathLike, encoding: str | None) -> Callable[[], io.TextIOWrapper]:
-    """Read a file or pipe once, and return a function that opens its text from the start."""
+def load_bytes(path: Path) -> bytes:
+    """Read a file or pipe once."""
+    content = io.BytesIO()
     try:
-        if Path(path).stat().st_size > MAX_BYTES:
-            raise InputError("the file is larger than 2 GiB; split it")
-        content = Path(path).read_bytes()
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            # A pipe has no size until it has been read.
+            while size <= MAX_BYTES and content.write(file.read(2**20)):
+                size = content.tell()
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
+    if size > MAX_BYTES:
+        raise InputError("the file is larger than 2 GiB; split it")
+    return content.getvalue()
+
+
+def as_text(
+    content: bytes, encoding: str | None, path: Path
+) -> tuple[Callable[[], io.TextIOWrapper], bool]:
+    """A function that opens the text from its start, and whether the last line has its end."""
     for start, kind in _NOT_TEXT.items():
         if content.startswith(start):
             raise InputError(f"the file is {kind}; save or unpack it as CSV")
-    # An old DOS program ends its file with Ctrl-Z.
-    content = content.removesuffix(b"\x1a") if b"\0" not in content[:99] else content
+    # An old DOS program ends its file with Ctrl-Z, and a logger that lost power with zeros.
+    content = content.rstrip(b"\x1a\0") if b"\0" not in content[:99] else content
 
     def text(encoding: str) -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(content), encoding)
@@ -68,9 +77,9 @@ def load_text(path: PathLike, encoding: str | None) -> Callable[[], io.TextIOWra
         warnings.warn(
             f"{path} is not UTF-8 and is read as {chosen}. Numbers do not depend on that; if a "
             "column's name comes out wrong, give --encoding",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return lambda: text(chosen)
+    return lambda: text(chosen), content[-4:].rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
 def _marked(content: bytes) -> str | None:

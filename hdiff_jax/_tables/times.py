@@ -1,5 +1,6 @@
 """A column of times as the time elapsed since its first row, with no digit lost."""
 
+import bisect
 import re
 from decimal import Decimal
 
@@ -8,23 +9,34 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from .._errors import InputError
-from .layout import CHUNK
-from .numbers import Column
+from .cells import CHUNK
+from .numbers import SKIP_HINT, Column
 
 _STAMP = re.compile(r".*\d:\d.*|\d+([-/.])\d+\1\d+.*|\d{8}T.*|.*[A-Za-z]{3}.*\d{4}")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?")
 _DATE_LAST = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)(?!\d)([\sT,]*)")
+# Where clocks roll over: counters, also when they are printed in larger units; an hour, a day.
+COUNTERS = [2**bits / 10**digits for digits in (0, 3, 6) for bits in (32, 31, 24, 16)]
+CLOCKS = [3600.0, 86400.0]
+# More rows than this that lie back in time, one after the other, are a second recording.
+_STRAGGLERS = 10
 
 
 def is_timestamp(column: Column) -> bool:
     """Whether the column holds dates or clock times, and not plain numbers."""
-    return any(_STAMP.fullmatch(cell) for cell in column.text[:2].tolist())
+    return bool(_STAMP.fullmatch(_sample(column.text)))
+
+
+def _sample(text: np.ndarray) -> str:
+    """A usual cell among the first: the one of median length."""
+    cells = sorted(text[:9].tolist(), key=len)
+    return cells[len(cells) // 2][:80]
 
 
 def elapsed_from_numbers(column: Column, values: np.ndarray) -> np.ndarray:
     """Subtract the first time in decimal: at 1.7e9 s a float has only six digits left."""
     elapsed = values.copy()
-    if np.isfinite(elapsed).all() and elapsed[0] != 0:
+    if len(elapsed) and np.isfinite(elapsed).all() and elapsed[0] != 0:
         origin = Decimal(column.text[0])
         for start in range(0, len(elapsed), CHUNK):
             cells = column.text[start : start + CHUNK].tolist()
@@ -32,33 +44,93 @@ def elapsed_from_numbers(column: Column, values: np.ndarray) -> np.ndarray:
     return elapsed
 
 
-def elapsed_from_timestamps(column: Column, time_format: str | None) -> np.ndarray:
-    """Seconds since the first row. A date that reads two ways must give the same seconds."""
+def elapsed_from_timestamps(column: Column, time_format: str | None, skip: bool) -> np.ndarray:
+    """Seconds since the first row. A date that reads two ways must give the same seconds.
+
+    A cell that cannot be read is an error or, if such are to be skipped, NaN.
+    """
     text = column.text
     if time_format is None:
         for old, new in ((", ", " "), (",", "."), (" UTC", "Z")):
-            text = (
-                np.strings.replace(text, old, new)
-                if any(old in cell for cell in text[:2])
-                else text
-            )
-    formats = [time_format] if time_format else _formats(str(text[0]))
+            text = np.strings.replace(text, old, new) if old in "|".join(text[:9]) else text
+    formats = [time_format] if time_format else _formats(_sample(text))
     readings = [_seconds(text, option) for option in formats]
-    complete = [seconds for seconds in readings if not np.isnan(seconds).any()]
-    if not complete:
+    allowed = min(np.isnan(seconds).sum() for seconds in readings) if skip else 0
+    complete = [seconds for seconds in readings if np.isnan(seconds).sum() <= allowed]
+    if not complete or 2 * allowed > len(text):
         i = max(int(np.isnan(seconds).argmax()) for seconds in readings)
         raise InputError(
             f"{column.place(i)}: cannot read this time; use numbers or ISO 8601, or describe it "
-            "with --time-format, such as '%d.%m.%Y %H:%M:%S'"
+            f"with --time-format, such as '%d.%m.%Y %H:%M:%S'. {SKIP_HINT}"
         )
-    # Of two readings, one whose times go backward is the wrong one.
-    complete = [seconds for seconds in complete if (np.diff(seconds) > 0).all()] or complete[:1]
-    if not np.array_equal(complete[0], complete[-1]):
+    # Of two readings, one whose times go backward more often is the wrong one.
+    backward = [(np.diff(seconds) < 0).sum() for seconds in complete]
+    complete = [s for s, count in zip(complete, backward, strict=True) if count == min(backward)]
+    if not np.array_equal(complete[0], complete[-1], equal_nan=True):
         raise InputError(
             f"{column.place(0)}: this time can be read in two ways; give --time-format "
             f"'{formats[0]}' or '{formats[-1]}'"
         )
     return complete[0]
+
+
+def unwrapped(t: np.ndarray, periods: list[float], column: Column) -> tuple[np.ndarray, list[str]]:
+    """Undo the falls of a clock that, with one of ``periods`` added, are ordinary steps."""
+    steps = np.diff(t)
+    if not ((steps < 0).any() and (steps > 0).any()):
+        return t, []
+    ordinary = 2 * np.quantile(steps[steps > 0], 0.9, method="lower")
+    for period in periods:
+        rolls = (steps < -period / 2) & (steps + period > 0)
+        rolls &= steps + period <= max(ordinary, period / 1000)
+        # After one stray time the clock would leap back to where it was.
+        if rolls.any() and not (steps > period / 2).any():
+            note = f"{column.place(int(rolls.argmax()) + 1)}: the clock rolls over at {period:.10g}"
+            return t + period * np.append(0, rolls.cumsum()), [f"{note}, and is unwrapped"]
+    return t, []
+
+
+def in_order(t: np.ndarray, column: Column, skip: bool) -> np.ndarray | None:
+    """None if the times increase; else an error or, with ``skip``, the rows to keep."""
+    faults = np.isnan(t) | np.append(False, t[1:] <= t[:-1])
+    if not faults.any():
+        return None
+    if not skip:
+        i = int(faults.argmax())
+        fault = (
+            "is missing"
+            if np.isnan(t[i])
+            else "is repeated"
+            if t[i] == t[i - 1]
+            else "goes backward"
+        )
+        raise InputError(
+            f"{column.place(i)}: the time {fault}, and times must increase. {SKIP_HINT}; if the "
+            "samples are evenly spaced, give --dt in place of the times"
+        )
+    # The longest increasing subsequence: one time far ahead must not cost all rows after it.
+    starts: list[float] = []
+    lengths = np.empty(len(t), int)
+    for i in range(len(t) - 1, -1, -1):
+        lengths[i] = length = bisect.bisect_left(starts, -t[i])
+        starts[length : length + 1] = [-t[i]]
+    kept: list[int] = []
+    for i, length in enumerate(lengths.tolist()):
+        if length == len(starts) - 1 - len(kept) and (not kept or t[i] > t[kept[-1]]):
+            kept.append(i)
+    ends = np.array([-1, *kept, len(t)])
+    for gap in np.flatnonzero(np.diff(ends) > _STRAGGLERS + 1):
+        if len(np.unique(t[ends[gap] + 1 : ends[gap + 1]])) > _STRAGGLERS:
+            first = max(ends[gap], 0)
+            i = first + int(np.diff(t[first : ends[gap + 1] + 1]).argmin()) + 1
+            raise InputError(f"{column.place(i)}: the clock starts again; split the file there")
+    return np.array(kept)
+
+
+def apparent_unit(first: float) -> str | None:
+    """The unit in which a time is a date from 2001 to 2065, counted from 1970."""
+    units = {"ms": 1e12, "us": 1e15, "ns": 1e18}
+    return next((unit for unit, low in units.items() if low <= first < 3 * low), None)
 
 
 def _formats(cell: str) -> list[str]:
@@ -100,7 +172,7 @@ def _seconds(text: np.ndarray, time_format: str) -> np.ndarray:
             stamps = finer.fillna(stamps)
         parts.append(stamps.dt.tz_localize(None).to_numpy())
     times = np.concatenate(parts)
-    return (times - times[0]) / np.timedelta64(1, "s")
+    return (times - times[np.isnat(times).argmin()]) / np.timedelta64(1, "s")
 
 
 def _stamps(cells: pd.Series, time_format: str) -> pd.Series:

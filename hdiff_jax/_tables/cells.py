@@ -1,0 +1,55 @@
+"""What a cell of a table looks like: a value, a unit, the name of a time, a comment."""
+
+import re
+import unicodedata
+
+Row = tuple[int, list[str]]
+
+# Rows are held as Python objects only this many at a time.
+CHUNK = 2**16
+
+# A number or a timestamp, loosely: the strict reading comes later, with its own messages.
+_VALUE = re.compile(
+    r"[-+−]?(\d{1,3}([\s'’]\d{3})+)?[\d.,]*\d[.,]?([eEdD][-+−]?\d+)?|[-+]?inf(inity)?"
+    r"|[-+−]?\d{1,3}([\s'’]\d{3})+"
+    r"|\d[\d./-]*[-/.]\d+([T\s,]+\d[\d:.,]*\s*([AP]M|Z|UTC|[-+][\d:]+)?)?|\d+:[\d:.,]+(\s*[AP]M)?"
+    r"|\d{8}T[\d.,]+(Z|[-+]\d+)?",
+    re.IGNORECASE,
+)
+# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
+COMMENT = re.compile(r"(?!#N/A$|#[A-Z/0]+[!?]$)#|%|//")
+UNIT = re.compile(
+    r"([kMmµμunc]?(s|m|V|A|N|Nm|g|Pa|Hz|W|T|bar|rad)|°[CF]?|%|(?i:deg(ree)?s?|degc|rpm|volts?"
+    r"|amp(ere)?s?|watts?|met(er|re)s?|counts?|ticks?|secs?|(milli|micro)?seconds?|min|units?))"
+    r"(/\w{1,3}(\^?[23²³])?)?"
+)
+TIME_NAME = re.compile(r"(t|time|timestamp|datetime|date)([\W_].*)?")
+
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_SPELLINGS = {
+    "ns": r"ns(ecs?)?|nanos(ec(ond)?s?)?",
+    "us": r"[uμ]s(ecs?)?|micros(ec(ond)?s?)?",
+    "ms": r"ms(ecs?)?|millis(ec(ond)?s?)?",
+    "s": r"s|sec(ond)?s?",
+    "min": r"min(ute)?s?",
+    "h": r"h|hours?",
+}
+
+
+def is_value(cell: str) -> bool:
+    # No value is this long but for its digits, and the cap bounds the pattern's backtracking.
+    cell = cell if len(cell) < 80 else re.sub(r"\d{9,}", "0" * 8, cell)
+    return len(cell) < 80 and _VALUE.fullmatch(cell) is not None
+
+
+def key(name: str) -> str:
+    """A column's name without regard to letter case, spacing and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def time_unit_in(text: str) -> str | None:
+    """The unit of time with which "ms", "t_us", "TimeUS" or "time (s)" ends. "m/s" has none."""
+    text = key(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[-80:]))
+    word = re.search(r"(?:^|[\s_.(\[]|(?<=\bt)/|(?<=time)/)([^\W_]+)[\s)\]]*$", text)
+    units = (unit for unit, form in _SPELLINGS.items() if word and re.fullmatch(form, word[1]))
+    return next(units, None)

@@ -1,0 +1,99 @@
+"""Which column a user means. A doubt is an error that says how to settle it."""
+
+import difflib
+import re
+from collections.abc import Sequence
+
+from .._errors import InputError
+from .cells import TIME_NAME, is_value, key
+from .header import Heading
+from .layout import Table
+
+_LISTED = 20
+_OTHER_TIME_NAME = re.compile(r"(zeit|temps|tiempo|tempo|tijd|x-axis|elapsed)([\W_].*)?")
+
+
+def wanted_keys(names: Sequence[str]) -> set[str]:
+    """The keys of those among a user's words that must be names in the header."""
+    words = (name for name in names if not is_value(name.removeprefix("number:")))
+    return {key(name.removeprefix("name:")) for name in words}
+
+
+def listing(headings: Sequence[Heading], near: str = "") -> str:
+    """The names as the file has them. Of many, the first and those most like ``near``."""
+    names = [(heading.mark + heading.name)[:60] for heading in headings]
+    if len(names) <= _LISTED:
+        return ", ".join(map(repr, names))
+    shown = dict.fromkeys(names[:8] + difflib.get_close_matches(near[:60], names, 4) + names[-1:])
+    return f"{', '.join(map(repr, shown))} and {len(names) - len(shown):,} more"
+
+
+def place(headings: Sequence[Heading], word: str, what: str = "column") -> int:
+    """The index for a name, a number from 1, ``name:NAME`` or ``number:NUMBER``."""
+    said, _, rest = word.partition(":")
+    if said not in ("name", "number") or any(heading.name == word for heading in headings):
+        said, rest = "", word
+    found = [i for i, heading in enumerate(headings) if heading.name == rest]
+    found = found or [i for i, heading in enumerate(headings) if key(heading.name) == key(rest)]
+    found = found or [i for i, heading in enumerate(headings) if key(rest) in heading.aliases]
+    if said != "name" and rest in map(str, range(1, len(headings) + 1)):
+        if said or found in ([], [int(rest) - 1]):
+            return int(rest) - 1
+        raise InputError(
+            f"{rest!r} is the name of {what} {found[0] + 1} and the number of another; "
+            f"give name:{rest} or number:{rest}"
+        )
+    if not found or said == "number":
+        raise InputError(f"there is no {what} {word[:60]!r}; there are: {listing(headings, rest)}")
+    if len(found) > 1:
+        plain = not any(heading.name.isdigit() for heading in headings)
+        numbers = " or ".join(f"{'' if plain else 'number:'}{i + 1}" for i in found[:_LISTED])
+        names = [headings[i] for i in found]
+        other = f", or one of {listing(names)}" if len({h.name for h in names}) > 1 else ""
+        raise InputError(f"several {what}s are called {rest!r}; give its number, {numbers}{other}")
+    return found[0]
+
+
+def find_column(table: Table, word: str) -> int:
+    """As `place`, but a name in a row that does not line up is refused for that cause."""
+    try:
+        return place(table.headings, word)
+    except InputError as error:
+        lines = [line for line, text in table.misfits if key(word) in key(text)]
+        if is_value(word) or not lines or "there is no" not in str(error):
+            raise
+    raise InputError(
+        f"{word!r} is on line {lines[-1]}, whose names do not line up with the "
+        f"{len(table.headings)} columns of data; correct that line, or give the columns by number"
+    )
+
+
+def choose(
+    table: Table, time: int | None, signals: list[int], others: list[int], needs_time: bool
+) -> tuple[int | None, bool, list[int]]:
+    """The time column, whether it is a mere guess, and the signals; found where that is safe."""
+    headings, taken = table.headings, [time, *signals, *others]
+    # Among several signals the time may be one.
+    distinct = taken[1:] if len(signals) > 1 and time not in others else taken
+    if len(set(distinct)) < len(distinct):
+        raise InputError("the time, the signals and the references must be different columns")
+    columns = table.filled if table.steps and needs_time else range(len(headings))
+    free = [i for i in columns if i not in taken and i < len(headings)]
+    guessed = False
+    if time is None:
+        pool = free + signals if len(signals) > 1 else free if len(free) > (not signals) else []
+        timelike = [i for i in pool if TIME_NAME.fullmatch(key(headings[i].name))]
+        timelike = timelike or [
+            i for i in pool if headings[i].unit or _OTHER_TIME_NAME.fullmatch(key(headings[i].name))
+        ]
+        guessed = len(timelike) != 1
+        if not guessed or (needs_time and pool and len(free) == 1 + (not signals)):
+            time = (timelike or free)[0]
+            free = [i for i in free if i != time]
+    if needs_time and time is None and not table.steps:
+        raise InputError(
+            f"name the time column with --time, or give --dt; there are: {listing(headings)}"
+        )
+    if not signals and len(free) != 1:
+        raise InputError(f"name the signal's column with --column; there are: {listing(headings)}")
+    return time if needs_time else None, guessed, signals or free
