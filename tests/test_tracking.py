@@ -71,8 +71,8 @@ def glitches(length):
     [
         (0, 0, 0, 0),
         (300 * T, 300, 0, 0),
-        (1000.0 * (T > 0), 0, 2, 1),
-        (1000.0 * (T == DT), 0, 2, 1),
+        (1000.0 * (T > 0), 0, 0, 1),
+        (1000.0 * (T == DT), 0, 0, 1),
         (glitches(1), 0, 7, 0),
         (glitches(2), 0, 14, 0),
         (5.0 * (T > 1), 0, 2, 1),
@@ -85,6 +85,12 @@ def test_it_finds_the_signal_and_keeps_it(design, added, speed, skipped, restart
     stream = Stream(design)
     stream.process(x)
     assert stream.counts == {"lagging": 0, "skipped": skipped, "restarted": restarted}
+
+
+@pytest.mark.parametrize("share", [1 / 2, 1 / 3, 0.1])
+def test_a_wrong_first_angle_does_not_lock_on_an_alias(design, share):
+    x = (WAVE + NOISE + 16 * share * (T > 0)) % 16
+    assert np.abs(looped(design.replace(period=16), x[:100])[:, 1] - SLOPE[:100])[10:].max() < 0.4
 
 
 def test_frequent_jumps_are_all_survived_with_the_speed_kept(design):

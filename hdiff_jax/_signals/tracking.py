@@ -92,12 +92,13 @@ def judge(
     # The first n samples only define a polynomial, and cannot contradict it.
     size = ops.where(count > order, abs(miss), 0)
     inlier, outlier = size <= watch.gate, size > watch.gate
-    skipped = outlier & (watch.skipped < MAX_SKIPPED)
-    believed = outlier & (watch.skipped >= MAX_SKIPPED)
+    # Until a prediction has come true, an earlier sample is as likely to be the wrong one.
+    doubted = outlier & (count > order + 1)
+    skipped = doubted & (watch.skipped < MAX_SKIPPED)
     # Outliers that agree are a jump of the level, across which the derivatives are kept.
-    jump = believed & (abs(miss - watch.miss) <= tracking.limit)
-    lost = believed & (abs(miss - watch.miss) > tracking.limit)
-    count = ops.where(lost, 1, ops.where((count - order) * dt > tracking.memory, math.inf, count))
+    jump = doubted & (watch.skipped >= MAX_SKIPPED) & (abs(miss - watch.miss) <= tracking.limit)
+    lost = ops.where(skipped | jump, False, outlier)
+    count = ops.where(lost, 1, ops.where((count - order - 1) * dt > tracking.memory, math.inf, count))
     gate = ops.maximum(ops.maximum(GATE_DECAY * watch.gate, GATE_MARGIN * size), tracking.limit)
     status = ops.where((size > tracking.limit) & (count == math.inf), LAGGING, TRACKING)
     status = ops.where(outlier, ops.where(skipped, SKIPPED, RESTARTED), status)

@@ -138,11 +138,13 @@ static inline uint8_t ${name}_judge(${name}_state *s, ${real} miss, uint32_t siz
         s->skipped = 0;
         return 1;
     }
-    s->skipped = (uint8_t)(s->skipped < ${max_skipped} ? s->skipped + 1 : 0);
+    /* Until a prediction has come true, an earlier sample is as likely to be the wrong one. */
+    const uint8_t doubted = s->count != ${NAME}_ORDER + 1;
+    s->skipped = (uint8_t)(doubted && s->skipped < ${max_skipped} ? s->skipped + 1 : 0);
     s->status = s->skipped ? ${NAME}_SKIPPED : ${NAME}_RESTARTED;
     if (s->skipped) {
         s->gate += 65536;
-    } else if (${name}_log(miss - last) <= ${limit}) { /* outliers that agree: the level jumped */
+    } else if (doubted && ${name}_log(miss - last) <= ${limit}) { /* they agree: the level jumped */
         s->gate -= ${max_skipped} * 65536;
     } else { /* start the memory afresh */
         s->gate += 65536;

@@ -98,7 +98,7 @@ static inline int ${name}_judge(${name}_state *s, ${real} miss, ${real} dt)
     s->count += 1;
     /* The first samples only define a polynomial, and cannot contradict it. */
     const ${real} size = s->count > ${NAME}_ORDER ? fabs${f}(miss) : 0, last = s->miss;
-    if ((s->count - ${NAME}_ORDER) * dt > ${memory}) s->count = INFINITY;
+    if ((s->count - ${NAME}_ORDER - 1) * dt > ${memory}) s->count = INFINITY;
     s->miss = miss;
     if (size <= s->gate) {
         s->gate = fmax${f}(fmax${f}(${gate_decay} * s->gate, ${gate_margin} * size), ${limit});
@@ -106,11 +106,13 @@ static inline int ${name}_judge(${name}_state *s, ${real} miss, ${real} dt)
         s->skipped = 0;
         return 1;
     }
-    s->skipped = s->skipped < ${max_skipped} ? s->skipped + 1 : 0;
+    /* Until a prediction has come true, an earlier sample is as likely to be the wrong one. */
+    const int doubted = s->count > ${NAME}_ORDER + 1;
+    s->skipped = doubted && s->skipped < ${max_skipped} ? s->skipped + 1 : 0;
     s->status = s->skipped ? ${NAME}_SKIPPED : ${NAME}_RESTARTED;
     if (s->skipped) {
         s->gate *= 2;
-    } else if (fabs${f}(miss - last) <= ${limit}) { /* outliers that agree: the level jumped */
+    } else if (doubted && fabs${f}(miss - last) <= ${limit}) { /* they agree: the level jumped */
         s->gate /= 1 << ${max_skipped};
     } else { /* start the memory afresh */
         s->gate *= 2;

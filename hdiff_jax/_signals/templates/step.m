@@ -79,14 +79,14 @@ miss = z(m + 1) - change;
 //if tracking
 limit = ${limit}; before = s.miss; s.miss = miss; s.count = s.count + 1;
 distance = abs(miss) * (s.count > n); % The first samples only define a polynomial.
-if (s.count - n) * dt > ${memory}, s.count = Inf; end
+if (s.count - n - 1) * dt > ${memory}, s.count = Inf; end
 if distance <= s.gate
     s.gate = max([${gate_decay} * s.gate, ${gate_margin} * distance, limit]);
     s.status = double(distance > limit && isinf(s.count)); s.skipped = 0;
-elseif s.skipped < ${max_skipped} % A glitch is replaced by the prediction.
+elseif s.count > n + 1 && s.skipped < ${max_skipped} % A glitch is replaced by the prediction.
     s.gate = 2 * s.gate; s.status = 2; s.skipped = s.skipped + 1;
     last = s.sample + z(m + 1); miss = 0;
-elseif abs(miss - before) <= limit % Outliers that agree are a jump of the level.
+elseif s.count > n + 1 && abs(miss - before) <= limit % Outliers that agree are a jump of the level.
     s.gate = s.gate / 2 ^ ${max_skipped}; s.status = 3; s.skipped = 0; miss = 0;
 else % Start the memory afresh.
     s.gate = 2 * s.gate; s.status = 3; s.skipped = 0; miss = 0; s.count = 1; z(1:m) = 0;
