@@ -7,17 +7,21 @@ import argparse
 import ctypes
 import subprocess
 import tempfile
-from collections.abc import Iterator
+import time
+import timeit
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 import hdiff_jax as hd
+from hdiff_jax._signals.tracking import Tracking
 
-from .harness import best_time, print_table, run_hdiff, run_python
+from .harness import print_table, run_hdiff, run_python
 
 DT = 0.001
 COUNT = 2**18
+KINDS = ("explicit", "implicit", "tracking")
 DRIVER = """
 #include "diff.h"
 void run(int n, const double *x, const double *dt, double *out) {
@@ -36,14 +40,26 @@ def signal(count: int, start: int = 0) -> np.ndarray:
     return np.sin(3 * DT * (start + np.arange(count))) + noise
 
 
-def step_times(order: int, method: str, folder: Path) -> list[object]:
+def best_time(work: Callable[[], object], repeats: int = 5) -> float:
+    """The least CPU time of several runs, in seconds."""
+    return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
+
+
+def step_times(order: int, kind: str, folder: Path) -> list[object]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    diff, x, steps = hd.Differentiator(L=3, order=order), signal(COUNT), np.full(COUNT, DT)
-    hd.export_c(diff, folder / "diff.h", method=method)
+    x, steps, differentiator = (
+        signal(COUNT),
+        np.full(COUNT, DT),
+        hd.Differentiator(L=3, order=order),
+    )
+    design = hd.Design(differentiator, method="explicit" if kind == "explicit" else "implicit")
+    if kind == "tracking":
+        design = design.replace(tracking=Tracking.suited(differentiator, 1e-3, limit=0.1))
+    hd.export_c(design, folder / "diff.h")
     (folder / "driver.c").write_text(DRIVER)
-    name = f"{method}{order}.so"
+    name = f"{kind}{order}.so"
     subprocess.run(f"cc -O2 -shared -fPIC driver.c -o {name} -lm".split(), cwd=folder, check=True)
     library = ctypes.CDLL(str(folder / name))
 
@@ -52,19 +68,19 @@ def step_times(order: int, method: str, folder: Path) -> list[object]:
         library.run(COUNT, x.ctypes, steps.ctypes, out.ctypes)
         return out
 
-    init, step = hd.stepper(diff, method=method)
+    init, step = hd.stepper(design)
     scan = jax.jit(lambda *rows: jax.lax.scan(lambda s, row: step(s, *row), init(), rows)[1])
     runs = [
         in_c,
-        lambda: hd.Stream(diff, method=method).process(x, steps),
+        lambda: hd.Stream(design).process(x, steps),
         lambda: scan(x, steps).block_until_ready(),
     ]
     # Taking turns exposes all three to the same load.
     c, arrays, scanned = np.min([[best_time(run, 1) for run in runs] for _ in range(15)], axis=0)
     np.testing.assert_allclose(runs[1](), in_c(), atol=1e-6)
-    stream, few = hd.Stream(diff, DT, method=method), x[:2000].tolist()
+    stream, few = hd.Stream(design, DT), x[:2000].tolist()
     loop = best_time(lambda: [stream.update(sample) for sample in few]) / len(few)
-    return [method, order, c / COUNT * 1e9, arrays / c, scanned / c, loop * 1e6]
+    return [kind, order, c / COUNT * 1e9, arrays / c, scanned / c, loop * 1e6]
 
 
 def file_rows(counts: list[int], folder: Path) -> Iterator[list[object]]:
@@ -105,8 +121,8 @@ def main() -> None:
         print_table("Arrays", ["rows", "fit (s)", "differentiate (s)"], map(array_times, counts))
         print_table(
             "One step, in float64",
-            ["method", "order", "C (ns)", "arrays / C", "stepper in scan / C", "Python loop (µs)"],
-            (step_times(n, m, Path(name)) for m in ("explicit", "implicit") for n in (2, 3, 5)),
+            ["step", "order", "C (ns)", "arrays / C", "stepper in scan / C", "Python loop (µs)"],
+            (step_times(n, m, Path(name)) for m in KINDS for n in (2, 3, 5)),
         )
 
 

@@ -123,7 +123,10 @@ def fixed_constants(design: Design, literal: Callable[..., str], position: str) 
         "estimates": _estimates(design, literal, position),
     }
     if tracking := design.tracking:
-        watch, last = first_watch(tracking, n + m, 0.0), min(n + 1 + int(tracking.memory / dt), 2**24)
+        watch, last = (
+            first_watch(tracking, n + m, 0.0),
+            min(n + 1 + int(tracking.memory / dt), 2**24),
+        )
         tables["fits"] = _tabulate(fits, math.log2(n + m + 1), math.log2(last + m + 1))
         constants |= {
             "first_count": int(not tracking.from_rest),

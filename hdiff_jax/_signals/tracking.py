@@ -98,7 +98,9 @@ def judge(
     # Outliers that agree are a jump of the level, across which the derivatives are kept.
     jump = doubted & (watch.skipped >= MAX_SKIPPED) & (abs(miss - watch.miss) <= tracking.limit)
     lost = ops.where(skipped | jump, False, outlier)
-    count = ops.where(lost, 1, ops.where((count - order - 1) * dt > tracking.memory, math.inf, count))
+    count = ops.where(
+        lost, 1, ops.where((count - order - 1) * dt > tracking.memory, math.inf, count)
+    )
     gate = ops.maximum(ops.maximum(GATE_DECAY * watch.gate, GATE_MARGIN * size), tracking.limit)
     status = ops.where((size > tracking.limit) & (count == math.inf), LAGGING, TRACKING)
     status = ops.where(outlier, ops.where(skipped, SKIPPED, RESTARTED), status)
