@@ -20,6 +20,7 @@ from hdiff_jax._sweep.launch import cluster_options
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 SMALL = "--d=-1,-0.9,-0.5,0.25", "--L", "0.3:2:30", "--a-tilde", "16.72"
+_SCHEDULING = "SLURM", "OMPI", "JAX_COORD", "JAX_LOCAL", "CUDA_VIS", "ROCR_VIS", "HIP_VIS"
 SLURM = {
     "SLURM_STEP_NUM_TASKS": "4",
     "SLURM_PROCID": "3",
@@ -35,7 +36,7 @@ OPEN_MPI = {
 
 @pytest.fixture(autouse=True)
 def no_scheduler(monkeypatch):
-    for name in [name for name in os.environ if name.startswith(("SLURM", "OMPI", "JAX_COORD"))]:
+    for name in [name for name in os.environ if name.startswith(_SCHEDULING)]:
         monkeypatch.delenv(name)
 
 
@@ -200,6 +201,29 @@ def test_a_scheduler_starts_the_processes(env, coordinator, method, hdiff, monke
     assert options["cluster_detection_method"] == method
     assert options.get("coordinator_bind_address") == coordinator
     assert cluster_options(None, 1, None) is None
+
+
+@pytest.mark.parametrize(
+    ("env", "devices"),
+    [
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, [1]),
+        ({"CUDA_VISIBLE_DEVICES": "3"}, [0]),
+        ({"SLURM_GPUS_PER_TASK": "1"}, [0]),
+        ({"SLURM_GPUS_PER_TASK": "2", "ROCR_VISIBLE_DEVICES": "2,3"}, [0, 1]),
+        ({"JAX_LOCAL_DEVICE_IDS": "2,3"}, None),
+    ],
+)
+def test_a_process_takes_only_devices_that_it_sees(env, devices, monkeypatch):
+    for name, value in (SLURM | env).items():
+        monkeypatch.setenv(name, value)
+    assert cluster_options(None, None, None).get("local_device_ids") == devices
+
+
+def test_a_peer_that_never_arrives_gives_a_message(start):
+    impatient = "import sys, hdiff_jax._sweep.launch as l, hdiff_jax._cli as c; l._JOIN_TIMEOUT = 1"
+    child = start(*pair()[0], program=("-c", f"{impatient}; sys.exit(c.main())"))
+    status, _, err = ended(child)
+    assert status == 2 and "not all 2 had arrived" in err
 
 
 def test_bad_cluster_flags_are_refused_before_connecting(hdiff, monkeypatch):

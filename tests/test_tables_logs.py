@@ -70,6 +70,7 @@ def read(tmp_path):
         (body("t: {t}\nb: {b}\na: {a}"), "a"),
         (body("12:00:{t:06.3f} -> b:{b} a:{a}"), "a"),
         (body('{{"t": {t}, "a": {a}}}'), "a"),
+        (body("[{t}] [INFO] imu: b={b} a={a}"), "a"),
         ("t,a,note\n" + body("{t},{a},gain=5"), "a"),
     ],
 )
@@ -180,6 +181,9 @@ def test_a_huge_cell_is_refused(read, cell):
         ("X,a,Start,Increment,\nSequence,Volt,-1e0,2.5e-1\n" + body("{k},{a},"), None),
         ("# Sample rate: 0.004 kHz\nb,a\n" + body("{b},{a}"), "s"),
         ("Sampling interval (ms);250\nb;a\n" + body("{t}e3;{a}").replace("e3", "e2"), "s"),
+        ("dt_ms: 250\na,b\n" + body("{a},{b}"), "s"),
+        ("Rate: 4 Hz\na,b\n" + body("{a},{b}"), "s"),
+        ("b,a,t0 = -1,tInc = 2.5e-01\n" + body("{b},{a}"), None),
         ("dt = 250 ms\na\n" + body("{a}"), "s"),
         ("Sampling Frequency,4,Hz\na,b,c\n" + body("{a},{b},0"), "s"),
     ],
@@ -281,6 +285,13 @@ def test_without_times_a_skipped_sample_keeps_its_place(read):
         note="3 bad",
     )
     np.testing.assert_array_equal(data.values, [1, 2, np.nan, np.nan, 5, 6, 7, 8])
+
+
+def test_an_unlikely_guess_draws_a_warning(read):
+    read("a,y\n" + body("{a},{t}"), note="column 'y' is taken for the time")
+    read("t,a,b\nGain,1,1\n" + CSV, note="line 2 is taken for settings")
+    read("0,1,2\n" + CSV, "2", dt=1, note="line 1 is read as a sample")
+    assert read("0,1,2\n" + CSV, "name:1", dt=1).values.tolist() == A.tolist()
 
 
 def test_several_columns_share_one_file(tmp_path):

@@ -24,6 +24,9 @@ UNIT = re.compile(
     r"(/\w{1,3}(\^?[23²³])?)?"
 )
 TIME_NAME = re.compile(r"(t|time|timestamp|datetime|date)([\W_].*)?")
+OTHER_TIME_NAME = re.compile(
+    r"(zeit|temps|tiempo|tijd|x-axis|elapsed|millis|micros)([\W_].*)?|[muμ]s|time[mun]s"
+)
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _SPELLINGS = {

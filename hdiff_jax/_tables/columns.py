@@ -1,16 +1,14 @@
 """Which column a user means. A doubt is an error that says how to settle it."""
 
 import difflib
-import re
 from collections.abc import Sequence
 
 from .._errors import InputError
-from .cells import TIME_NAME, is_value, key
+from .cells import OTHER_TIME_NAME, TIME_NAME, is_value, key
 from .header import Heading
 from .layout import Table
 
 _LISTED = 20
-_OTHER_TIME_NAME = re.compile(r"(zeit|temps|tiempo|tempo|tijd|x-axis|elapsed)([\W_].*)?")
 
 
 def wanted_keys(names: Sequence[str]) -> set[str]:
@@ -68,6 +66,12 @@ def find_column(table: Table, word: str) -> int:
     )
 
 
+def _may_be_time(heading: Heading, is_first: bool) -> bool:
+    # Further right, a column in seconds is as likely to be a measured duration.
+    named = OTHER_TIME_NAME.fullmatch(key(heading.name)) or "timestamp" in heading.aliases
+    return bool(named or (is_first and heading.unit))
+
+
 def choose(
     table: Table, time: int | None, signals: list[int], others: list[int], needs_time: bool
 ) -> tuple[int | None, bool, list[int]]:
@@ -83,11 +87,11 @@ def choose(
     if time is None:
         pool = free + signals if len(signals) > 1 else free if len(free) > (not signals) else []
         timelike = [i for i in pool if TIME_NAME.fullmatch(key(headings[i].name))]
-        timelike = timelike or [
-            i for i in pool if headings[i].unit or _OTHER_TIME_NAME.fullmatch(key(headings[i].name))
-        ]
+        timelike = timelike or [i for i in pool if _may_be_time(headings[i], i == 0)]
         guessed = len(timelike) != 1
-        if not guessed or (needs_time and pool and len(free) == 1 + (not signals)):
+        # Where a step is stated, the first column is checked against it.
+        only_choice = len(free) == 1 + (not signals) or (table.steps and free[:1] == [0])
+        if not guessed or (needs_time and pool and only_choice):
             time = (timelike or free)[0]
             free = [i for i in free if i != time]
     if needs_time and time is None and not table.steps:

@@ -33,7 +33,7 @@ def open_table(
     if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content[:999]):
         return _parquet(content), True
     text, whole = as_text(content, encoding, path)
-    return labelled_table(text) or delimited_table(text, wanted), whole
+    return labelled_table(text, wanted) or delimited_table(text, wanted), whole
 
 
 @contextmanager
@@ -114,7 +114,9 @@ def _parquet(content: bytes) -> Table:
     headings = [
         Heading(
             field.name or f"column{i}",
-            frozenset({without_unit(field.name)}),
+            frozenset(
+                {"timestamp" if pa.types.is_timestamp(field.type) else without_unit(field.name)}
+            ),
             getattr(field.type, "unit", None) or time_unit_in(field.name),
         )
         for i, field in enumerate(fields, start=1)

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from .cells import COMMENT, TIME_NAME, UNIT, is_value, key, time_unit_in
+from .cells import COMMENT, OTHER_TIME_NAME, TIME_NAME, UNIT, is_value, key, time_unit_in
 
 # Loggers name such a last column, and then write no cell for it.
 _REMARK = re.compile(r"(comment|note|remark|annotation|event|marker|message)s?", re.IGNORECASE)
@@ -16,7 +16,7 @@ _LEVELS = 5
 
 
 class Heading(NamedTuple):
-    """A column's name, the keys of its other names, and the unit of time that it states."""
+    """A column's name, the keys of its other names, its unit of time, and its comment mark."""
 
     name: str
     aliases: frozenset[str] = frozenset()
@@ -25,11 +25,27 @@ class Heading(NamedTuple):
 
 
 class Header(NamedTuple):
-    """``slots`` are the columns in use, if delimiters are repeated to align the cells."""
+    """``slots`` are the columns in use, if delimiters are repeated to align the cells.
+
+    ``row`` is the header's among those above the data, and ``misfits`` do not line up with it.
+    """
 
     headings: list[Heading]
     slots: list[int] | None
     misfits: list[int]
+    row: int
+
+
+class _Merit(NamedTuple):
+    """What speaks for a row as the header, the weightiest first."""
+
+    wanted_names: int
+    reaches_last_column: bool
+    starts_as_names: bool
+    shares_delimiter: bool
+    names_time: bool
+    has_no_values: bool
+    is_not_units: bool
     row: int
 
 
@@ -42,7 +58,7 @@ def used(cells: list[str]) -> list[int]:
     return [i for i, cell in enumerate(cells) if cell]
 
 
-class _Lines:
+class _Alignment:
     """How rows of names line up with ``body``, rows that are surely data."""
 
     def __init__(self, body: list[list[str]], delimiter: str, width: int, widest: int) -> None:
@@ -70,10 +86,14 @@ class _Lines:
     def place(self, names: list[str], below: list[str]) -> tuple[list[str], bool] | None:
         """The names by column, and whether repeated delimiters align them; None if in doubt."""
         named = used(names)
-        # A name with no cell below it may be a remark, or a setting with its value in the next row.
+        # A name with no cell below it may be a remark, or a setting with its value.
         while named and named[-1] >= self.extent:
             setting = named[-1] < len(below) and is_value(below[named[-1]])
-            if not (setting or _REMARK.fullmatch(names[named[-1]])):
+            if not (
+                setting
+                or re.search(r"[:=] *[-+.\d]", names[named[-1]])
+                or _REMARK.fullmatch(names[named[-1]])
+            ):
                 break
             named.pop()
         if not named:
@@ -115,72 +135,91 @@ def _rejoined(parts: list[str], delimited: bool) -> list[str]:
 
 
 def _is_time(name: str) -> bool:
-    return TIME_NAME.fullmatch(key(name)) is not None
+    return bool(TIME_NAME.fullmatch(key(name)) or OTHER_TIME_NAME.fullmatch(key(name)))
+
+
+def _starts_as_units(names: list[str]) -> bool:
+    is_time_unit = time_unit_in(names[0]) and UNIT.fullmatch(names[0])
+    return bool(is_time_unit or re.fullmatch(r"[\[(].*[\])]|-|units?", names[0], re.IGNORECASE))
 
 
 def _is_units(names: list[str]) -> bool:
-    first, *rest = names
-    if re.fullmatch(r"[\[(].*[\])]|-|units?", first, re.I) or (
-        time_unit_in(first) and UNIT.fullmatch(first)
-    ):
-        return True
-    units = [name for name in rest if name and not is_value(name)]
-    return (
-        bool(units) and not _is_time(first) and all(UNIT.fullmatch(u.strip("[]()")) for u in units)
-    )
+    """Whether a row may hold units, though V, A and s also serve as names."""
+    units = [
+        UNIT.fullmatch(name.strip("[]()")) for name in names[1:] if name and not is_value(name)
+    ]
+    return _starts_as_units(names) or (bool(units) and all(units) and not _is_time(names[0]))
 
 
 def find_header(
-    above: list[list[str]], texts: list[str], body: list[list[str]], delimiter: str,
-    width: int, widest: int, wanted: set[str],
-) -> Header:  # fmt: skip
+    above: list[list[str]],
+    texts: list[str],
+    body: list[list[str]],
+    delimiter: str,
+    width: int,
+    widest: int,
+    wanted: set[str],
+) -> Header:
     """The headings among the rows ``above`` the data, which may also be titles, units or settings.
 
     ``texts`` are those rows as they stand. Rows of data have ``width`` cells, at most ``widest``.
     """
-    lines = _Lines(body, delimiter, width, widest)
+    alignment = _Alignment(body, delimiter, width, widest)
     rows: dict[int, list[str]] = {}
     merits, aligned, misfits = {}, set(), []
     for i, (cells, text) in enumerate(zip(above, texts, strict=True)):
         if re.search("[-=_*]{3}", text) and not any(map(str.isalnum, text)):
             continue
-        for way, split in enumerate(lines.splits(cells, text)):
+        for way, split in enumerate(alignment.splits(cells, text)):
             native = way == 0 or delimiter == " "
-            placed = lines.place(split, above[i + 1] if i + 1 < len(above) and way == 0 else [])
-            if placed and ((way == 0 and delimiter != " ") or len(split) == len(lines.slots)):
+            placed = alignment.place(split, above[i + 1] if i + 1 < len(above) and way == 0 else [])
+            if placed and ((way == 0 and delimiter != " ") or len(split) == len(alignment.slots)):
                 break
         else:
             misfits.append(i)
             continue
-        names = rows[i] = placed[0]
+        names = placed[0]
+        values = [name for name in names[: alignment.extent] if is_value(name)]
+        if values and not native and not _is_time(names[0]):
+            misfits.append(i)
+            continue
+        rows[i] = names
         aligned |= {i} if placed[1] else set()
-        values = [name for name in names[: lines.extent] if is_value(name)]
-        merits[i] = (
-            len(wanted & {*map(key, [*names, cells[0]]), *map(without_unit, names)}),
-            used(names)[-1] + 1 >= lines.extent,
-            not _is_units(names),
-            native,
-            _is_time(names[0]) and key(names[0]) != "date" and all(map(str.isdigit, values)),
-            not values,
-            i,
+        merits[i] = _Merit(
+            wanted_names=len(wanted & {*map(key, [*names, cells[0]]), *map(without_unit, names)}),
+            reaches_last_column=used(names)[-1] + 1 >= alignment.extent,
+            starts_as_names=not _starts_as_units(names),
+            shares_delimiter=native,
+            names_time=_is_time(names[0])
+            and key(names[0]) != "date"
+            and all(map(str.isdigit, values)),
+            has_no_values=not values,
+            is_not_units=not (_is_units(names) and i - 1 in rows),
+            row=i,
         )
     # A title that happens to hold a wanted word must not stand in for a header that does not fit.
     for i in misfits:
         words = {*map(key, above[i]), *key(texts[i]).split()}
         if len(words) > 2 and wanted and wanted <= words and not COMMENT.match(above[i][0]):
-            merits = {j: merit for j, merit in merits.items() if j > i or merit[4]}
+            merits = {j: merit for j, merit in merits.items() if j > i or merit.names_time}
     if not merits:
-        return Header([Heading(f"column{i + 1}") for i in range(lines.extent)], None, misfits, -1)
+        return Header(
+            [Heading(f"column{i + 1}") for i in range(alignment.extent)], None, misfits, -1
+        )
     main = max(merits, key=merits.__getitem__)
-    rows = {i: names for i, names in rows.items() if merits.get(i, merits[main])[3] or i == main}
+    rows = {
+        i: names
+        for i, names in rows.items()
+        if i == main or (i in merits and merits[i].shares_delimiter)
+    }
     # A row of groups may end with the last group's name.
     if main - 1 in misfits and "" in above[main - 1] and len(above[main - 1]) < width:
         rows[main - 1] = above[main - 1]
-    headings = _headings(rows, main, lines.filled)
+    headings = _headings(rows, main, alignment.filled)
     if (first := above[main][0]) != headings[0].name and first.endswith(headings[0].name):
         aliases, mark = headings[0].aliases | {key(first)}, first.removesuffix(headings[0].name)
-        headings[0] = headings[0]._replace(aliases=aliases, mark=mark)
-    return Header(headings, lines.slots if main in aligned else None, misfits, main)
+        headings[0] = headings[0]._replace(aliases=aliases, mark="" if " " in mark else mark)
+    return Header(headings, alignment.slots if main in aligned else None, misfits, main)
 
 
 def _headings(rows: dict[int, list[str]], main: int, filled: list[int]) -> list[Heading]:

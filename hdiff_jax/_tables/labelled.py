@@ -11,12 +11,14 @@ from .layout import HEAD, Table, Text
 from .preamble import stated_steps
 
 _PAIR = re.compile(
-    r"(?<![\w.])(?P<label>[^\W\d][^:=,;|\t\"]{0,40}?)\"? {0,9}[:=]\s{0,9}"
+    r"(?<![\w.])(?P<label>[^\W\d][^:=,;|\t\"]{0,40}?)\"? {0,9}[:=]\s{0,9}+(?![^\W\d]\w*+[:=])"
     r"(?P<value>[^\s,;|}]*(?:,\d[^\s,;|}]*)*)"
     rf"(?: (?P<unit>{UNIT.pattern})(?=[\s,;|]|$)(?! *[:=]))?"
 )
-# The time that a serial monitor puts before each line.
-_STAMP = re.compile(r"\[?((?:[\d/-]{8,10}[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?)\]?")
+# The time that a serial monitor or a logger puts before each line.
+_STAMP = re.compile(
+    r"\[? *((?:[\d/-]{8,10}[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?|\d+(?:\.\d+)?(?=[]\s,;:]))\]?"
+)
 
 # A label, and how often it has occurred before in its line.
 Label = tuple[str, int]
@@ -29,12 +31,13 @@ def _pairs(line: str) -> dict[Label, str]:
     pairs = {("timestamp", 0): stamp[1]} if stamp else {}
     seen: Counter[str] = Counter()
     for match in _PAIR.finditer(line, stamp.end() if stamp else 0):
-        pairs[match["label"], seen[match["label"]]] = match["value"] + (match["unit"] or "")
-        seen[match["label"]] += 1
+        label = match["label"].rpartition("] ")[2]
+        pairs[label, seen[label]] = match["value"] + (match["unit"] or "")
+        seen[label] += 1
     return pairs if seen else {}
 
 
-def labelled_table(text: Text) -> Table | None:
+def labelled_table(text: Text, wanted: set[str]) -> Table | None:
     """The table of a log of labels and values, or None if the text is something else."""
     head = [line.strip() for line in itertools.islice(text(), HEAD)]
     counts: Counter[Label] = Counter()
@@ -50,6 +53,9 @@ def labelled_table(text: Text) -> Table | None:
             firsts = pairs | firsts
     labels = [label for label, count in counts.items() if count > 1]
     if not labels or max(counts.values()) <= bare:
+        return None
+    # A number with a remark such as "gain=5" is a table, unless a label is asked for.
+    if ":" not in firsts.get(("timestamp", 0), ":") and not wanted & {key(x) for x, _ in labels}:
         return None
     start = next(i for i, line in enumerate(head) if (p := _pairs(line)) and p.keys() <= {*labels})
     # A value in another unit than the first keeps it, and is then refused as no number.

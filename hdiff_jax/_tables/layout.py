@@ -165,16 +165,18 @@ def _start(rows: list[list[str]], body: list[list[str]], width: int, wanted: set
 
     usual_kind = statistics.mode(map(kind, body))
     enough = max(1, statistics.median_low(map(values, body)))
+    least = min(width, 2)
 
     def first_usual(after: int) -> int | None:
         usual = (i for i in range(after + 1, len(rows)) if kind(rows[i]) == usual_kind)
-        return next((i for i in usual if values(rows[i]) >= enough), None)
+        return next((i for i in usual if values(rows[i]) >= enough and len(rows[i]) >= least), None)
 
     def is_data(i: int) -> bool:
         cells = rows[i]
         if values(cells):
-            may_lack_first = 0 not in numeric or cells[0].lower() in MISSING
-            return is_value(cells[0]) or (i > 0 and may_lack_first)
+            if 0 not in numeric:
+                return i > 0 or values(cells) >= enough
+            return is_value(cells[0]) or (i > 0 and cells[0].lower() in MISSING)
         # Dashes alone are a row of units.
         gaps = all(c.lower() in MISSING for c in cells) and any(map(str.isalpha, "".join(cells)))
         return gaps and (i > 0 or len(cells) == 1)

@@ -77,7 +77,7 @@ def read_numbers(column: Column, decimal: str, skip: bool) -> tuple[Column, np.n
             if _floats(text[row : row + 1]) is None
             else "the value is infinite"
         )
-        if {*str(column.text[row])} & {*_OTHER[decimal], *_GROUPING}:
+        if _NUMBER[_OTHER[decimal]].fullmatch(column.text[row]) and text[row] == "?":
             fault += f" with the decimal mark {decimal!r}"
         raise InputError(
             f"{column.place(row)}: {fault}; correct it, or leave the cell empty if it is missing. "

@@ -10,7 +10,8 @@ _STATED = re.compile(
         (?P<rate>(?:sampl(?:e|ing)|data|scan|frame|acquisition)\ ?(?:rate|freq(?:uency)?)|fs)
         | delta\ ?[xt] | dt | [xt]\ ?inc(?:r|rement)? | time\ ?(?:step|increment|interval)
         | (?:^|(?<=\t))(?:increment|interval) | sampl(?:e|ing)\ ?(?:interval|period|time)
-    )\ *(?:[\[(](?P<unit>[^\])]{1,12})[\])])?[\s:="]+
+        | (?:^\W*|(?<=\t))(?P<vague>rate|step)
+    )\ *(?:[\[(]?(?P<unit>[^\W\d][\w/]{0,11})[\])]?)?[\s:="]+
     (?P<numbers>(?:\+?[.,]?\d[\d.,]*+(?:e[-+]?\d+)?\s*+)++)(?![:/-])(?P<after>[^\s,;]*)""",
     re.IGNORECASE | re.VERBOSE,
 )
@@ -37,10 +38,14 @@ def stated_steps(rows: list[Row], delimiter: str) -> list[Step]:
             texts += map("\t".join, zip(cells, below, strict=False))
         for match in (m for text in texts for m in _STATED.finditer(text[:999].replace("_", " "))):
             # A word after the number must be a unit, unless it stands in a cell of its own.
-            unit = match["unit"] or match["after"]
-            scale = _scale(unit, bool(match["rate"]))
+            unit, vague = match["unit"] or match["after"], (match["vague"] or "").lower()
+            is_rate = bool(match["rate"]) or vague == "rate"
+            scale = _scale(unit, is_rate)
             if scale is None and not match["unit"] and match["numbers"].endswith("\t"):
                 unit, scale = "", 1
+            # A bare "rate" or "step" must look like one of time.
+            if vague and not unit and (is_rate or "." not in match["numbers"]):
+                continue
             for number in match["numbers"].split():
                 # 1,000 may be one or a thousand.
                 plain = re.sub(r"^[1-9]\d{0,2},\d{3}$", "", number.rstrip(",.")).replace(",", ".")
@@ -49,8 +54,8 @@ def stated_steps(rows: list[Row], delimiter: str) -> list[Step]:
                     and re.fullmatch(r"\+?\d*\.?\d+(e.*)?", plain, re.I)
                     and 1e-30 < float(plain) < 1e30
                 ):
-                    size = 1 / (float(plain) * scale) if match["rate"] else float(plain) * scale
-                    step = Step(size, "s" if unit or match["rate"] else None, line)
+                    size = 1 / (float(plain) * scale) if is_rate else float(plain) * scale
+                    step = Step(size, "s" if unit or is_rate else None, line)
                     steps.setdefault(f"{size:.3g}", step)
     return list(steps.values())
 

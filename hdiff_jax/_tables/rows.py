@@ -10,7 +10,7 @@ from .._progress import progress_bar
 from .cells import CHUNK, COMMENT, is_value
 from .columns import listing
 from .layout import Table
-from .numbers import SKIP_HINT, Column
+from .numbers import MISSING, SKIP_HINT, Column
 
 
 class Rows:
@@ -108,27 +108,36 @@ class Rows:
         }
 
     def _is_cut(self, length: int, usual: int, whole: bool) -> bool:
-        """Many whole files lack the final line end, so the last cell must look wrong as well."""
-        if whole and length >= usual:
-            return False
+        """Whether the last row, of ``length`` cells, was cut off."""
         if not whole and 1 < length < usual:
             return True
-        if length - 1 not in self.columns:
+        if (whole and not 1 < length < usual) or length - 1 not in self.columns:
             return not whole and length < usual
         *before, cell = self.columns[length - 1].text[-20:].tolist()
-        before = [text for text in before if is_value(text)]
-        if len(before) < 3 or (len(cell) >= len(before[-1]) and is_value(cell)):
-            return False
-        if length < usual or not is_value(cell):
-            return not (whole and length == 1) and cell.lower() not in ("nan", "na", "null")
-        decimals = [len(text.replace(",", ".").partition(".")[2]) for text in (*before, cell)]
-        if len(set(decimals[:-1])) == 1 and decimals[-1] < decimals[0]:
-            return True
-        try:
-            steps = np.abs(np.diff([float(text.replace(",", ".")) for text in (*before, cell)]))
-        except ValueError:
-            return len(set(map(len, before))) == 1
-        return bool(steps[-1] > 3 * steps[:-1].max())
+        if cell.lower() in MISSING:
+            return length == 1 < usual
+        return _looks_cut(cell, [text for text in before if is_value(text)], length < usual)
+
+
+def _looks_cut(cell: str, before: list[str], is_short_row: bool) -> bool:
+    """Many whole files lack the final line end, so the last cell must stand out as well."""
+    if len(before) < 3:
+        return False
+    is_short = len(cell) < max(map(len, before))
+    if not is_value(cell) or (is_short and is_short_row):
+        return True
+    cells = [text.replace(",", ".") for text in (*before, cell)]
+    *decimals, last = (len(text.partition(".")[2]) for text in cells)
+    if len(before) > 5 and last < min(decimals) == max(decimals):
+        return True
+    try:
+        values = np.array(cells, float)
+    except ValueError:
+        return is_short and len(set(map(len, before))) == 1
+    steps = np.abs(np.diff(values))
+    # 99 is followed by 100, which is as long when it has lost a digit.
+    lost_digit = abs(10 * values[-1] - values[-2]) < steps[-1] / 3
+    return bool((is_short or lost_digit) and steps[-1] > 3 * steps[:-1].max())
 
 
 def _wrong_length(table: Table, line: int, length: int) -> InputError:

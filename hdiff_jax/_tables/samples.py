@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from . import times
-from .cells import SECONDS
+from .cells import SECONDS, is_value
 from .layout import Table
 from .numbers import Column, decimal_mark, read_numbers
 from .rows import Rows
@@ -44,6 +44,8 @@ def read_samples(
     notes, skip = list(table.notes), skip_bad_rows
     if time is not None and guessed and table.steps and not _keeps_time(table, time):
         time = None
+    if time is not None and guessed and time > min(places):
+        notes.append(f"column {table.headings[time].name!r} is taken for the time; check --time")
     if time is None and dt is None:
         (dt, stated, line), *others = table.steps
         if others:
@@ -120,6 +122,6 @@ def _keeps_time(table: Table, column: int) -> bool:
     try:
         step = float(np.median(np.diff(np.array(cells, float)))) if len(cells) > 1 else 1
     except ValueError:
-        return True
+        return is_value(cells[0].strip())
     ratios = [step / stated.size / scale for stated in table.steps for scale in (1, 1e3, 1e6)]
     return step != 1 and any(abs(ratio - 1) < 0.1 for ratio in ratios)
