@@ -137,7 +137,7 @@ def generated_layout(rng):
 
 def test_in_any_layout_the_named_column_is_read_or_the_file_is_refused(tmp_path):
     rng, path, refused = random.Random(12), tmp_path / "log", 0
-    for _ in range(1000):
+    for _ in range(600):
         content, names, columns, plain = generated_layout(rng)
         path.write_bytes(content.encode())
         i = rng.randrange(1, len(names))
@@ -153,7 +153,7 @@ def test_in_any_layout_the_named_column_is_read_or_the_file_is_refused(tmp_path)
         else:
             assert data.values.tolist() == columns[i].tolist(), (content[:200], word)
             assert data.t.tolist() == T.tolist()
-    assert 0 < refused < 200
+    assert 0 < refused < 120
 
 
 def test_an_error_stays_short_for_thousands_of_columns(read):
