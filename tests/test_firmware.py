@@ -250,12 +250,28 @@ def test_several_headers_share_one_cpp_program(tmp_path):
     subprocess.run(command.split(), cwd=tmp_path, check=True)
 
 
+ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
+
+
+@needs("avr-g++")
+@pytest.mark.skipif(not ARDUINO.exists(), reason="needs Debian's arduino-core-avr")
+def test_the_tutorials_sketch_compiles(tmp_path):
+    page = (FIXTURE.parents[2] / "docs" / "firmware.md").read_text(encoding="utf-8")
+    (tmp_path / "sketch.cpp").write_text(re.search(r"```cpp\n(.*?)```", page, re.DOTALL)[1])
+    export_c(designed(), tmp_path / "cart.h", name="cart", fixed_step=True, counts=0.002)
+    build = (
+        f"avr-g++ -mmcu=atmega328p -DF_CPU=16000000L -std=gnu++11 -Os -Wall -Werror -c sketch.cpp "
+        f"-I{ARDUINO}/cores/arduino -I{ARDUINO}/variants/standard -include Arduino.h"
+    )
+    subprocess.run(build.split(), cwd=tmp_path, check=True)
+
+
 def test_the_command_uses_what_the_design_carries_unless_overridden(hdiff, tmp_path):
     out = hdiff("export", FIXTURE)[1]
     assert "HDIFF_PERIOD 360.0\n" in out and "double known)" in out and "HDIFF_LAGGING" in out
     out = hdiff("export", FIXTURE, "--period", 5, "--method", "explicit", "--dt", 0.5)[1]
     assert "HDIFF_PERIOD 5.0\n" in out and "explicit Euler" in out and "HDIFF_DT 0.5\n" in out
-    out = hdiff("export", FIXTURE, "--fixed-step", "--counts", "--out", tmp_path / "a.h")[1]
+    out = hdiff("export", FIXTURE, "--fixed-step", "--counts", 0.01, "--out", tmp_path / "a.h")[1]
     assert "bytes of tables" in out and "int32_t sample" in (tmp_path / "a.h").read_text()
     assert (
         "call wheel(samples, dt, known)"
@@ -271,9 +287,10 @@ def test_the_command_uses_what_the_design_carries_unless_overridden(hdiff, tmp_p
         (lambda: export_c(Differentiator(), fixed_step=True), "give dt"),
         (lambda: export_c(designed(), counts=1), "add fixed_step"),
         (lambda: export_c(designed(), fixed_step=True, counts=0), "counts must be positive"),
-        (lambda: export_c(designed(period=2.5), fixed_step=True, counts=1), "whole number"),
+        (lambda: export_c(designed(period=2.5), fixed_step=True, counts=0.04), "whole number"),
         (lambda: export_c(designed(), fixed_step=True, method="explicit"), "is implicit"),
         (lambda: export_c(designed(d=0).replace(dt=1e-9), fixed_step=True), "too slow"),
+        (lambda: export_c(designed(), fixed_step=True, counts=1), "look like a glitch"),
         (lambda: export_matlab(designed(), name="exp"), "cannot take the name"),
         (lambda: export_matlab(designed(), name="while"), "cannot take the name"),
         (lambda: export_matlab(designed(), "my-filter.m"), "MATLAB name"),

@@ -23,7 +23,9 @@ def with_tracking(design: Design, samples: np.ndarray, steps: Any, known: Any = 
     """
     if design.method == "explicit":
         return design
-    rows = Stream(design.replace(tracking=START_ONLY)).rows(samples, steps, known)
+    rows = Stream(design.replace(tracking=START_ONLY))._rows(
+        samples, steps, known, design.order + 3
+    )
     # The first predictions are far noisier than the rest.
     rows = rows[~np.isnan(samples)]
     rows = rows[min(10 * design.order, len(rows) // 2) :]

@@ -179,6 +179,11 @@ def _sample_constants(
     if counts is None:
         return {"sample_type": real, "position": "s->sample"}
     unit = positive("counts", counts)
+    if design.tracking and unit > design.tracking.limit:
+        raise InputError(
+            f"one count is {unit:g}, and would look like a glitch to this design, whose limit is "
+            f"{design.tracking.limit:.3g}; give its size (--counts SIZE), or design for this sensor"
+        )
     turn = (design.period or 0) / unit
     if not math.isclose(turn, round(turn), rel_tol=1e-5) or 2**31 <= turn != 2**32:
         raise InputError(

@@ -100,36 +100,40 @@ class Stream:
         ``dt`` is one step size, or for each sample the time since the one before it. ``known``
         holds, for each sample, the known part of the n-th derivative during that time.
         """
-        return np.ascontiguousarray(self.rows(samples, dt, known)[:, : self._design.order])
+        return self._rows(samples, dt, known, self._design.order)
 
     @in_float64
-    def rows(self, samples: Any, dt: Any, known: Any) -> np.ndarray:
-        """As `process`. With tracking, a row ends with the status, the miss and the first state."""
+    def _rows(self, samples: Any, dt: Any, known: Any, width: int) -> np.ndarray:
+        """With tracking, the estimates are followed by the status, the miss and the first state."""
         design = self._design
         checked_known(known, design.known_input)
         columns = _columns(samples, self._dt if dt is None else dt, known)
         count, tracked = len(columns[0]), design.tracking is not None
         run = _block_runner(design.method, len(self._state.z), design.filter_order, tracked)
-        out = np.empty((count, design.order + 3 * tracked))
+        out = np.empty((count, width))
+        statuses = np.zeros(count * tracked, np.uint8)
         law, state = (
             jnp.asarray(np.array(jax.tree.leaves(part), float))
             for part in ((self._law, design.tracking), self._state)
         )
-        pending: list[tuple[np.ndarray, Array]] = []
+        pending: list[tuple[slice, Array]] = []
         for part in _blocks(count):
             block = [column[part] for column in columns]
             if part.stop > count:
                 # The step ignores a row of NaN.
                 block = [np.append(c, np.full(part.stop - count, np.nan)) for c in block]
             state, rows = run(law, state, block, design.period)
-            pending.append((out[part], rows))
+            pending.append((part, rows))
             # A block is copied out while the next one runs.
             while len(pending) > (part.stop < count):
                 place, ready = pending.pop(0)
-                place[:] = np.asarray(ready)[: len(place)]
+                done = np.asarray(ready)[: count - place.start]
+                out[place] = done[:, :width]
+                if tracked:
+                    statuses[place] = done[:, -3] * ~np.isnan(columns[0][place])
         self._keep(_unpacked(self._state, state.tolist()))
-        for i, name in enumerate(STATUSES[1:] * tracked, start=1):
-            self.counts[name] += int(np.sum((out[:, -3] == i) & ~np.isnan(columns[0])))
+        for i, name in enumerate(STATUSES[1:], start=1):
+            self.counts[name] += int(np.count_nonzero(statuses == i))
         return out
 
     def _keep(self, state: State) -> None:
