@@ -1,10 +1,11 @@
-"""The step against the exported C, and the command against the length of the file.
+"""The step against the exported C, and the command against the length of the file, in CPU time.
 
 python -m experiments.bench_signals_speed [--rows 10000000]
 """
 
 import argparse
 import ctypes
+import os
 import subprocess
 import tempfile
 import time
@@ -43,6 +44,11 @@ def signal(count: int, start: int = 0) -> np.ndarray:
 def best_time(work: Callable[[], object], repeats: int = 5) -> float:
     """The least CPU time of several runs, in seconds."""
     return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
+
+
+def children_time() -> float:
+    """The CPU time of all finished subprocesses."""
+    return sum(os.times()[2:4])
 
 
 def step_times(order: int, kind: str, folder: Path) -> list[object]:
@@ -94,9 +100,12 @@ def file_rows(counts: list[int], folder: Path) -> Iterator[list[object]]:
                 file.writelines(f"{1.7e9 + k * DT:.3f},{value:.6f}\n" for k, value in rows)
         if count == counts[0]:
             run_hdiff("diff", log, cache=cache)
+        clock = [children_time()]
         ours = run_hdiff("diff", log, "--out", out, cache=cache)
+        clock.append(children_time())
         pandas = run_python("-c", copy, log, out)
-        yield [count, ours.seconds, ours.megabytes, pandas.seconds, pandas.megabytes]
+        seconds = np.diff([*clock, children_time()])
+        yield [count, seconds[0], ours.megabytes, seconds[1], pandas.megabytes]
 
 
 def array_times(count: int) -> list[object]:

@@ -125,7 +125,7 @@ def fixed_constants(design: Design, literal: Callable[..., str], position: str) 
     if tracking := design.tracking:
         watch, last = (
             first_watch(tracking, n + m, 0.0),
-            min(n + 1 + int(tracking.memory / dt), 2**24),
+            n + 1 + int(min(tracking.memory / dt, 2**24)),
         )
         tables["fits"] = _tabulate(fits, math.log2(n + m + 1), math.log2(last + m + 1))
         constants |= {

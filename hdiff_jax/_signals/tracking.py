@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._differentiator import Differentiator
+from .._errors import InputError, positive
 from .law import Arithmetic, shares
 
 STATUSES = ("tracking", "lagging", "skipped", "restarted")
@@ -34,7 +35,8 @@ class Tracking(NamedTuple):
     Attributes:
         limit: the largest miss, between a sample and its prediction, that is normal. Up to it, the
             step is that of the differentiator alone.
-        usual: the usual miss. Beyond the limit the step turns linear, with the gains it has here.
+        usual: the usual miss, about the noise; with filtering, its m-fold integral. Beyond the
+            limit the step turns linear, with the gains that it has here.
         memory: for how long after a start the gains are at least those of least squares.
         from_rest: whether to start at rest, as the peak bound assumes, and keep the growing memory
             for restarts.
@@ -53,9 +55,12 @@ class Tracking(NamedTuple):
         cls, differentiator: Differentiator, usual: float, *, limit: float, from_rest: bool = False
     ) -> "Tracking":
         """With a memory that suits the bandwidth of ``differentiator`` at the ``usual`` miss."""
+        if not isinstance(differentiator, Differentiator):
+            raise InputError(f"expected a Differentiator, got {type(differentiator).__name__}")
+        usual, limit = positive("usual", usual), positive("limit", limit)
         n, kappa = differentiator.order, differentiator.d / differentiator.weights[0]
         span = (math.prod(ratios(n)) / differentiator.gains[-1]) ** (1 / n) / usual**kappa
-        return cls(float(limit), float(usual), float(_MEMORIES * span), from_rest)
+        return cls(limit, usual, float(_MEMORIES * span), from_rest)
 
 
 # A growing memory at the start, and no other logic.
