@@ -89,6 +89,7 @@ def test_the_named_column_is_the_one_read(read, content, column):
         ("t\t\ta\tb\n" + body("{t}\t{a}\t\t{b}"), "a", "do not line up"),
         ("Time,Hip,,Knee,\n,X,Y,X,Y\n" + body("{t},0,0,0,0"), "X", "2 or 4.*'Hip X', 'Knee X'"),
         ("%time,b,c\ns,V,V\n" + CSV, "a", "there are: '%time', 'b', 'c'$"),
+        ("t,a,b\n#DIV/0!,1,2\n" + CSV, "a", "line 2, column 't'"),
         ("dt: 0.1\ndt: 0.2\na,b,c\n" + CSV, "a", "steps 0.1 .line 1. and 0.2"),
         (body("t:{t} a:{a}mV", K[:9]) + body("t:{t} a:{a}V", K[9:]), "a", "line 10.*not a number"),
     ],

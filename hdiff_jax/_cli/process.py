@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from types import FrameType
 
 from .. import _files, _progress
 from .._errors import ConvergenceError, InputError
@@ -61,12 +62,16 @@ def exit_status(command: Callable[[], int]) -> int:
                     os.dup2(nowhere.fileno(), stream.fileno())
 
 
+class _Interrupt(KeyboardInterrupt):
+    """Python ends by the signal once a plain one has left an ``exec``, even if it was caught."""
+
+
 @contextmanager
 def _reliable_interrupt() -> Iterator[None]:
     """Repeat Ctrl-C until it arrives.
 
-    Python drops an exception raised in a callback of the garbage collector, of which JAX has one,
-    and an extension module that is being imported turns it into another error.
+    Python drops an exception raised in a callback of the garbage collector, of which JAX has one.
+    In an extension module that is being loaded, it would abort the process, so there it waits.
     """
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
@@ -79,7 +84,7 @@ def _reliable_interrupt() -> Iterator[None]:
         if running:
             _thread.interrupt_main()
 
-    def interrupt(*_: object) -> None:
+    def interrupt(_: int, frame: FrameType | None) -> None:
         nonlocal pressed
         pressed += 1
         # The repetition must not cut the cleaning up short; pressing again does.
@@ -87,10 +92,13 @@ def _reliable_interrupt() -> Iterator[None]:
             pressed = 0
             return
         _thread.start_new_thread(repeat, ())
-        raise KeyboardInterrupt
+        while frame and not frame.f_code.co_qualname.startswith("ExtensionFileLoader"):
+            frame = frame.f_back
+        if frame is None:
+            raise _Interrupt
 
     signal.signal(signal.SIGINT, interrupt)
-    sys.unraisablehook = lambda lost: None if lost.exc_type is KeyboardInterrupt else hook(lost)
+    sys.unraisablehook = lambda lost: None if lost.exc_type is _Interrupt else hook(lost)
     try:
         yield
     except Exception:

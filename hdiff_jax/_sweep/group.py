@@ -66,7 +66,11 @@ class _Distributed(ProcessGroup):
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         if error is not None and not self._read("stop"):
-            cause = "interrupted" if kind is KeyboardInterrupt else str(error) or kind.__name__
+            cause = (
+                "interrupted"
+                if isinstance(error, KeyboardInterrupt)
+                else str(error) or kind.__name__
+            )
             stop = [isinstance(error, InputError), f"process {self.rank} stopped: {cause}"]
             self._write(f"stop/{self.rank}", json.dumps(stop).encode())
 

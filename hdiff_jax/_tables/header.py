@@ -246,7 +246,9 @@ def _headings(rows: dict[int, list[str]], main: int, filled: list[int]) -> list[
         joined = [" ".join(stacks[column]) for column in filled]
         if all(joined[1:]) and len(set(joined)) == len(joined) and (joined[0] or not rows[i][0]):
             break
-        is_setting = any(map(is_value, rows[i])) and len(set(rows[main])) == width
+        # Whole numbers may tell repeated names apart.
+        values = "".join(filter(is_value, rows[i]))
+        is_setting = values and (not values.isdigit() or len(set(rows[main])) == width)
         block += [] if is_setting or (i > main and _is_units(rows[i])) else [i]
     stacks = parts(block)
     last = Counter(stack[-1] for stack in stacks if stack)

@@ -176,7 +176,8 @@ def _start(rows: list[list[str]], body: list[list[str]], width: int, wanted: set
         if values(cells):
             if 0 not in numeric:
                 return i > 0 or values(cells) >= enough
-            return is_value(cells[0]) or (i > 0 and cells[0].lower() in MISSING)
+            faulty = cells[0].lower() in MISSING or re.search(r"^#|\d\W\d", cells[0])
+            return is_value(cells[0]) or bool(i > 0 and faulty)
         # Dashes alone are a row of units.
         gaps = all(c.lower() in MISSING for c in cells) and any(map(str.isalpha, "".join(cells)))
         return gaps and (i > 0 or len(cells) == 1)
