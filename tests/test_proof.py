@@ -162,14 +162,17 @@ def test_extreme_false_claims_end_without_a_proof(path, change):
     assert not verify(replace(Certificate.load(path), **change), max_boxes=3000)
 
 
-@pytest.mark.parametrize("path", [LYAPUNOV_FILE, SPLINE_FILE])
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("certificate_*.json")), ids=lambda x: x.stem)
 def test_a_certificate_survives_saving_and_pickling(path, tmp_path):
     claim = Certificate.load(path)
     claim.save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == path.read_text()
     assert pickle.loads(pickle.dumps(claim)) == copy.deepcopy(claim) == claim
+
+
+def test_a_certificate_cannot_be_changed():
     with pytest.raises(TypeError):
-        claim.params["beta"] = 2
+        Certificate.load(LYAPUNOV_FILE).params["beta"] = 2
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -235,8 +238,8 @@ BAD_FILES = {
     "output": (lambda: edited("output", 2), "0 or 1"),
     "inputs": (lambda: edited("inputs", ["noise"]), "inputs must be"),
     "storage": (lambda: edited("storage", None), "storage must have"),
-    "family": (lambda: edited("storage", "name", "network"), "lyapunov, spline, program"),
-    "family list": (lambda: edited("storage", "name", []), "lyapunov, spline, program"),
+    "family": (lambda: edited("storage", "name", "network"), "one of lyapunov, spline"),
+    "family list": (lambda: edited("storage", "name", []), "one of lyapunov, spline"),
     "scale": (lambda: edited("storage", "params", "scale", 0), "scale must be positive"),
     "first knot": (lambda: edited("storage", "params", "knots", 0, 1e-12), "start at 0"),
     "last knot": (lambda: edited("storage", "params", "knots", -1, 1), "below 1"),
@@ -267,12 +270,15 @@ def test_bad_arguments_get_a_message(tmp_path):
         verify(LYAPUNOV_FILE, max_boxes=0)
 
 
-def test_the_checker_loads_no_other_numerical_code():
+@pytest.mark.parametrize("path", [SPLINE_FILE, FIXTURES / "certificate_system_v2.json"])
+def test_the_checker_loads_no_other_numerical_code(path):
     program = (
         "import sys; from hdiff_jax._cli import main; "
         "assert main(['verify', sys.argv[1]]) == 0; print(*sys.modules)"
     )
-    command = [sys.executable, "-c", program, SPLINE_FILE]
+    command = [sys.executable, "-c", program, path]
     loaded = subprocess.run(command, capture_output=True, check=True).stdout.split()
     assert b"flint" in loaded
-    assert not {b"jax", b"numpy", b"scipy", b"hdiff_jax._gain", b"hdiff_jax._storage"} & {*loaded}
+    assert not {b"jax", b"numpy", b"scipy", b"hdiff_jax._certify", b"hdiff_jax._storage"} & {
+        *loaded
+    }

@@ -1,23 +1,27 @@
 """From the search to a proof, in Python and on the command line."""
 
 import dataclasses
+import importlib
 import json
 
 import pytest
 from test_proof import REFERENCE, SPLINE_FILE
 
 from hdiff_jax import (
+    Bracket,
     Certificate,
     ConvergenceError,
     Differentiator,
     InputError,
     Storage,
     certify,
+    estimate_gain,
     lyapunov,
     spline,
     verify,
 )
-from hdiff_jax import _certify as module
+
+module = importlib.import_module("hdiff_jax._certify.certify")
 
 PAPER = Differentiator(d=-0.5, L=0.975)
 PRINTED = ("--L", 0.975, "--a-tilde", 16.72)
@@ -103,7 +107,7 @@ def test_a_useless_storage_function_gives_no_bound(params, monkeypatch):
     [
         (["--order", 4], 2, "orders 2 and 3"),
         (["--order", 5], 2, "orders 2 and 3"),
-        (["--storage", "polynomial"], 2, "lyapunov and spline"),
+        (["--workers", 0], 2, "workers"),
         (["--d", -1], 2, "undefined at d = -1"),
         (["--a-tilde", 5], 2, "must exceed M"),
         (["--gamma", 0], 2, "gamma must be positive"),
@@ -122,8 +126,24 @@ def test_what_cannot_be_certified_gets_a_message(flags, status, message, hdiff):
 
 def test_a_function_of_ones_own_cannot_borrow_a_name():
     own = Storage(lambda params, diff, e: e @ e, {"beta": 1, "a_tilde": 16.72}, name="lyapunov")
-    with pytest.raises(InputError, match="lyapunov and spline"):
-        certify(PAPER, own, gamma=5)
+    verdict = certify(Differentiator(d=0), own, gamma=5)
+    assert (verdict.status, verdict.certificate.storage) == ("refuted", "program")
+
+
+def test_a_result_is_proved_as_it_is():
+    estimate = estimate_gain(PAPER, lyapunov(1, 40), output=0, inputs="noise")
+    verdict = certify(estimate)
+    assert verdict.estimate is estimate and 1 < verdict.gamma / estimate.gamma_hat < 1.0006
+    assert (verdict.certificate.output, verdict.certificate.inputs) == (0, "noise")
+    assert certify(Bracket(None, estimate, 0.01)) == verdict == verify(verdict)
+    assert certify(estimate, gamma=estimate.gamma_hat * 0.999).status == "refuted"
+    with pytest.raises(InputError, match="leave them out"):
+        certify(estimate, "spline")
+
+
+def test_a_verdict_is_not_taken_on_trust():
+    false = certify(PAPER, lyapunov(1, 16.72), gamma=3.99)
+    assert verify(dataclasses.replace(false, status="proved")).status == "refuted"
 
 
 def test_a_refutation_with_nothing_to_draw_is_still_a_refutation(hdiff, tmp_path):

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_differentiator(parser)
     flags.add_channels(parser)
     flags.add_storage(parser)
-    flags.add_rtol(parser, "the tolerance of a spline's fit; the proof adds a twentieth of it")
+    flags.add_rtol(parser, "the tolerance of the fit; the proof adds a twentieth of it")
     parser.add_argument("--gamma", type=float, metavar="G", help="prove or refute this bound")
     parser.add_argument("--out", metavar="FILE.json", help="write the certificate, if proved")
     add_budget(parser)
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
 
     problem = flags.differentiator(args), flags.storage(args)
     options = {"output": args.output, "inputs": args.inputs, "rtol": args.rtol, "progress": True}
-    verdict = certify(*problem, gamma=args.gamma, **budget(args), **options)
+    verdict = certify(*problem, gamma=args.gamma, **options | budget(args))
     if args.out is not None and verdict:
         verdict.certificate.save(args.out)
     elif args.out is not None:

@@ -92,33 +92,38 @@ class Affine:
         x = self.range()
         return Affine(arb(1) if x > 0 else arb(-1) if x < 0 else SYMMETRIC + x * ZERO)
 
-    def _taylor(self, x0: arb, value: arb, first: arb, second: arb) -> Affine:
-        """g(f), given g(x0), g'(x0) and a ball for g'' between x0 and any value of f."""
+    def _taylor(self, x0: arb, value: arb, first: arb, second: arb, whole: arb) -> Affine:
+        """g(f), given g(x0), g'(x0), and balls for g'' and for g over all values of f.
+
+        On a wide box the last of these, a constant, is the better enclosure.
+        """
         step = self - x0
         reach = step.range().abs_upper()
-        return step * first + (value + ZERO.union(second) * reach * reach / 2)
+        tilted = step * first + (value + ZERO.union(second) * reach * reach / 2)
+        return tilted if tilted.centre.rad() < whole.rad() else Affine(whole)
 
     def sin_cos(self) -> tuple[Affine, Affine]:
         """sin f and cos f."""
         x0 = self.centre.mid()
         sin0, cos0 = x0.sin_cos()
         sin, cos = self.range().sin_cos()
-        return self._taylor(x0, sin0, cos0, -sin), self._taylor(x0, cos0, -sin0, -cos)
+        return self._taylor(x0, sin0, cos0, -sin, sin), self._taylor(x0, cos0, -sin0, -cos, cos)
 
     def exp(self) -> Affine:
         """e^f."""
-        x0 = self.centre.mid()
-        return self._taylor(x0, x0.exp(), x0.exp(), self.range().upper().exp())
+        x0, x = self.centre.mid(), self.range()
+        top = x.upper().exp()
+        return self._taylor(x0, x0.exp(), x0.exp(), top, top.union(x.lower().exp()))
 
     def log(self) -> Affine:
         """log f, which is not finite unless f is positive."""
         x0, x = self.centre.mid(), self.range()
-        return self._taylor(x0, x0.log(), 1 / x0, -1 / x / x)
+        return self._taylor(x0, x0.log(), 1 / x0, -1 / x / x, x.log())
 
     def reciprocal(self) -> Affine:
         """1/f, which is not finite where f may vanish."""
-        x0, x = self.centre.mid(), self.range()
-        return self._taylor(x0, 1 / x0, -1 / (x0 * x0), 2 / x / x / x)
+        x0, inverse = self.centre.mid(), 1 / self.range()
+        return self._taylor(x0, 1 / x0, -1 / (x0 * x0), 2 * inverse * inverse * inverse, inverse)
 
     def power(self, p: arb) -> Affine:
         """sign(f)·|f|^p for p > 0."""
@@ -127,14 +132,12 @@ class Affine:
         x0, x = self.centre.mid(), self.range()
         low, high = x.lower(), x.upper()
         bottom, top = signed_power(low, p), signed_power(high, p)
-        flat = Affine(bottom.union(top))
         if not (low > 0 or high < 0):
-            return flat  # There is no Taylor form at the cusp.
+            return Affine(bottom.union(top))  # There is no Taylor form at the cusp.
         # On one side of the cusp the second derivative is monotone, so its ends bound it.
         second = p * (p - 1) * (bottom / (low * low)).union(top / (high * high))
         value = signed_power(x0, p)
-        tilted = self._taylor(x0, value, p * value / x0, second)
-        return tilted if tilted.centre.rad() < flat.centre.rad() else flat
+        return self._taylor(x0, value, p * value / x0, second, bottom.union(top))
 
 
 class Affine3(Affine):
@@ -180,7 +183,7 @@ def variables(box: Iterable[tuple[float, float]], first: int = 0) -> list[Affine
         x = Affine.between(low, high)
         if low < high:
             if first > 0:
-                x = Affine3(x.centre, *[ZERO] * first, x.slope)
+                x = Affine3(x.centre, ZERO, *[(x.slope, ZERO), (ZERO, x.slope)][first - 1])
             first += 1
         coordinates.append(x)
     return coordinates

@@ -1,22 +1,20 @@
 """A claim about the gain of a differentiator."""
 
 import dataclasses
-import functools
 import reprlib
-from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 from .._errors import InputError, positive
-from . import LONG_MAX_BOXES, MAX_BOXES
-from .claim import Claim, entries, is_integer, number, numbers
+from . import MAX_BOXES
+from .claim import entries, is_integer, number, numbers
 from .inequality import Inequality
-from .parameters import checked_params, storage_rows
+from .parameters import GainClaim, checked_params, storage_rows
 
 INPUTS = ("both", "noise", "disturbance")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Certificate(Claim):
+class Certificate(GainClaim):
     """The claim that a storage function bounds the gain of a differentiator by γ.
 
     It holds no proof and no verdict: `verify` does the whole proof from these numbers.
@@ -36,12 +34,9 @@ class Certificate(Claim):
     (3.0, 2.598)
     """
 
-    gamma: float
     d: float
     alpha: tuple[float, ...]
     L: float
-    storage: str
-    params: Mapping[str, Any] = dataclasses.field(hash=False, repr=False)
     output: int = 1
     inputs: str = "both"
 
@@ -68,17 +63,9 @@ class Certificate(Claim):
             output=int(self.output),
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # The read-only view of the parameters cannot be pickled or copied as it is.
-        return functools.partial(type(self), **{**vars(self), "params": dict(self.params)}), ()
-
-    @property
-    def bound(self) -> float:
-        return self.gamma
-
     @property
     def max_boxes(self) -> int:
-        return MAX_BOXES if self.storage in ("lyapunov", "spline") else LONG_MAX_BOXES
+        return MAX_BOXES if self.storage in ("lyapunov", "spline") else super().max_boxes
 
     def problem(self) -> Inequality:
         return Inequality(self)

@@ -4,6 +4,7 @@ import abc
 import importlib
 import json
 import os
+import re
 import reprlib
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -68,7 +69,11 @@ class Claim(abc.ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the claim as JSON. Reading it back gives the same numbers, bit for bit."""
-        write_text(path, json.dumps({**self._header(), **self.document()}, indent=1) + "\n")
+        text = json.dumps({**self._header(), **self.document()}, indent=1) + "\n"
+        # A list that begins with text, such as an operation, reads best on one line.
+        write_text(
+            path, re.sub(r'\[\s+("[^][]*?)\s+]', lambda m: f"[{' '.join(m[1].split())}]", text)
+        )
 
     @staticmethod
     def load(path: PathLike) -> Any:

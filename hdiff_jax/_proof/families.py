@@ -95,17 +95,17 @@ def _spline(params: Mapping[str, Any], r: Sequence[arb], degree: arb) -> list[Ch
 
 def _polynomial(params: Mapping[str, Any], r: Sequence[arb], degree: arb) -> list[Chart]:
     """φ is a homogeneous polynomial of an even degree m. Then Q·∇V is one of degree m + 1."""
-    scales, m = [*map(arb, params["scales"])], degree_of(params["coefficients"]) or 0
+    scales, m = [*map(arb, params["scales"])], degree_of(params["coefficients"], len(r))
     numerators: list[defaultdict[tuple[int, ...], arb]] = [defaultdict(arb) for _ in r]
-    for k, coefficient in zip(exponents(m), params["coefficients"], strict=True):
+    for k, coefficient in zip(exponents(m, len(r)), params["coefficients"], strict=True):
         ways = math.factorial(m) // math.prod(map(math.factorial, k))
         c = arb(ways).sqrt() * coefficient
-        radial = degree - sum(weight * power for weight, power in zip(r, k, strict=True))
+        radial = degree - sum(weight * power for weight, power in zip(r, k, strict=False))
         for i, numerator in enumerate(numerators):
             numerator[_raised(k, i, 1)] += c * radial / scales[i]
-            for j in range(3 if k[i] else 0):
+            for j in range(len(r) if k[i] else 0):
                 numerator[_raised(_raised(k, i, -1), j, 2)] += c * k[i] * r[j] / scales[i]
-    enclose = OnSphere(numerators, m + 1)
+    enclose = OnSphere(numerators, m + 1, len(r))
     stretched = [scale * weight / degree for scale, weight in zip(scales, r, strict=True)]
 
     def jet(region: Box) -> Jet:
@@ -115,7 +115,7 @@ def _polynomial(params: Mapping[str, Any], r: Sequence[arb], degree: arb) -> lis
         V = dot(gradient, _scaled(u, stretched))  # Euler's identity
         return Jet(_scaled(u, scales), V, gradient)
 
-    return [Chart(((0.0, 0.5), (0.0, 2.0)), jet)]
+    return [Chart(((0.0, 1.0),) if len(r) == 2 else ((0.0, 0.5), (0.0, 2.0)), jet)]
 
 
 def _program(params: Mapping[str, Any], r: Sequence[arb], degree: arb) -> list[Chart]:

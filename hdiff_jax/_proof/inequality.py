@@ -143,9 +143,11 @@ class Inequality(Dissipation):
     def _tail(self, terms: Terms, start: float) -> Bound:
         """For |w| = λW with λ ≥ 1, J is at most λ^m times this ball, because every pᵢ < m."""
         W = arb(start) ** self._stretch
-        push, e1, *a = (x.range().abs_upper() for x in (terms.rest, terms.e1, *terms.a))
-        push += sum(factor * W**p for factor, p in zip(a, self.p, strict=True))
-        return Bound(push - self.gamma2 * signed_power(W - e1, self.m), push.is_finite())
+        parts = [terms.rest, *(a * W**p for a, p in zip(terms.a, self.p, strict=True))]
+        push = sum(part.range().abs_upper() for part in parts)
+        price = self.gamma2 * signed_power(W - terms.e1.range().abs_upper(), self.m)
+        # While the strip is so wide that its error is most of the push, the tail can wait.
+        return Bound(push - price, push < 4 * sum(abs(x.centre.mid()) for x in parts) + self.gamma2)
 
     def _box(self, terms: Terms, cell: Interval) -> Bound:
         """Replace −γ²|ν|^m by a line above it. What remains is bilinear in τ and σ.

@@ -1,5 +1,7 @@
 """The storage function of a certificate, as data: what each family must hold."""
 
+import dataclasses
+import functools
 import itertools
 import reprlib
 from collections.abc import Mapping
@@ -7,8 +9,9 @@ from types import MappingProxyType
 from typing import Any
 
 from .._errors import InputError, positive
-from .claim import entries, number, numbers
-from .polynomial import MAX_DEGREE, degree_of
+from . import LONG_MAX_BOXES
+from .claim import Claim, entries, number, numbers
+from .polynomial import degree_of
 from .program import Program
 
 # A fitted spline has some hundreds of knots. The most that are allowed fill half of a file.
@@ -18,9 +21,30 @@ MAX_KNOTS = 20_000
 _FAMILIES = {
     "lyapunov": (("beta", "a_tilde"), [2]),
     "spline": (("scale", "knots", "values", "slopes"), [2]),
-    "polynomial": (("scales", "coefficients"), [3]),
+    "polynomial": (("scales", "coefficients"), [2, 3]),
     "program": (("scales", "operations"), [1, 2, 3]),
 }
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GainClaim(Claim):
+    """The claim that a storage function bounds a gain by γ."""
+
+    gamma: float
+    storage: str
+    params: Mapping[str, Any] = dataclasses.field(hash=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The read-only view of the parameters cannot be pickled or copied as it is.
+        return functools.partial(type(self), **{**vars(self), "params": dict(self.params)}), ()
+
+    @property
+    def bound(self) -> float:
+        return self.gamma
+
+    @property
+    def max_boxes(self) -> int:
+        return LONG_MAX_BOXES
 
 
 def checked_params(storage: Any, params: Any, states: int) -> Mapping[str, Any]:
@@ -43,13 +67,9 @@ def checked_params(storage: Any, params: Any, states: int) -> Mapping[str, Any]:
             raise InputError(f"scales must hold {states} numbers, got {len(scales)}")
         if storage == "program":
             checked = scales, Program(given[1], states).operations
-        elif degree_of(coefficients := numbers("coefficients", given[1])) is None:
-            raise InputError(
-                f"there must be (m + 1)(m + 2)/2 coefficients for an even degree m from 2 to "
-                f"{MAX_DEGREE}, got {len(coefficients)}"
-            )
         else:
-            checked = scales, coefficients
+            checked = scales, numbers("coefficients", given[1])
+            degree_of(checked[1], states)
     return MappingProxyType(dict(zip(keys, checked, strict=True)))
 
 
@@ -70,7 +90,7 @@ def storage_rows(storage: str, params: Mapping[str, Any]) -> dict[str, str]:
     if storage == "spline":
         details = f"{len(params['knots'])} knots"
     elif storage == "polynomial":
-        details = f"degree {degree_of(params['coefficients'])}"
+        details = f"degree {degree_of(params['coefficients'], len(params['scales']))}"
     elif storage == "program":
         details = f"{len(params['operations'])} operations"
     else:

@@ -1,9 +1,9 @@
-"""Homogeneous polynomials in three variables, on patches of the sphere.
+"""Homogeneous polynomials in two or three variables, on patches of the sphere.
 
 In the angles of u = (cos πs, sin πs·cos πt, sin πs·sin πt), a monomial is a function of s times a
 function of t. So its Taylor expansion on a patch is a product of two that neighbouring patches
 share, and that of a polynomial is a product of two matrices. The terms cancel in the coefficients
-of the expansion, where ball arithmetic loses nothing.
+of the expansion, where ball arithmetic loses nothing. The circle is the meridian t = 0.
 """
 
 import itertools
@@ -14,37 +14,44 @@ from functools import lru_cache
 
 from flint import arb, arb_mat, arb_poly
 
+from .._errors import InputError
 from .affine import SYMMETRIC, UNIT, ZERO, Affine, Affine3
 from .subdivision import Box, Interval
 
 MAX_DEGREE = 30
-# The power of τ that holds the remainder. Beyond 4 the boxes get no fewer.
-_LAST = 4
-# The range of τ₁^k·τ₂^l, row by row, but for the linear terms, which are kept.
-_RANGES = [
-    arb(1) if k + l == 0 else ZERO if k + l == 1 else SYMMETRIC if k % 2 or l % 2 else UNIT
-    for k, l in itertools.product(range(_LAST + 1), repeat=2)  # noqa: E741
-]
 
 Polynomial = Mapping[tuple[int, ...], arb]  # a coefficient for each triple of exponents
 
 
-def exponents(degree: int) -> list[tuple[int, int, int]]:
+def exponents(degree: int, variables: int) -> list[tuple[int, int, int]]:
     """Those of the monomials, in the order of a certificate: (m, 0, 0), (m − 1, 1, 0), …"""
-    return [(degree - n, n - k, k) for n in range(degree + 1) for k in range(n + 1)]
+    triples = ((degree - n, n - k, k) for n in range(degree + 1) for k in range(n + 1))
+    return [k for k in triples if not any(k[variables:])]
 
 
-def degree_of(coefficients: Sequence[float]) -> int | None:
-    """The even degree that has so many monomials, if there is one."""
-    degrees = {math.comb(m + 2, 2): m for m in range(2, MAX_DEGREE + 1, 2)}
-    return degrees.get(len(coefficients))
+def degree_of(coefficients: Sequence[float], variables: int) -> int:
+    """The even degree that has so many monomials."""
+    for degree in range(2, MAX_DEGREE + 1, 2):
+        if math.comb(degree + variables - 1, degree) == len(coefficients):
+            return degree
+    raise InputError(
+        f"{len(coefficients)} coefficients fit no even degree from 2 to {MAX_DEGREE} in "
+        f"{variables} variables"
+    )
 
 
 class OnSphere:
     """Enclosures of some homogeneous polynomials of one degree."""
 
-    def __init__(self, polynomials: Sequence[Polynomial], degree: int) -> None:
-        terms = exponents(degree)
+    def __init__(self, polynomials: Sequence[Polynomial], degree: int, variables: int) -> None:
+        terms = exponents(degree, variables)
+        # The power of τ that holds the remainder, in which the terms do not cancel.
+        self._last = last = 4 + degree // 10
+        # The range of τ₁^j·τ₂^k, row by row, but for the linear terms, which are kept.
+        self._ranges = [
+            arb(1) if j + k == 0 else ZERO if j + k == 1 else SYMMETRIC if j % 2 or k % 2 else UNIT
+            for j, k in itertools.product(range(last + 1), repeat=2)
+        ]
         # Row i of a matrix holds the terms with u₁^i.
         weights = [
             arb_mat([[p.get(k, 0) if k[0] == i else 0 for k in terms] for i in range(degree + 1)])
@@ -52,10 +59,10 @@ class OnSphere:
         ]
 
         def in_s(side: Interval) -> arb_mat:
-            return _expansions(side, [(i, degree - i) for i in range(degree + 1)]).transpose()
+            return _expansions(side, [(i, degree - i) for i in range(degree + 1)], last).transpose()
 
         def in_t(side: Interval) -> list[arb_mat]:
-            monomials = _expansions(side, [k[1:] for k in terms])
+            monomials = _expansions(side, [k[1:] for k in terms], last)
             return [matrix * monomials for matrix in weights]
 
         # Together they hold up to 100 MB at the highest degree.
@@ -63,12 +70,15 @@ class OnSphere:
 
     def __call__(self, region: Box) -> list[Affine]:
         """Each polynomial on the patch of (s, t), with τ₁ along s and τ₂ along t."""
-        left = self._in_s(region[0])
-        tables = ((left * right).entries() for right in self._in_t(region[1]))
-        return [Affine3(sum(map(operator.mul, c, _RANGES)), c[_LAST + 1], c[1]) for c in tables]
+        s, t, *_ = (*region, (0.0, 0.0))
+        tables = ((self._in_s(s) * right).entries() for right in self._in_t(t))
+        return [
+            Affine3(sum(map(operator.mul, c, self._ranges)), c[self._last + 1], c[1])
+            for c in tables
+        ]
 
 
-def _expansions(side: Interval, powers: Sequence[tuple[int, int]]) -> arb_mat:
+def _expansions(side: Interval, powers: Sequence[tuple[int, int]], last: int) -> arb_mat:
     """For each (j, k), a row c with cos^j(πt)·sin^k(πt) in Σ cₙ·τⁿ, where τ runs over the side.
 
     The last coefficient is Lagrange's remainder: it holds those of all points of the side.
@@ -76,20 +86,18 @@ def _expansions(side: Interval, powers: Sequence[tuple[int, int]]) -> arb_mat:
     t, highest = Affine.between(*side), max(map(max, powers))
     series = []
     for point in (t.centre, t.range()):
-        cos, sin = (_powers(point + shift, t.slope, highest) for shift in (0.5, 0))
+        cos, sin = (_powers(point + shift, t.slope, highest, last) for shift in (0.5, 0))
         series.append([cos[j] * sin[k] for j, k in powers])
-    return arb_mat(
-        [[*(a[n] for n in range(_LAST)), b[_LAST]] for a, b in zip(*series, strict=True)]
-    )
+    return arb_mat([[*(a[n] for n in range(last)), b[last]] for a, b in zip(*series, strict=True)])
 
 
-def _powers(t: arb, step: arb, highest: int) -> list[arb_poly]:
+def _powers(t: arb, step: arb, highest: int, last: int) -> list[arb_poly]:
     """The Taylor polynomials in τ of the powers of sin π(t + step·τ)."""
     sine, scale = [], arb(1)
-    for n in range(_LAST + 1):
+    for n in range(last + 1):
         sine.append((t + n / 2).sin_pi() * scale)
         scale *= arb.pi() * step / (n + 1)
     powers, factor = [arb_poly([1])], arb_poly(sine)
     for _ in range(highest):
-        powers.append((powers[-1] * factor).truncate(_LAST + 1))
+        powers.append((powers[-1] * factor).truncate(last + 1))
     return powers

@@ -32,8 +32,9 @@ def prove(
 
     show(boxes, len(queue))
     workers = workers or loky.cpu_count()
-    # Without PYTHONSAFEPATH a worker would import modules from the certificate's folder.
-    pool = loky.ProcessPoolExecutor(workers, timeout=10, env={"PYTHONSAFEPATH": "1"})
+    # Without PYTHONSAFEPATH a worker would import modules from the certificate's folder. The
+    # timeout ends the workers of a proof that was killed.
+    pool = loky.ProcessPoolExecutor(workers, timeout=60, env={"PYTHONSAFEPATH": "1"})
     running: set[Future[Outcome]] = set()
     try:
         while failure is None and (queue or running):

@@ -1,0 +1,135 @@
+"""From the search to a proof. The search proposes V and γ, and the checker has the last word."""
+
+import dataclasses
+import decimal
+import functools
+import math
+from typing import Any, cast
+
+from .._differentiator import Differentiator
+from .._errors import ConvergenceError, InputError, positive, within
+from .._gain.bracket import Bracket
+from .._gain.estimate import RTOL_RANGE, estimate_gain
+from .._gain.result import GainEstimate
+from .._gain.scope import system_of
+from .._gain.value import Inputs
+from .._precision import in_float64
+from .._proof.certificate import check_order
+from .._proof.checker import Verdict, check_budget, verify
+from .._storage.base import Storage
+from .._storage.checks import check_custom
+from .._storage.families import as_storage
+from .claims import claim_of
+
+# The proof's margin, as a share of rtol. A narrow one costs the proof little.
+_MARGIN = 1 / 20
+
+
+@in_float64
+def certify(
+    differentiator: Differentiator | GainEstimate | Bracket,
+    storage: Storage | str | None = None,
+    *,
+    gamma: float | None = None,
+    rtol: float = 0.01,
+    output: int | None = None,
+    inputs: Inputs = "both",
+    max_boxes: int | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Verdict:
+    """A proved upper bound on the gain, and with it a proof of stability, at order 2 or 3.
+
+    `estimate_gain` supplies V and γ̂, and `verify` proves V > 0 and J < 0 at a γ just above γ̂.
+    A function of your own is traced, and its operations go into the certificate.
+
+    Args:
+        differentiator, storage, output, inputs: as for `estimate_gain`. In place of all four,
+            give a result of `estimate_gain`, `tune` or `bracket`, to prove its bound as it is.
+        gamma: a claim of your own, to be proved or refuted. The verdict says which. Without it,
+            the verdict is "proved", or `ConvergenceError` is raised.
+        rtol: the tolerance to which V is fitted; it is tightened if ``gamma`` is within reach of
+            a better fit. The proof adds at most rtol/20 to the least γ that V allows.
+        max_boxes, workers: as for `verify`, for each attempt at a proof.
+        progress: show progress on stderr.
+
+    >>> from hdiff_jax import lyapunov
+    >>> verdict = certify(Differentiator(d=-0.5, L=0.975), lyapunov(beta=1, a_tilde=16.72))
+    >>> verdict.gamma, verdict.evidence
+    (4.05, 'proved')
+    """
+    system, found = differentiator, None
+    if isinstance(system, GainEstimate | Bracket):
+        if (storage, output, inputs) != (None, None, "both"):
+            raise InputError("a result brings its own storage, output and inputs; leave them out")
+        found = system.estimate if isinstance(system, Bracket) else system
+        system, storage = found.differentiator, found.storage.with_params(found.storage.params)
+        output, inputs = found.output, cast(Inputs, found.inputs)
+    if isinstance(system, Differentiator):
+        check_order(system.order)
+    channels: dict[str, Any] = {
+        "output": system_of(system, output, inputs).output,
+        "inputs": inputs,
+    }
+    family = as_storage(storage, system)
+    rtol = within("rtol", rtol, *RTOL_RANGE)
+    gamma = None if gamma is None else positive("gamma", gamma)
+    check_budget(max_boxes, workers)
+    budget: dict[str, Any] = {"max_boxes": max_boxes, "workers": workers, "progress": progress}
+    if type(family) is Storage:
+        check_custom(family, system)
+
+    member = family
+    if found is None and (gamma is None or family.fit is not None or not _is_complete(family)):
+        search = functools.partial(estimate_gain, system, family, progress=progress, **channels)
+        found, finer = search(rtol=rtol), rtol
+        while family.fit and found.converged and gamma and 1 < found.gamma_hat / gamma < 1 + finer:
+            if (finer := finer / 4) < RTOL_RANGE[0]:
+                break
+            found = search(rtol=finer)
+        member = found.storage
+    if gamma is None and found is not None:
+        searched = claim_of(system, member, positive("gamma_hat", found.gamma_hat), **channels)
+        verdict = _least_proved(searched, rtol * _MARGIN, budget)
+    else:
+        verdict = verify(claim_of(system, member, gamma, **channels), **budget)
+    return dataclasses.replace(verdict, estimate=found)
+
+
+def _is_complete(storage: Storage) -> bool:
+    """Whether no parameter is left for the search to fill in."""
+    return not isinstance(storage.params, dict) or all(
+        x is not None for x in storage.params.values()
+    )
+
+
+def _least_proved(searched: Any, margin: float, budget: dict[str, Any]) -> Verdict:
+    """Prove a γ within ``margin`` of the searched one or, if that missed a peak, of a false one."""
+    low, step, best = searched.gamma, margin, None
+    while best is None or best.gamma > low * (1 + margin):
+        if best is not None:
+            step = math.sqrt(best.gamma / low) - 1
+        gamma = _shortest(low * (1 + step / 2), low * (1 + step))
+        verdict = verify(dataclasses.replace(searched, gamma=gamma), **budget)
+        if verdict:
+            best = verdict
+        elif verdict.counterexample is None:
+            raise ConvergenceError(
+                f"gamma = {gamma} is undecided after {verdict.boxes} boxes; raise rtol or "
+                "max_boxes (--rtol, --max-boxes)"
+            )
+        elif step > 1e3 or verdict.counterexample.fails == "V > 0":
+            raise ConvergenceError(
+                f"this storage function proves no bound near the searched {searched.gamma:.6g}: "
+                f"{verdict.counterexample}. Change its parameters, or fit it with another rtol"
+            )
+        else:
+            low, step = gamma, 10 * step
+    return best
+
+
+def _shortest(low: float, high: float) -> float:
+    """A number from ``low`` to ``high`` with as few decimal digits as possible."""
+    contexts = (decimal.Context(digits, decimal.ROUND_FLOOR) for digits in range(1, 18))
+    rounded = (float(context.create_decimal_from_float(high)) for context in contexts)
+    return next(number for number in rounded if number >= low)

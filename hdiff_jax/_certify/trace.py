@@ -1,0 +1,203 @@
+"""Running a JAX function on symbolic numbers, one primitive at a time."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from .._errors import InputError
+from .tape import Angle, Symbol, Tape
+
+
+def _function(name: str, of_number: Callable[[float], float]) -> Callable[[Any], Any]:
+    return lambda x: x.apply(name) if isinstance(x, Symbol | Angle) else float(of_number(x))
+
+
+def _minus(a: Any, b: Any) -> Any:
+    return a + b * -1
+
+
+def _above(a: Any, b: Any, tie: bool = False) -> Any:
+    """a > b, as 0 or 1. At a tie the checker lets the sign be anything, so this is a ≥ b too."""
+    gap = _minus(a, b)
+    return (
+        (_sign(gap) + 1) * 0.5 if isinstance(gap, Symbol) else float(gap > 0 or (tie and gap == 0))
+    )
+
+
+def _select(which: Any, a: Any, b: Any) -> Any:
+    return a * _minus(1, which) + b * which if isinstance(which, Symbol) else b if which else a
+
+
+def _power(x: Any, p: Any) -> Any:
+    return (
+        _exp(_log(x) * p)
+        if isinstance(p, Symbol)
+        else x**p
+        if isinstance(x, Symbol)
+        else float(np.power(x, p, dtype=float))
+    )
+
+
+_abs, _sign = _function("abs", abs), _function("sign", np.sign)
+_exp, _log = _function("exp", np.exp), _function("log", np.log)
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": _minus,
+    "neg": lambda x: x * -1,
+    "mul": operator.mul,
+    "div": lambda a, b: a * _power(b, -1),
+    "pow": _power,
+    "square": lambda x: _power(x, 2),
+    "sqrt": lambda x: _power(x, 0.5),
+    "rsqrt": lambda x: _power(x, -0.5),
+    "cbrt": lambda x: _sign(x) * _power(_abs(x), 1 / 3),
+    "abs": _abs,
+    "sign": _sign,
+    "max": lambda a, b: (a + b + _abs(_minus(a, b))) * 0.5,
+    "min": lambda a, b: _minus(a + b, _abs(_minus(a, b))) * 0.5,
+    "exp": _exp,
+    "log": _log,
+    "log1p": lambda x: _log(x + 1),
+    "tanh": lambda x: _power(_exp(x * 2) + 1, -1) * -2 + 1,
+    "logistic": lambda x: _power(_exp(x * -1) + 1, -1),
+    "sin": _function("sin", math.sin),
+    "cos": _function("cos", math.cos),
+    "atan2": lambda y, x: Angle(y, x) if Symbol in (type(y), type(x)) else math.atan2(y, x),
+    "gt": _above,
+    "ge": lambda a, b: _above(a, b, True),
+    "lt": lambda a, b: _above(b, a),
+    "le": lambda a, b: _above(b, a, True),
+    "select_n": _select,
+}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_max": "max", "reduce_min": "min"}
+# These only move entries about.
+_MOVES = {
+    *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather"),
+    *("pad", "reshape", "rev", "scatter", "slice", "split", "squeeze", "stack", "stop_gradient"),
+    *("tile", "transpose", "unstack"),
+}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+
+
+class Trace:
+    """The recording of functions of so many arguments.
+
+    A storage function is needed on one sphere only, and any function that passes the checker
+    proves the bound. So for it, ``sphere`` holds the scales of the state: `polar` sets them to its
+    own, which makes its radius 1, and a guard such as ``x == 0`` is taken to be false.
+    """
+
+    def __init__(self, arguments: int, sphere: Sequence[float] | None = None) -> None:
+        self.tape, self.sphere, self._has_polar = Tape(arguments), sphere, False
+
+    def call(
+        self, what: str, function: Callable[..., Any], *vectors: Sequence[Symbol]
+    ) -> list[int]:
+        """Record a function of some vectors, and return the numbers of the values of its result."""
+        closed = jax.make_jaxpr(function)(*(np.ones(len(x)) for x in vectors))
+        try:
+            results = self._run(closed, [np.array(x, object) for x in vectors])
+            return [self.tape.index(x) for result in results for x in np.ravel(result)]
+        except TypeError:
+            reason = "it uses atan2, which jumps, other than in sin or cos of a whole multiple"
+        except InputError as error:
+            reason = str(error)
+        raise InputError(f"{what} cannot be put into a proof: {reason}")
+
+    def _run(self, closed: Any, arguments: Sequence[Any]) -> list[np.ndarray]:
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
+
+        def read(x: Any) -> np.ndarray:
+            value = np.asarray(x.val if isinstance(x, Literal) else known[x])
+            symbolic = value.dtype == object and any(
+                isinstance(v, Symbol | Angle) for v in value.flat
+            )
+            return value if symbolic else value.astype(x.aval.dtype)
+
+        for equation in jaxpr.eqns:
+            results = self._apply(equation, [read(x) for x in equation.invars])
+            results = results if isinstance(results, list | tuple) else [results]
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(x) for x in jaxpr.outvars]
+
+    def _apply(self, equation: Any, x: list[np.ndarray]) -> Any:
+        name, params, kind = (
+            equation.primitive.name,
+            equation.params,
+            equation.outvars[0].aval.dtype,
+        )
+        if name in _CALLS:
+            inner = params.get("call_jaxpr") or params["jaxpr"]
+            is_polar = getattr(inner, "jaxpr", inner).debug_info.func_name == "_log_radius"
+            return (
+                self._log_radius(x[0]) if is_polar and x[0].dtype == object else self._run(inner, x)
+            )
+        if all(operand.dtype != object for operand in x):
+            return equation.primitive.bind(*x, **params)
+        if name in _MOVES and all(
+            v.aval.dtype == kind or a.dtype != object
+            for v, a in zip(equation.invars, x, strict=True)
+        ):
+            return _moved(equation, x)
+        x = [operand.astype(object) for operand in x]
+        if name in _ELEMENTWISE and (name != "select_n" or len(x) == 3):
+            return np.frompyfunc(_ELEMENTWISE[name], len(x), 1)(*x)
+        if name in _REDUCTIONS:
+            fold = np.frompyfunc(_ELEMENTWISE[_REDUCTIONS[name]], 2, 1).reduce
+            return functools.reduce(fold, sorted(params["axes"], reverse=True), x[0])
+        if name == "integer_pow":
+            return np.frompyfunc(_power, 2, 1)(x[0], params["y"])
+        if name == "dot_general":
+            return _contracted(*x, *params["dimension_numbers"])
+        if name == "convert_element_type" and kind.kind == "f":
+            return x[0]
+        if name in ("eq", "ne") and self.sphere is not None:
+            return np.asarray(x[0] == x[1] if name == "eq" else x[0] != x[1])
+        raise InputError(
+            f"the operation {name} is not among those that the checker evaluates. Write it with "
+            "arithmetic, signed_power, abs, sign, min, max, where, exp, log, tanh, sin and cos"
+        )
+
+    def _log_radius(self, z: np.ndarray) -> float:
+        scaled = [1 / abs(x.factor) for i, x in enumerate(z) if getattr(x, "node", None) == i]
+        if (
+            self.sphere is None
+            or not len(z) == len(scaled) == len(self.sphere)
+            or (self._has_polar and scaled != self.sphere)
+        ):
+            raise InputError(
+                "polar is taken only in a storage function, of the state times constants, and with "
+                "the same constants in every call"
+            )
+        self.sphere, self._has_polar = scaled, True
+        return 0.0
+
+
+def _moved(equation: Any, operands: list[np.ndarray]) -> Any:
+    """Let JAX move the entries' serial numbers. An entry that it fills in has none, and is NaN."""
+    entries: list[Any] = [math.nan]
+    for i, (variable, x) in enumerate(zip(equation.invars, operands, strict=True)):
+        if variable.aval.dtype == equation.outvars[0].aval.dtype:
+            operands[i] = np.arange(len(entries), len(entries) + x.size, dtype=float).reshape(
+                x.shape
+            )
+            entries += x.ravel().tolist()
+    serials = equation.primitive.bind(*operands, **equation.params)
+    return jax.tree.map(lambda k: np.array(entries, object)[np.nan_to_num(k).astype(int)], serials)
+
+
+def _contracted(a: np.ndarray, b: np.ndarray, summed: Any, batch: Any) -> Any:
+    """dot_general: the axes of the result are the batch's, a's others and b's others."""
+    shared = dict(zip((*summed[1], *batch[1]), (*summed[0], *batch[0]), strict=True))
+    left, right = [*range(a.ndim)], [shared.get(j, a.ndim + j) for j in range(b.ndim)]
+    free = [axis for axis in left + right if axis not in shared.values()]
+    return np.einsum(a, left, b, right, [*batch[0], *free])
