@@ -1,12 +1,14 @@
-"""Accuracy on sampled signals, beside causal peers and an offline smoother.
+"""Fitted designs: accuracy beside causal peers, waves with corners, the options, and time.
 
-python -m experiments.bench_signals [--data FOLDER]
+python -m experiments.bench_signals [--data FOLDER] [--only TABLE]
 
 FOLDER holds comma2k19_radar_range_rate.csv (time, range, relative speed): one radar track of
 comma.ai's comma2k19 data set.
 """
 
 import argparse
+import os
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,14 +17,18 @@ import numpy as np
 from scipy.interpolate import make_smoothing_spline
 from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter, savgol_coeffs
+from scipy.stats import gmean
 
 import hdiff_jax as hd
 
-from .harness import print_table
+from .harness import print_table, run_hdiff
 
 SKIP = 50
 SIGNALS = ("sine", "triangle", "pop_dyn", "linear_autonomous", "pi_cruise_control", "lorenz_x")
 ORDERS = (2, 3, 4)
+WAVES = ("triangle", "rectified", "sawtooth", "sawtooth, instant fall", "smoothed square")
+PERIODS = (15, 17.3, 20, 24, 32, 41.3, 64, 127, 200.7, 300)
+NOISES = (0, 0.001, 0.01)
 RADAR = "comma2k19_radar_range_rate.csv"
 
 
@@ -70,7 +76,7 @@ def kalman(t: np.ndarray, x: np.ndarray, truth: np.ndarray) -> float:
     return best
 
 
-def offline(t: np.ndarray, x: np.ndarray, truth: np.ndarray) -> float:
+def spline(t: np.ndarray, x: np.ndarray, truth: np.ndarray) -> float:
     """SciPy's smoothing spline, which sees the future, with its best penalty."""
     cube = np.mean(np.diff(t)) ** 3
 
@@ -90,32 +96,111 @@ def cases() -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
 
 
 def compare(name: str, *case: np.ndarray) -> list[object]:
-    truth = case[2]
-    told = {n: ours(*case, reference=truth, fit_d=True, order=n) for n in ORDERS}
-    blind = {n: ours(*case, fit_d=True, order=n) for n in ORDERS}
-    default = ours(*case)
-    ratio = max(default / ours(*case, reference=truth), *(blind[n] / told[n] for n in ORDERS))
-    best = min(told, key=told.get)
-    peers = [peer(*case) for peer in (savitzky_golay, kalman, offline)]
-    return [name, default, told[2], f"{told[best]:.4g} ({best})", *peers, ratio]
+    t, x, truth = case
+    design = hd.fit(x, t, order="auto")
+    auto = rms(hd.differentiate(x, t, design)[1], truth)
+    chosen = f"{design.order}, {design.filter_order}, {design.differentiator.d:.2f}"
+    smoothed = rms(hd.differentiate(x, t, offline=True)[1], truth)
+    peer = kalman(*case)
+    peers = [savitzky_golay(*case), peer, auto / peer, smoothed, spline(*case)]
+    return [name, ours(*case), auto, chosen, *peers]
+
+
+def accuracy(folder: Path | None) -> None:
+    header = ["signal, noise", "default", "auto", "order, filtering, d", "Savitzky-Golay"]
+    header += ["Kalman", "auto / Kalman", "offline", "best spline"]
+    rows = [compare(*case) for case in cases()]
+    mean = gmean([row[header.index("auto / Kalman")] for row in rows])
+    if folder is not None and (folder / RADAR).is_file():
+        radar = hd.read_recording(folder / RADAR, time="1", column="2", reference="3")
+        rows.append(compare("radar (m/s)", radar.t, radar.values, radar.reference))
+        difference = np.append(0, np.diff(radar.values) / np.diff(radar.t))
+        note = f"A backward difference gives {rms(difference, radar.reference):.3g} on the radar."
+    else:
+        note = f"The radar track is skipped: --data FOLDER must hold {RADAR}."
+    print_table("RMS error of the first derivative", header, rows)
+    print(f"\nauto / Kalman on PyNumDiff's signals has the geometric mean {mean:.3f}. {note}")
+
+
+def wave(kind: str, phase: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A wave of range about 1, and its slope per period."""
+    p = phase % 1
+    if kind == "rectified":
+        return np.sin(np.pi * p), np.pi * np.cos(np.pi * p)
+    if kind == "smoothed square":
+        y = np.tanh(5 * np.sin(2 * np.pi * p))
+        return y / 2, (1 - y**2) * 5 * np.pi * np.cos(2 * np.pi * p)
+    if kind == "sawtooth, instant fall":
+        return p, np.ones_like(p)
+    rise = 0.5 if kind == "triangle" else 0.9
+    return np.minimum(p / rise, (1 - p) / (1 - rise)), np.where(p < rise, 1 / rise, 1 / (rise - 1))
+
+
+def waves() -> None:
+    rng, t = np.random.default_rng(0), np.arange(1000.0)
+
+    def ratio(kind: str, period: float, noise: float) -> float:
+        x, truth = wave(kind, t / period + rng.random())
+        case = t, x + noise * rng.normal(size=t.size), truth / period
+        # Errors below a millionth of the slope are rounding.
+        return (ours(*case) + 1e-6 / period) / (ours(*case, reference=case[2]) + 1e-6 / period)
+
+    with warnings.catch_warnings(action="ignore"):
+        print_table(
+            "Error of the fit without the truth over that with it: the worst of ten periods",
+            ["wave", *(f"noise {noise:g}" for noise in NOISES)],
+            ([k, *(max(ratio(k, p, noise) for p in PERIODS) for noise in NOISES)] for k in WAVES),
+        )
+
+
+def options() -> None:
+    rng, t = np.random.default_rng(0), 0.001 * np.arange(4000)
+    white = rng.normal(size=t.size)
+    rows = []
+    for name, noise in [
+        ("hum of 0.02 at 190 Hz, white noise of 0.001", 0.02 * np.sin(1194 * t) + 0.001 * white),
+        ("hum of 0.02 at 50 Hz, white noise of 0.001", 0.02 * np.sin(314 * t) + 0.001 * white),
+        ("white noise of 0.014", 0.014 * white),
+    ]:
+        case = t, np.sin(3 * t) + noise, 3 * np.cos(3 * t)
+        told = [ours(*case, reference=case[2], filter_order=m) for m in (0, 1, 2)]
+        rows.append([name, *told, ours(*case, order="auto")])
+    header = ["sin 3t at 1 kHz, with", "filtering order 0", "1", "2", "auto, without the truth"]
+    print_table("Filtering", header, rows)
+
+    command = np.repeat(rng.choice([-20.0, 0.0, 20.0], 40), 100)
+    acceleration = command + np.sin(3 * t)
+    speed = np.cumsum(acceleration) * 0.001
+    x = np.cumsum(speed - acceleration * 0.0005) * 0.001 + 0.001 * white
+    errors = [rms(hd.differentiate(x, t, known=known)[1], speed) for known in (None, command)]
+    print_table("A commanded acceleration", ["without", "with it as known input"], [errors])
+
+
+def speed() -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (600, 32_000, 1_000_000):
+            t = 0.001 * np.arange(count)
+            x = np.sin(3 * t) + np.random.default_rng(0).normal(0, 0.002, count)
+            np.savetxt(path := Path(folder) / "log.csv", np.c_[t, x], "%.9g", ",")
+            rows.append([count])
+            for flags in ([], ["--auto"], ["--offline"]):
+                before = sum(os.times()[2:4])
+                run_hdiff("diff", path, *flags)
+                rows[-1].append(round(sum(os.times()[2:4]) - before, 1))
+    title = "CPU seconds of hdiff diff, with start-up and compilation"
+    print_table(title, ["rows", "default", "--auto", "--offline"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder of measured signals")
-    folder = parser.parse_known_args()[0].data
-    header = ["signal, noise", "default", "order 2", "best (order)"]
-    header += ["Savitzky-Golay", "Kalman", "offline", "without / with truth"]
-    title = "RMS error of the first derivative"
-    print_table(f"{title}, PyNumDiff's signals", header, (compare(*case) for case in cases()))
-    if folder is None or not (folder / RADAR).is_file():
-        print(f"\nThe radar track is skipped: --data FOLDER must hold {RADAR}.")
-        return
-    radar = hd.read_recording(folder / RADAR, time="1", column="2", reference="3")
-    case = radar.t, radar.values, radar.reference
-    print_table(f"{title}, measured (m/s)", header, [compare("radar", *case)])
-    difference = np.append(0, np.diff(radar.values) / np.diff(radar.t))
-    print(f"\nA backward difference gives {rms(difference, radar.reference):.3g}.")
+    parts = {"accuracy": lambda: accuracy(args.data), "waves": waves}
+    parts |= {"options": options, "speed": speed}
+    parser.add_argument("--only", choices=parts, help="one of the tables")
+    args = parser.parse_args()
+    for name in [args.only] if args.only else parts:
+        parts[name]()
 
 
 if __name__ == "__main__":

@@ -41,7 +41,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="use a smoothing spline: more accurate, but not causal, as it sees later samples",
     )
     add_step(parser)
-    parser.set_defaults(method=None)
     flags.add_plot(parser, "the signals and their derivatives")
     flags.add_json(parser)
 

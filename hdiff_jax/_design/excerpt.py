@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from .descent import Problem
-from .smoother import smoothed_slopes
+from .smoother import Smoothed, smoothed_slopes
 
 # A long recording is fitted on this many windows of this length, so the time is bounded. The
 # second plan is for signals so oversampled that the first's windows see too little of them.
@@ -28,11 +28,12 @@ class Excerpt(NamedTuple):
     problem: Problem
     rows: np.ndarray  # of the recording, (window, time)
     unit: float  # of the signal; the unit of time is the usual step
-    width: float  # of the smoother, in steps
-    noise: float  # RMS, in the recording's unit
+    spline: Smoothed
 
 
-def excerpt(x: np.ndarray, steps: np.ndarray, reference: np.ndarray | None = None) -> Excerpt:
+def excerpt(
+    x: np.ndarray, steps: np.ndarray, reference: np.ndarray | None = None, filtering: bool = False
+) -> Excerpt:
     """Windows of a recording whose usual step is 1, with their target."""
     for count, length in _PLANS:
         rows = _windows(x, reference, count, length)
@@ -42,17 +43,17 @@ def excerpt(x: np.ndarray, steps: np.ndarray, reference: np.ndarray | None = Non
         unit = unit or np.ptp(x) or 1.0
         samples = _rounded(samples / unit, _SAMPLE_GRID)
         spacing = np.maximum(_rounded(steps[rows], _FINE_GRID), _FINE_GRID)
-        target, width, noise = smoothed_slopes(np.cumsum(spacing, axis=1), samples)
-        if len(rows) == 1 or width * _WIDTHS_IN_WINDOW < length:
+        spline = smoothed_slopes(np.cumsum(spacing, axis=1), samples, filtering)
+        if len(rows) == 1 or spline.width * _WIDTHS_IN_WINDOW < length:
             break
-    target = target if reference is None else reference[rows] / unit
+    target = spline.slopes if reference is None else reference[rows] / unit
     target = _rounded(target, _FINE_GRID * _SAMPLE_GRID)
     # The start-up is left out: 5% of a window, but 50 samples of a short one that has 400.
     length = rows.shape[1]
     target[:, : max(length // 20, min(50, length // 8))] = np.nan
     if np.isnan(target).all():
         raise InputError("the reference has no values beside samples after the start-up")
-    return Excerpt(Problem(samples, spacing, target), rows, float(unit), width, float(noise * unit))
+    return Excerpt(Problem(samples, spacing, target), rows, float(unit), spline)
 
 
 def _rounded(values: np.ndarray, grid: float) -> np.ndarray:

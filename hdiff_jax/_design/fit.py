@@ -99,7 +99,12 @@ def fit(
         gains = Differentiator(fixed_d, np.poly(-np.ones(sum(first)))[1:], 1 / time_unit)
         design = Design(gains, method=method, filter_order=first[1])
     else:
-        part = excerpt(rest, signal.steps / time_unit, reference)
+        part = excerpt(rest, signal.steps / time_unit, reference, filtering=last[1] > 0)
+        if part.spline.hum and reference is None:
+            warn(
+                f"an oscillation with a period of about {part.spline.hum * time_unit:.2g} is taken "
+                "for hum. If it is part of the signal, fit without filtering (--filter-order 0)"
+            )
         degree = None if fit_d or (auto and d is None) else fixed_d
         tried, shape = _choose(
             lambda shape: best_gains(part.problem, *shape, degree, method, progress), first, last
@@ -113,7 +118,7 @@ def fit(
             "target": "smoothing spline" if reference is None else "reference",
             "samples": part.rows.size,
             "rms_from_target": errors[shape],
-            "noise_rms": part.noise,
+            "noise_rms": part.spline.noise * part.unit,
             **_measured(design, part, rest, signal.steps, time_unit),
         }
         if auto:

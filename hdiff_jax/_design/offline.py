@@ -20,7 +20,7 @@ def smoothed(x: np.ndarray, steps: np.ndarray, count: int, period: float | None)
     unit = np.median(signal.steps)
     found, t = excerpt(signal.x, signal.steps / unit), np.cumsum(steps / unit)
     used = apart(t[signal.rows])
-    knots, width = t[signal.rows][used], found.width
+    knots, width = t[signal.rows][used], found.spline.width
     while True:
         try:
             curve = smooth(knots, signal.x[used] - signal.x[0], width)

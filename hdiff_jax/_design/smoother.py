@@ -5,6 +5,8 @@ SciPy's `make_smoothing_spline` gives the same curve, but loops over the samples
 looks for λ only below the number of samples, which is too little for an oversampled signal.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.optimize import minimize_scalar
@@ -32,7 +34,23 @@ _JUMP = 1.8
 # A spline that leaves this share of the samples' spread unexplained takes the signal for noise.
 WHOLE_SIGNAL = 0.6
 
+# Hum is an oscillation under this share of the samples' spread, this many times faster than the
+# rest, and with half of its power in so many spectral lines.
+_HUM_SHARE, _HUM_SPEED, _HUM_LINES = 0.3, 10, 8
+
+# A residual that grows more slowly than this power of the width is level.
+_LEVEL = 0.5
+
 Pieces = list[tuple[np.ndarray, np.ndarray]]
+
+
+class Smoothed(NamedTuple):
+    """What the spline finds, in the units that it was given."""
+
+    slopes: np.ndarray  # NaN at a sample that was left out
+    width: float
+    noise: float  # RMS
+    hum: float | None  # the period of an oscillation that was taken for noise
 
 
 def smooth(t: np.ndarray, x: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -112,20 +130,45 @@ def _width(pieces: Pieces) -> float:
     return width
 
 
+def _past_hum(pieces: Pieces, width: float) -> tuple[float, float | None]:
+    """The width that leaves out the fastest oscillation, and its period, if there is such hum.
+
+    Cross-validation keeps whatever is predictable. As the spline widens from there, the residual
+    rises by the hum, stays level, and rises again when the spline begins to miss the signal.
+    """
+    widths = np.geomspace(width, min(_WIDEST, max(len(t) for t, _ in pieces) / 2), 25)
+    squares = np.array([_residual(pieces, wider)[0] for wider in widths])
+    spread = sum(len(x) * np.var(x) for _, x in pieces)
+    with np.errstate(all="ignore"):
+        powers = np.diff(np.log(squares)) / np.diff(np.log(widths)) / 2
+    small, risen = squares[1:] < _HUM_SHARE**2 * spread, squares[:-1] > 2 * squares[0]
+    level = np.flatnonzero(small & risen & (powers < _LEVEL))
+    if not len(level):
+        return width, None
+    level = level[level - np.arange(len(level)) == level[0]]
+    wider = widths[level[powers[level] < max(powers[level].min(), 0) + 0.05][-1]]
+    t, x = max(pieces, key=lambda piece: np.var(piece[1]))
+    rest, slopes = smooth(t, x, wider)
+    power = np.abs(np.fft.rfft(smooth(t, x, width)[0] - rest)) ** 2
+    cycles, peak = int(power.argmax()), np.sort(power)[-_HUM_LINES:].sum() / power.sum()
+    own_cycles = np.sqrt(np.mean(slopes**2) / np.var(rest)) * np.ptp(t) / (2 * np.pi)
+    if peak < 0.5 or cycles < _HUM_SPEED * max(own_cycles, 2):
+        return width, None
+    return float(wider), float(np.ptp(t) / cycles)
+
+
 def apart(t: np.ndarray) -> np.ndarray:
     """Which of the samples at the times ``t`` the spline uses."""
     return np.diff(t, prepend=-np.inf) > _CLOSEST * np.median(np.diff(t))
 
 
-def smoothed_slopes(times: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The slopes of the signals (window, time), with steps near 1; the width, and the RMS noise.
-
-    The slope is NaN at a sample that was left out.
-    """
+def smoothed_slopes(times: np.ndarray, samples: np.ndarray, filtering: bool) -> Smoothed:
+    """Smooth the signals (window, time), with steps near 1. With ``filtering``, hum is noise."""
     used = np.array([apart(t) for t in times])
     pieces = [(t[keep], x[keep]) for t, x, keep in zip(times, samples, used, strict=True)]
     width = _width(pieces)
+    width, hum = _past_hum(pieces, width) if filtering else (width, None)
     slopes = np.full(samples.shape, np.nan)
     slopes[used] = np.concatenate([smooth(t, x, width)[1] for t, x in pieces])
     squares, freedom, _ = _residual(pieces, width)
-    return slopes, width, float(np.sqrt(squares / freedom))
+    return Smoothed(slopes, width, float(np.sqrt(squares / freedom)), hum)
