@@ -33,7 +33,8 @@ RADAR = "comma2k19_radar_range_rate.csv"
 
 
 def rms(slope: np.ndarray, truth: np.ndarray) -> float:
-    return float(np.sqrt(np.mean((slope - truth)[SKIP:] ** 2)))
+    """Without the start-up: 50 samples, or 5% of a long signal."""
+    return float(np.sqrt(np.mean((slope - truth)[max(SKIP, len(truth) // 20) :] ** 2)))
 
 
 def ours(t: np.ndarray, x: np.ndarray, truth: np.ndarray, **options: object) -> float:
@@ -154,21 +155,22 @@ def waves() -> None:
 
 
 def options() -> None:
-    rng, t = np.random.default_rng(0), 0.001 * np.arange(4000)
+    rng, t = np.random.default_rng(0), 0.001 * np.arange(12_000)
     white = rng.normal(size=t.size)
     rows = []
     for name, noise in [
-        ("hum of 0.02 at 190 Hz, white noise of 0.001", 0.02 * np.sin(1194 * t) + 0.001 * white),
-        ("hum of 0.02 at 50 Hz, white noise of 0.001", 0.02 * np.sin(314 * t) + 0.001 * white),
-        ("white noise of 0.014", 0.014 * white),
+        ("hum of 0.05 at 50 Hz", 0.05 * np.sin(100 * np.pi * t)),
+        ("vibration of 0.2 at 190 Hz", 0.2 * np.sin(380 * np.pi * t)),
+        ("white noise of 0.03", 0.03 * rng.normal(size=t.size)),
     ]:
-        case = t, np.sin(3 * t) + noise, 3 * np.cos(3 * t)
+        case = t, np.sin(t) + noise + 0.0001 * white, np.cos(t)
         told = [ours(*case, reference=case[2], filter_order=m) for m in (0, 1, 2)]
-        rows.append([name, *told, ours(*case, order="auto")])
-    header = ["sin 3t at 1 kHz, with", "filtering order 0", "1", "2", "auto, without the truth"]
-    print_table("Filtering", header, rows)
+        with warnings.catch_warnings(action="ignore"):
+            rows.append([name, *told, ours(*case, filter_order=2), ours(*case, order="auto")])
+    header = ["noise", "filtering order 0", "1", "2", "2, no reference", "auto, no reference"]
+    print_table("Filtering, on sin t at 1 kHz", header, rows)
 
-    command = np.repeat(rng.choice([-20.0, 0.0, 20.0], 40), 100)
+    command = np.repeat(rng.choice([-20.0, 0.0, 20.0], 120), 100)
     acceleration = command + np.sin(3 * t)
     speed = np.cumsum(acceleration) * 0.001
     x = np.cumsum(speed - acceleration * 0.0005) * 0.001 + 0.001 * white

@@ -35,12 +35,15 @@ _STARTS = ((-0.6, 2.5), (0.0, 2.1), (0.0, 5.0))
 # The scan multiplies the rate by 2 each time.
 _SCAN_STEP = 0.7
 
-# A descent takes about 15 steps. It stops when one gains less than this share of the error.
+# A descent takes about 15 steps. It stops when three gain less than this share of the error.
 _MAX_STEPS = 60
-_GAIN = 1e-9
+_GAIN = 1e-4
 
 # A mean squared error below this share of the target's is rounding noise.
 _FLOOR = 1e-20
+
+
+Shape = tuple[int, int]  # the order and the filtering order
 
 
 class Problem(NamedTuple):
@@ -92,6 +95,7 @@ def _descend(objective: Objective, u: np.ndarray) -> tuple[float, np.ndarray]:
     """L-BFGS with backtracking. The search runs in Python, so the loop is compiled only once."""
     value, gradient = objective(u)
     memory = fresh = _LBFGS.init(u)
+    history = [np.inf, np.inf, value]
     for _ in range(_MAX_STEPS):
         way, memory = _precondition(gradient, memory, u)
         way = np.asarray(way)
@@ -105,30 +109,36 @@ def _descend(objective: Objective, u: np.ndarray) -> tuple[float, np.ndarray]:
                 break
         else:
             break
-        gained, u, value, gradient = value - trial, u - length * way, trial, slope
-        if gained < _GAIN:
+        u, value, gradient = u - length * way, trial, slope
+        history.append(value)
+        if history[-4] - value < _GAIN:
             break
     return value, u
 
 
 def best_gains(
-    problem: Problem, order: int, filter_order: int, d: float | None, method: str, progress: bool
+    problem: Problem, shape: Shape, d: float | None, method: str, quick: bool, progress: bool
 ) -> tuple[Differentiator, float]:
-    """The stable gains with the least RMS error, and that error. A ``d`` of None is fitted too."""
-    states, kernel = order + filter_order, _kernel(method, filter_order)
+    """The stable gains with the least RMS error, and that error.
+
+    A ``d`` of None is fitted too. A ``quick`` search has one start.
+    """
+    states, kernel = sum(shape), _kernel(method, shape[1])
+    starts = _STARTS[1:2] if quick else _STARTS if d is None else _STARTS[-2:]
     # Half of the admissible positive degrees: the weight r₁ vanishes at their end.
     degrees = (-1.0, 0.5 / (states - 1)) if d is None else (d, d)
     for spreads in _SPREADS_ORDER_2 if states == 2 else _SPREADS:
-        differentiator, rms = _minimise(problem, states, degrees, np.log(spreads), kernel, progress)
+        ranges = [degrees, np.log(_RATES), *[np.log(spreads)] * (states - 1)]
+        differentiator, rms = _minimise(problem, ranges, starts, kernel, progress)
         if instability(differentiator) is None:
             return differentiator, rms
     raise ConvergenceError("the fit found no stable gains; use a lower order, or a d nearer to 0")
 
 
 def _minimise(
-    problem: Problem, order: int, degrees: Any, spreads: Any, kernel: Any, progress: bool
+    problem: Problem, ranges: list[Any], starts: Any, kernel: Any, progress: bool
 ) -> tuple[Differentiator, float]:
-    low, high = np.array([degrees, np.log(_RATES), *[spreads] * (order - 1)]).T
+    (low, high), order = np.array(ranges).T, len(ranges) - 1
     to_theta = np.zeros((order + 1, order + 1))
     to_theta[0, 0] = 1
     to_theta[1:, 1:] = np.array([_log_gains(row[0], row[1:]) for row in np.eye(order)]).T
@@ -156,7 +166,7 @@ def _minimise(
     rates = np.arange(-np.log(count) - 1, np.log(_RATES[1]) - 2, _SCAN_STEP)
     results = []
     with progress_bar("fitting", None, progress, "run") as bar, np.errstate(over="ignore"):
-        for d, spread in _STARTS if degrees[0] < degrees[1] else _STARTS[-2:]:
+        for d, spread in starts:
             scan = np.array([[d, rate, *[np.log(spread)] * (order - 1)] for rate in rates])
             places = np.clip((scan - low) / np.where(high > low, high - low, 1), 0.01, 0.99)
             results.append(_descend(objective, min(logit(places), key=lambda u: objective(u)[0])))

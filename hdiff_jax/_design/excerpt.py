@@ -51,6 +51,9 @@ def excerpt(
     # The start-up is left out: 5% of a window, but 50 samples of a short one that has 400.
     length = rows.shape[1]
     target[:, : max(length // 20, min(50, length // 8))] = np.nan
+    if reference is None:
+        # A spline's slope is poor at its ends.
+        target[:, length - min(int(2 * spline.width), length // 20) :] = np.nan
     if np.isnan(target).all():
         raise InputError("the reference has no values beside samples after the start-up")
     return Excerpt(Problem(samples, spacing, target), rows, float(unit), spline)

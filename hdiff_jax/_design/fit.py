@@ -18,7 +18,7 @@ from .._signals.step import checked_options
 from .._signals.stream import Stream
 from .checks import apparent_period, check_reference, check_spread, report_glitches, warn
 from .cleaning import cleaned, motion
-from .descent import best_gains
+from .descent import Shape, best_gains
 from .excerpt import Excerpt, excerpt
 
 # order="auto" goes no higher: each state more costs seconds, and seldom gains anything.
@@ -26,8 +26,6 @@ _AUTO_ORDER, _AUTO_FILTER_ORDER = 4, 2
 
 # One state more must lower the error by this factor.
 _WORTHWHILE = 0.995
-
-Shape = tuple[int, int]  # the order and the filtering order
 
 
 @in_float64
@@ -107,7 +105,9 @@ def fit(
             )
         degree = None if fit_d or (auto and d is None) else fixed_d
         tried, shape = _choose(
-            lambda shape: best_gains(part.problem, *shape, degree, method, progress), first, last
+            lambda at: best_gains(part.problem, at, degree, method, at != first, progress),
+            first,
+            last,
         )
         # The first state is the signal integrated once for each filtering order.
         gains = in_physical_units(tried[shape][0], part.unit * time_unit ** shape[1], time_unit)
