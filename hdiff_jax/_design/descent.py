@@ -35,9 +35,10 @@ _STARTS = ((-0.6, 2.5), (0.0, 2.1), (0.0, 5.0))
 # The scan multiplies the rate by 2 each time.
 _SCAN_STEP = 0.7
 
-# A descent takes about 15 steps. It stops when three gain less than this share of the error.
+# A descent takes about 15 steps. It stops when three gain less than this share of the error for
+# each sample: on a longer recording the error is smoother in the gains, and a step costs more.
 _MAX_STEPS = 60
-_GAIN = 1e-4
+_GAIN = 3e-9
 
 # A mean squared error below this share of the target's is rounding noise.
 _FLOOR = 1e-20
@@ -91,7 +92,7 @@ _precondition = jax.jit(_LBFGS.update)
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def _descend(objective: Objective, u: np.ndarray) -> tuple[float, np.ndarray]:
+def _descend(objective: Objective, u: np.ndarray, least: float) -> tuple[float, np.ndarray]:
     """L-BFGS with backtracking. The search runs in Python, so the loop is compiled only once."""
     value, gradient = objective(u)
     memory = fresh = _LBFGS.init(u)
@@ -111,7 +112,7 @@ def _descend(objective: Objective, u: np.ndarray) -> tuple[float, np.ndarray]:
             break
         u, value, gradient = u - length * way, trial, slope
         history.append(value)
-        if history[-4] - value < _GAIN:
+        if history[-4] - value < least:
             break
     return value, u
 
@@ -169,7 +170,8 @@ def _minimise(
         for d, spread in starts:
             scan = np.array([[d, rate, *[np.log(spread)] * (order - 1)] for rate in rates])
             places = np.clip((scan - low) / np.where(high > low, high - low, 1), 0.01, 0.99)
-            results.append(_descend(objective, min(logit(places), key=lambda u: objective(u)[0])))
+            start = min(logit(places), key=lambda u: objective(u)[0])
+            results.append(_descend(objective, start, _GAIN * problem.samples.size))
     value, u = min(results, key=lambda result: result[0])
     if not np.isfinite(value):
         raise ConvergenceError("every trial of the fit diverged; use the implicit method")
