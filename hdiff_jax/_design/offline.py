@@ -19,7 +19,7 @@ def smoothed(x: np.ndarray, steps: np.ndarray, count: int, period: float | None)
     report_glitches(signal)
     unit = np.median(signal.steps)
     found, t = excerpt(signal.x, signal.steps / unit), np.cumsum(steps / unit)
-    used = apart(t[signal.rows])
+    used = apart(t[signal.rows], found.spline.width)
     knots, width = t[signal.rows][used], found.spline.width
     while True:
         try:

@@ -8,6 +8,7 @@ looks for λ only below the number of samples, which is too little for an oversa
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solveh_banded
 from scipy.optimize import minimize_scalar
 
@@ -34,12 +35,19 @@ _JUMP = 1.8
 # A spline that leaves this share of the samples' spread unexplained takes the signal for noise.
 WHOLE_SIGNAL = 0.6
 
+# So does one that leaves this share, if the residual repeats. Quantisation repeats, but is smaller.
+_WAVE = 0.15
+
 # Hum is an oscillation under this share of the samples' spread, this many times faster than the
 # rest, and with half of its power in so many spectral lines.
 _HUM_SHARE, _HUM_SPEED, _HUM_LINES = 0.3, 10, 8
 
 # A residual that grows more slowly than this power of the width is level.
 _LEVEL = 0.5
+
+# A simulator's steps vary by more than this factor, and no one width suits its corners. If its
+# samples are rough by less than this share of the residual, the spline interpolates them.
+_ADAPTIVE, _NOISELESS = 4.0, 0.05
 
 Pieces = list[tuple[np.ndarray, np.ndarray]]
 
@@ -109,6 +117,13 @@ def _best_width(pieces: Pieces, stride: int) -> tuple[float, float]:
     return stride * float(np.exp(found.x)), float(found.fun)
 
 
+def _repeats(pieces: Pieces, width: float, stride: int) -> bool:
+    """Whether the residual is like itself again further on, as the edges of a wave are."""
+    t, x = max(pieces, key=lambda piece: np.var(piece[1]))
+    likeness = np.fft.irfft(np.abs(np.fft.rfft(x - smooth(t, x, width)[0], 2 * len(x))) ** 2)
+    return likeness[2 * stride : len(x)].max() > likeness[0] / 2
+
+
 def _width(pieces: Pieces) -> float:
     """The width by cross-validation on samples far enough apart that their noise is independent.
 
@@ -124,7 +139,8 @@ def _width(pieces: Pieces) -> float:
         wider, higher = _best_width(pieces, stride)
         if wider < _WIDENING * width or higher >= _JUMP * score:
             break
-        if _residual(pieces, wider)[0] > WHOLE_SIGNAL**2 * spread:
+        share = np.sqrt(_residual(pieces, wider)[0] / spread) if spread else 0
+        if share > WHOLE_SIGNAL or (share > _WAVE and _repeats(pieces, wider, stride)):
             break
         width, score = wider, higher
     return width
@@ -157,9 +173,18 @@ def _past_hum(pieces: Pieces, width: float) -> tuple[float, float | None]:
     return float(wider), float(np.ptp(t) / cycles)
 
 
-def apart(t: np.ndarray) -> np.ndarray:
-    """Which of the samples at the times ``t`` the spline uses."""
-    return np.diff(t, prepend=-np.inf) > _CLOSEST * np.median(np.diff(t))
+def _roughness(t: np.ndarray, x: np.ndarray) -> float:
+    """The noise by fourth divided differences where x moves. Their median ignores corners."""
+    t, x = (sliding_window_view(column, 5) for column in (t, x))
+    weights = 1 / np.prod(t[:, :, None] - t[:, None] + np.eye(5), axis=2)
+    sizes = np.abs(np.sum(weights * x, axis=1)) / np.linalg.norm(weights, axis=1)
+    moves = np.ptp(x, axis=1) > 0
+    return float(np.median(sizes[moves]) / 0.6745) if moves.any() else np.inf
+
+
+def apart(t: np.ndarray, width: float = 1.0) -> np.ndarray:
+    """Which of the samples at the times ``t`` the spline uses: all, if it interpolates."""
+    return np.diff(t, prepend=-np.inf) > _CLOSEST * np.median(np.diff(t)) * (width > 0)
 
 
 def smoothed_slopes(times: np.ndarray, samples: np.ndarray, filtering: bool) -> Smoothed:
@@ -168,7 +193,14 @@ def smoothed_slopes(times: np.ndarray, samples: np.ndarray, filtering: bool) -> 
     pieces = [(t[keep], x[keep]) for t, x, keep in zip(times, samples, used, strict=True)]
     width = _width(pieces)
     width, hum = _past_hum(pieces, width) if filtering else (width, None)
+    squares, freedom, _ = _residual(pieces, width)
+    noise = float(np.sqrt(squares / freedom))
+    shortest, longest = np.quantile(np.diff(times), [0.05, 0.95])
+    if longest > _ADAPTIVE * shortest and not hum:
+        roughness = max(map(_roughness, times, samples))
+        if roughness < _NOISELESS * noise:
+            width, noise, used[:] = 0.0, roughness, True
+            pieces = list(zip(times, samples, strict=True))
     slopes = np.full(samples.shape, np.nan)
     slopes[used] = np.concatenate([smooth(t, x, width)[1] for t, x in pieces])
-    squares, freedom, _ = _residual(pieces, width)
-    return Smoothed(slopes, width, float(np.sqrt(squares / freedom)), hum)
+    return Smoothed(slopes, width, noise, hum)
