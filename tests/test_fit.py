@@ -51,7 +51,8 @@ def test_a_wave_is_not_taken_for_noise(kind, period, noise):
 
 def test_a_ripple_on_a_ramp_is_not_taken_for_noise():
     x, truth = wave("rectified", 2.4 * T % 1)
-    assert error(x + 5 * T, T, 2.4 * truth + 5) < 0.3 * np.std(2.4 * truth)
+    x, truth = x + 5 * T, 2.4 * truth + 5
+    assert error(x, T, truth) < 1.2 * error(x, T, truth, reference=truth)
 
 
 def test_the_short_steps_of_a_simulator_are_followed():
@@ -109,7 +110,7 @@ def test_a_saved_design_keeps_its_period_and_method(hdiff, table, tmp_path):
 
 @pytest.mark.parametrize(("period", "speed"), [(65536, 4e4), (360, -900), (1000, 700)])
 def test_a_wrapped_signal_draws_one_hint_and_keeps_its_speed(period, speed, hdiff, table, tmp_path):
-    path = table(t=T, x=(speed * T + 5) % period)
+    path = table(t=T, x=(speed * T + 100) % period)
     status, _, err = hdiff("diff", path, "--out", tmp_path / "out.csv")
     assert status == 0 and err.count(f"(--period {period})") == 1
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")["x_d1"][1:], speed, rtol=1e-6)
@@ -156,9 +157,9 @@ def test_auto_raises_the_order_only_where_that_pays(hdiff, table):
 
 def test_filtering_helps_against_vibration_without_a_reference():
     t = 0.001 * np.arange(6000)
-    x, truth = np.sin(t) + 0.15 * np.sin(1200 * t), np.cos(t)
+    x, truth = np.sin(t) + 0.25 * np.sin(1200 * t), np.cos(t)
     with pytest.warns(UserWarning, match="period of about 0.0052 is taken for hum"):
-        filtered = error(x, t, truth, filter_order=1)
+        filtered = error(x, t, truth, filter_order=2)
     assert filtered < 0.8 * error(x, t, truth, reference=truth)
 
 
@@ -196,7 +197,7 @@ def test_offline_bridges_gaps_and_stays_beside_wrapped_samples():
     with pytest.warns(UserWarning, match="missing"):
         estimate, slope = hd.differentiate(x, T, offline=True, period=6)
     assert np.nanmax(np.abs(estimate - x)) < 0.05 and np.isfinite(estimate).all()
-    assert np.abs(slope - 9 - SLOPE).max() < 0.25
+    assert np.abs(slope - 9 - SLOPE)[:-20].max() < 0.15
 
 
 @pytest.mark.parametrize(

@@ -75,9 +75,9 @@ def differentiate(
         raise InputError("the design fixes the differentiator; leave out order and filter_order")
     most = MAX_DERIVATIVES + 1 if offline else given.order if given else MAX_ORDER
     count = 1 + whole("derivatives", derivatives, 1, most - 1)
-    if order == "auto" and count > 2:
+    if isinstance(order, str) and count > 2:
         raise InputError('order="auto" may choose order 2, with one derivative; give the order')
-    if order not in (None, "auto"):
+    if not isinstance(order, str | None):
         whole("order", order, count, MAX_ORDER)
     x = as_samples(x)
     moved = np.moveaxis(x, whole("axis", axis, -x.ndim, x.ndim - 1), -1)

@@ -180,12 +180,14 @@ def _measured(
     slopes, target = runs[..., 1] * time_unit / part.unit, part.problem.target
     counts, times = ~np.isnan(target), np.cumsum(part.problem.steps, axis=1)
     rms = float(np.sqrt(np.mean((runs[..., 0] - x[part.rows])[counts] ** 2)))
-    windows = [w for w in zip(times, slopes, target, counts, strict=True) if w[3].any()]
+    windows = [
+        (t[k], y[k], goal[k])
+        for t, y, goal, k in zip(times, slopes, target, counts, strict=True)
+        if k.any()
+    ]
 
     def error(lag: float) -> float:
-        return sum(
-            np.sum((np.interp(t[k] + lag, t, y) - goal[k]) ** 2) for t, y, goal, k in windows
-        )
+        return sum(np.sum((y - np.interp(t - lag, t, goal)) ** 2) for t, y, goal in windows)
 
     # A slope that varies less than the error shows no delay.
     if error(0) >= np.nansum((target - np.nanmean(target)) ** 2):
