@@ -15,7 +15,7 @@ from test_proof import FIXTURES, LYAPUNOV_FILE, SPLINE_FILE, paper
 from test_proof_systems import controller_claim, lag_claim, two_input_claim
 
 from hdiff_jax import Certificate, ConvergenceError, verify
-from hdiff_jax._proof import workers
+from hdiff_jax._proof import subdivision, workers
 from hdiff_jax._proof.subdivision import HOLDS, PRECISION, STUCK, Strip, subdivide
 
 LINE = (-math.inf, math.inf)
@@ -139,7 +139,8 @@ def test_the_accepted_boxes_tile_the_domain(name):
     assert_tiles(claim(), whole)
 
 
-def test_they_do_so_when_the_work_is_shared(in_small_tasks):
+def test_they_do_so_when_the_work_is_shared(in_small_tasks, monkeypatch):
+    monkeypatch.setattr(subdivision, "_MAX_CELLS", 4)
     claim, whole = CLAIMS["spline"]
     assert_tiles(claim(), whole)
 

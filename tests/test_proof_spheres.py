@@ -8,13 +8,14 @@ from dataclasses import replace
 import mpmath as mp
 import numpy as np
 import pytest
-from flint import arb
+from flint import arb, arb_poly
 from scipy.linalg import eigvalsh, solve_continuous_lyapunov
 from test_proof import FIXTURES, LYAPUNOV_FILE
 from test_proof_enclosures import ends, exact, holds, precision, random_interval, spow  # noqa: F401
 
 from hdiff_jax import Certificate, Differentiator, polynomial, verify
 from hdiff_jax._proof.affine import Affine, variables
+from hdiff_jax._proof.polynomial import _expansions
 from hdiff_jax._proof.subdivision import centre
 
 POLYNOMIAL_FILE = FIXTURES / "certificate_polynomial_v2.json"
@@ -142,6 +143,26 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(order, storage, d):
         J, _, delta, _ = inequality.at(state, arb(w), w - state.e[0].range())
         assert holds(J, value_function(claim, true, mp.mpf(w), exact(delta)))
     assert finite >= 32  # of 64; on a wide box an enclosure may say nothing
+
+
+def test_the_expansions_of_monomials_hold_their_remainders():
+    rng, powers = random.Random(0), [(0, 1), (3, 0), (2, 5)]
+    for _ in range(40):
+        side = random_interval(rng, [0, rng.random()])
+        (t,), (tau,) = inside(rng, [side])
+        for (j, k), row in zip(powers, _expansions(side, powers, 4).tolist(), strict=True):
+            assert holds(arb_poly(row)(tau), mp.cospi(t) ** j * mp.sinpi(t) ** k)
+
+
+@pytest.mark.parametrize("d", [-0.9, -0.5, -0.4])
+def test_a_line_lies_above_the_price_of_the_noise_whatever_the_pull(d):
+    rng, inequality = random.Random(d), replace(Certificate.load(POLYNOMIAL_FILE), d=d).problem()
+    line = inequality._tangent if d > -0.5 else inequality._chord
+    for _ in range(200):
+        low, high = random_interval(rng, [0, rng.uniform(-1, 1)])
+        height, tilt, _ = line(arb(low).union(high), arb(rng.uniform(-30, 30)))
+        for nu in (low, high, rng.uniform(low, high), min(max(low, 0), high)):
+            assert ends(height - tilt * nu)[1] >= -(abs(mp.mpf(nu)) ** (2 / (1 - 2 * mp.mpf(d))))
 
 
 def test_arithmetic_in_three_variables_encloses_its_values():

@@ -108,7 +108,7 @@ class Trace:
             return [self.tape.index(x) for result in results for x in np.ravel(result)]
         except TypeError:
             reason = "it uses atan2, which jumps, other than in sin or cos of a whole multiple"
-        except InputError as error:
+        except (ValueError, ArithmeticError) as error:
             reason = str(error)
         raise InputError(f"{what} cannot be put into a proof: {reason}")
 
@@ -118,9 +118,7 @@ class Trace:
 
         def read(x: Any) -> np.ndarray:
             value = np.asarray(x.val if isinstance(x, Literal) else known[x])
-            symbolic = value.dtype == object and any(
-                isinstance(v, Symbol | Angle) for v in value.flat
-            )
+            symbolic = any(isinstance(entry, Symbol | Angle) for entry in value.flat)
             return value if symbolic else value.astype(x.aval.dtype)
 
         for equation in jaxpr.eqns:
@@ -130,23 +128,16 @@ class Trace:
         return [read(x) for x in jaxpr.outvars]
 
     def _apply(self, equation: Any, x: list[np.ndarray]) -> Any:
-        name, params, kind = (
-            equation.primitive.name,
-            equation.params,
-            equation.outvars[0].aval.dtype,
-        )
+        name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             inner = params.get("call_jaxpr") or params["jaxpr"]
             is_polar = getattr(inner, "jaxpr", inner).debug_info.func_name == "_log_radius"
-            return (
-                self._log_radius(x[0]) if is_polar and x[0].dtype == object else self._run(inner, x)
-            )
+            if is_polar and x[0].dtype == object:
+                return self._log_radius(x[0])
+            return self._run(inner, x)
         if all(operand.dtype != object for operand in x):
             return equation.primitive.bind(*x, **params)
-        if name in _MOVES and all(
-            v.aval.dtype == kind or a.dtype != object
-            for v, a in zip(equation.invars, x, strict=True)
-        ):
+        if name in _MOVES:  # Indices are constants, as no symbol becomes an integer.
             return _moved(equation, x)
         x = [operand.astype(object) for operand in x]
         if name in _ELEMENTWISE and (name != "select_n" or len(x) == 3):
@@ -158,7 +149,7 @@ class Trace:
             return np.frompyfunc(_power, 2, 1)(x[0], params["y"])
         if name == "dot_general":
             return _contracted(*x, *params["dimension_numbers"])
-        if name == "convert_element_type" and kind.kind == "f":
+        if name == "convert_element_type" and params["new_dtype"].kind == "f":
             return x[0]
         if name in ("eq", "ne") and self.sphere is not None:
             return np.asarray(x[0] == x[1] if name == "eq" else x[0] != x[1])
@@ -169,11 +160,8 @@ class Trace:
 
     def _log_radius(self, z: np.ndarray) -> float:
         scaled = [1 / abs(x.factor) for i, x in enumerate(z) if getattr(x, "node", None) == i]
-        if (
-            self.sphere is None
-            or not len(z) == len(scaled) == len(self.sphere)
-            or (self._has_polar and scaled != self.sphere)
-        ):
+        fits = self.sphere is not None and len(z) == len(scaled) == len(self.sphere)
+        if not fits or (self._has_polar and scaled != self.sphere):
             raise InputError(
                 "polar is taken only in a storage function, of the state times constants, and with "
                 "the same constants in every call"
@@ -187,9 +175,7 @@ def _moved(equation: Any, operands: list[np.ndarray]) -> Any:
     entries: list[Any] = [math.nan]
     for i, (variable, x) in enumerate(zip(equation.invars, operands, strict=True)):
         if variable.aval.dtype == equation.outvars[0].aval.dtype:
-            operands[i] = np.arange(len(entries), len(entries) + x.size, dtype=float).reshape(
-                x.shape
-            )
+            operands[i] = len(entries) + np.arange(x.size, dtype=float).reshape(x.shape)
             entries += x.ravel().tolist()
     serials = equation.primitive.bind(*operands, **equation.params)
     return jax.tree.map(lambda k: np.array(entries, object)[np.nan_to_num(k).astype(int)], serials)

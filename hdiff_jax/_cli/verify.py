@@ -30,7 +30,7 @@ def add_budget(parser: argparse.ArgumentParser) -> None:
         "--max-boxes",
         type=int,
         metavar="N",
-        help="give up, undecided, after this many boxes (default 1000000; a hundred times that "
+        help="give up, undecided, after this many boxes (default 1000000; ten times that "
         "at order 3 and for your own functions)",
     )
     parser.add_argument(

@@ -13,5 +13,5 @@ These import neither JAX nor NumPy. ``certify`` lies outside, and nothing that i
 
 # The default budget: a minute or so, and twenty times what a spline fitted to 1e-4 needs.
 MAX_BOXES = 1_000_000
-# The same where boxes may have three dimensions: about an hour of one core.
-LONG_MAX_BOXES = 100_000_000
+# The same where boxes may have three dimensions: thirty times what a polynomial of degree 30 needs.
+LONG_MAX_BOXES = 10_000_000

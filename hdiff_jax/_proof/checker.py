@@ -68,7 +68,7 @@ def verify(
     Args:
         certificate: the claim, the path of its file, or a verdict, whose claim is checked anew.
         max_boxes: the budget. A claim that needs more boxes is undecided. The default is a
-            million, or a hundred million at order 3 and for a function of your own.
+            million, or ten million at order 3 and for a function of your own.
         workers: the processes that share a proof of more than two seconds; by default one for
             each core.
         progress: show the count of boxes on stderr.

@@ -16,6 +16,8 @@ from flint import ctx
 # Bits. The slope of a spline between knots 1e-16 apart keeps 20 digits. Too few bits could leave a
 # claim undecided, but never decide it wrongly.
 PRECISION = 128
+# A strip with more cells waiting gives some up, so that other processes can take them.
+_MAX_CELLS = 512
 
 Interval = tuple[float, float]
 Box = tuple[Interval, ...]
@@ -75,6 +77,8 @@ def _examine(problem: Problem, strip: Strip, queue: deque[Strip]) -> Iterator[An
     chart, region, cells = strip.chart, strip.region, deque(strip.cells)
     enclosure, unproved, axes = problem.enclose(chart, region), [], Counter[int]()
     while cells:
+        if len(cells) > _MAX_CELLS:
+            queue.append(Strip(chart, region, [cells.pop() for _ in range(_MAX_CELLS // 2)]))
         cell = cells.popleft()
         finding = problem.judge(enclosure, cell)
         if type(finding) is not int:

@@ -53,7 +53,7 @@ def prove(
             "a process of the proof was ended, perhaps for lack of memory; try fewer workers"
         ) from None
     finally:
-        pool.shutdown(kill_workers=True)
+        pool.shutdown(kill_workers=bool(running))
     return Outcome(min(boxes, budget), [], failure)
 
 
