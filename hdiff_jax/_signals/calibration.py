@@ -14,6 +14,9 @@ _MARGIN = 3.0
 # A clean polynomial is missed by rounding errors alone: they are below this share of its size.
 _ROUNDING = 1e-7
 
+# A long recording runs in pieces, to bound the memory.
+_CHUNK = 2**18
+
 
 def with_tracking(design: Design, samples: np.ndarray, steps: Any, known: Any = None) -> Design:
     """``design`` with thresholds that ``samples`` do not reach; glitches in them must be NaN.
@@ -23,14 +26,19 @@ def with_tracking(design: Design, samples: np.ndarray, steps: Any, known: Any = 
     """
     if design.method == "explicit":
         return design
-    rows = Stream(design.replace(tracking=START_ONLY))._rows(
-        samples, steps, known, design.order + 3
+    stream, steps = (
+        Stream(design.replace(tracking=START_ONLY)),
+        np.broadcast_to(steps, len(samples)),
     )
+    counted = ~np.isnan(samples)
     # The first predictions are far noisier than the rest.
-    rows = rows[~np.isnan(samples)]
-    rows = rows[min(10 * design.order, len(rows) // 2) :]
-    floor = _ROUNDING * (np.ptp(rows[:, 0]) or 1)
-    limit = max(_MARGIN * np.abs(rows[:, -2]).max(), floor)
+    counted[np.flatnonzero(counted)[: min(10 * design.order, counted.sum() // 2)]] = False
+    limit, total = _ROUNDING * (np.nanmax(samples) - np.nanmin(samples) or 1), 0.0
+    for start in range(0, len(samples), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        given = samples[part], steps[part], None if known is None else known[part]
+        miss, first = np.abs(stream._rows(*given, design.order + 3)[counted[part], -2:]).T
+        limit, total = max(limit, _MARGIN * miss.max(initial=0)), total + first.sum()
     # The standard deviation of Gaussian noise; in a sliding mode the first state is 0.
-    usual = max(float(np.abs(rows[:, -1]).mean() * np.sqrt(np.pi / 2)), 1e-30)
+    usual = max(total / counted.sum() * np.sqrt(np.pi / 2), 1e-30)
     return design.replace(tracking=Tracking.suited(design.differentiator, usual, limit=limit))
