@@ -21,7 +21,7 @@ from .._errors import InputError
 
 # Innovations tried for each edge: across its window, and next to the cusp of the powers at 0.
 _ACROSS = np.linspace(0, 1, 49)
-_CUSP = np.outer([-1, 1], [1e-200, *np.geomspace(1e-6, 0.2, 24)]).ravel()
+_CUSP = np.outer([-1, 1], [1e-200, *np.geomspace(1e-9, 1e-3, 16), *np.geomspace(1.4e-3, 0.4, 32)]).ravel()
 
 # A set that is wider than this, in units of N, is taken to be unbounded.
 _WIDEST = 1e12
@@ -62,7 +62,8 @@ def _march(d: Array, gains: Array, margin: Array, x: Array) -> tuple[Array, Arra
     w = jnp.hstack([low + (high - low) * _ACROSS[None], jnp.clip(_CUSP[None], low, high)])
     size = jnp.log(jnp.maximum(abs(w), 1e-300)) / (1 - d)
     pull = gains[0] * jnp.sign(w) * jnp.exp(size)
-    rise = 1 + margin - gains[1] * jnp.sign(w) * jnp.exp((1 + d) * size)
+    push = gains[1] * jnp.exp((1 + d) * size)
+    rise = 1 + margin * (1 + push) / 2 - jnp.sign(w) * push
     floor = _floor(pull, rise, spacing)
     # The set ends on the right where even the weakest correction turns the error back.
     turning = jnp.where(floor > -jnp.inf, -jnp.inf, jnp.append(pull[1:, 0], -jnp.inf))

@@ -1,0 +1,80 @@
+"""The invariant set at order 2, with or without sampling, and its gauge."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ConvergenceError
+from .continuous import continuous_set
+from .model import Gauge, Model
+from .polyline import extent
+from .sampled import Step, closed, settled
+
+# A minute or two. Levant's gains at a step of T/50 need about 600.
+_MAX_IMAGES = 30_000
+_ANGLES = np.linspace(0, np.pi, 2**14 + 1)
+
+
+def invariant_set(
+    model: Model, margin: float, edges: int, tick: Callable[[], Any] = int, close: bool = True
+) -> np.ndarray:
+    """The upper edge of a set that inputs a ``margin`` too large can hardly leave.
+
+    Without ``close`` it only comes near such a set, which is enough to compare gains.
+    """
+    d, gains, h = model
+    chain = continuous_set(d, gains, margin, edges)
+    size = extent(chain)
+    # How far the sampled set is from the continuous one.
+    coarseness = h * size.imag / size.real
+    if not h:
+        return chain
+    if coarseness < 0.7 * margin:
+        chain, margin = continuous_set(d, gains, margin + coarseness, edges), margin / 4
+    else:
+        # Long steps can sustain a large oscillation that is out of reach from rest.
+        start = chain if coarseness < 0.05 else np.array([-1 + 1j, 1 + 1j])
+        chain = _last(settled(functools.partial(Step, d, gains, h, margin), start), tick)
+    return _last(closed(Step(d, gains, h, margin, extent(chain)), chain), tick) if close else chain
+
+
+def _last(chains: Any, tick: Callable[[], Any]) -> np.ndarray:
+    for count in itertools.count():
+        if (chain := next(chains, None)) is None:
+            break
+        if count == _MAX_IMAGES:
+            raise ConvergenceError(
+                f"no invariant set was found in {_MAX_IMAGES} steps: the error settles too "
+                "slowly for this dt. Loosen rtol, or leave out dt"
+            )
+        last = chain
+        tick()
+    return last
+
+
+def plane_gauge(chain: np.ndarray, d: float) -> Gauge:
+    """By how much the set must be dilated to reach a point."""
+    size = np.array([extent(chain).real, extent(chain).imag])
+    loop = np.r_[chain, -chain, chain[0]]
+    length = np.cumsum(abs(np.diff(loop.real / size[0] + 1j * loop.imag / size[1], prepend=0)))
+    dense = np.interp(np.union1d(length, np.linspace(0, length[-1], 4 * len(_ANGLES))), length, loop)
+    x = dense.real / size[0]
+    z = np.sign(x) * abs(x) ** (1 / (1 - d)) + 1j * dense.imag / size[1]
+    angle = np.maximum.accumulate(np.unwrap(np.angle(z))[::-1])
+    radii = np.interp(_ANGLES, angle, abs(z)[::-1], period=2 * np.pi)
+    return jax.tree_util.Partial(_gauge, radii, size, 1 / (1 - d))
+
+
+def _gauge(radii: Array, size: Array, power: Array, e: Any) -> tuple[Any, Any]:
+    xp = jnp if isinstance(e, Array) else np
+    x, y = e[..., 0] / size[0], e[..., 1] / size[1]
+    x = xp.sign(x) * abs(x) ** power
+    at = xp.arctan2(y, x) % np.pi / _ANGLES[1]
+    i = xp.minimum(at.astype(int), len(radii) - 2)
+    return xp.sqrt(x * x + y * y) / (radii[i] + (at - i) * (radii[i + 1] - radii[i])), i // 32

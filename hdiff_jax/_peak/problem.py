@@ -1,0 +1,120 @@
+"""A design with its two input bounds: what is refused, units, proofs, and runs."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._errors import InputError, positive
+from .._proof.peak import PeakCertificate
+from .._signals.design_file import Design
+from .._signals.stream import Stream
+from .model import Inputs, Model, coasting
+from .orbit import MAX_STEPS
+from .result import Run
+
+# Landau's constants on the half-line for each derivative, rounded down.
+_FLOORS = {2: (1, 2), 3: (1, 3.1201, 2.8844), 4: (1, 4.288, 5.749, 3.707)}
+# The range of the i-th root of each gain, and of the step, in units in which N = D = 1.
+_WIDEST = 1e4
+
+
+def noise_bound(noise: float | None, quantum: float | None) -> float:
+    """N: the noise, and half a quantum for rounding to the nearest."""
+    if noise is None and quantum is None:
+        raise InputError("give the noise, which is the largest measurement error, or a quantum")
+    rounding = 0.0 if quantum is None else positive("quantum", quantum) / 2
+    return rounding + (0.0 if noise is None else positive("noise", noise))
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The error of derivative ``output``, for |ν| ≤ ``noise`` and |δ| ≤ ``bound``."""
+
+    design: Design
+    noise: float
+    bound: float
+    output: int
+
+    def __post_init__(self) -> None:
+        design, d, gains = self.design, self.design.differentiator.d, self.design.gains
+        if design.method != "implicit" or design.filter_order:
+            raise InputError("the peak is known only for the implicit step without filtering")
+        if d != 0 and design.order > 3:
+            raise InputError(f"at order {design.order} the peak is known only for d = 0")
+        if d == -1 and gains[-1] <= self.bound:
+            raise InputError(
+                f"these gains have no finite peak: at d = -1 the last gain, {gains[-1]:g}, must "
+                f"exceed the bound {self.bound:g}, or the signal can outrun the estimate"
+            )
+        rates = self.model.gains ** (1 / np.arange(1, design.order + 1))
+        if not (rates.min() > 1 / _WIDEST and max(*rates, self.model.h) < _WIDEST):
+            raise InputError(
+                f"the gains or dt are over {_WIDEST:g} times too fast or slow for this noise and "
+                f"bound, whose time scale is {self.time:.3g}; check the units"
+            )
+
+    @property
+    def time(self) -> float:
+        """T = (N/D)^(1/n)."""
+        return self.noise ** (1 / self.design.order) / self.bound ** (1 / self.design.order)
+
+    @property
+    def units(self) -> np.ndarray:
+        """Of the signal and of each derivative."""
+        return self.noise / self.time ** np.arange(self.design.order)
+
+    @property
+    def model(self) -> Model:
+        differentiator = self.design.differentiator
+        with np.errstate(all="ignore"):
+            rate = self.time * np.float64(self.noise) ** (differentiator.d / differentiator.weights[0])
+            gains = differentiator.gains * rate ** np.arange(1, self.design.order + 1)
+        return Model(differentiator.d, gains, (self.design.dt or 0) / self.time)
+
+    @property
+    def floor(self) -> float | None:
+        constants = _FLOORS.get(self.design.order)
+        return constants and float(constants[self.output] * self.units[self.output])
+
+    def certificate(self, chain: np.ndarray, peak: float | None = None) -> PeakCertificate:
+        """The claim for a set, or without one for a ``peak`` at d = 0."""
+        e1, first = np.unique(chain.real * self.units[0], return_index=True)
+        e2 = np.maximum.reduceat(chain.imag, first) * self.units[1] if len(e1) else e1
+        return PeakCertificate(
+            peak=peak or (e1, e2)[self.output].max(),
+            d=self.design.differentiator.d,
+            gains=self.design.gains,
+            noise=self.noise,
+            acceleration=self.bound,
+            dt=self.design.dt,
+            output=self.output,
+            e1=e1,
+            e2=e2,
+        )
+
+    def largest_miss(self, predicted: float) -> float:
+        """Of a sample from its prediction, if coasting takes e₁ no further than ``predicted``."""
+        n = self.design.order
+        return float(self.noise * (predicted + 1 + self.model.h**n / math.factorial(n)))
+
+    def run(self, inputs: Inputs, design: Design) -> Run:
+        """The signal that these inputs stand for, run through ``design`` if it has a step."""
+        n, rest = design.order, 1
+        if design.dt and design.tracking and not design.tracking.from_rest:
+            # Until the growing memory has ended, and the gate has come down.
+            rest = math.ceil(min(design.tracking.memory / design.dt, MAX_STEPS)) + n + 16
+        pushes, noise, errors = (np.insert(x, [0] * rest, 0, axis=0) for x in inputs[1:])
+        truth, coast = np.zeros_like(pushes), coasting(n, inputs.h)
+        for i in reversed(range(n)):
+            truth[1:, i] = np.cumsum(truth[:-1] @ coast[i] - pushes[1:, i])
+        truth *= self.units
+        measured = truth[:, 0] - self.noise * np.clip(noise, -1, 1)
+        if design.dt:
+            errors = Stream(design.replace(known_input=False)).process(measured) - truth
+        else:
+            errors = errors * self.units
+        t = (design.dt or inputs.h * self.time) * np.arange(len(truth))
+        end = abs(errors[::-1, self.output]).argmax()
+        run = t, truth[:, 0], truth[:, self.output], measured, errors
+        return Run(*(x[: len(t) - end] for x in run))

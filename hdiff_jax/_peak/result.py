@@ -1,0 +1,77 @@
+"""The peak error as it is returned, and the signal that attains it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from .._files import PathLike, write_text
+from .._proof.peak import PeakCertificate
+from .._rounding import rounded_down, rounded_up
+from .._signals.design_file import Design
+
+
+class Run(NamedTuple):
+    """An admissible signal and its measurement, from rest, and the errors that they cause."""
+
+    t: np.ndarray
+    signal: np.ndarray
+    derivative: np.ndarray  # the one whose error is bounded
+    measured: np.ndarray
+    errors: np.ndarray  # estimate less truth; a column for the signal and for each derivative
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Peak:
+    """The largest error that a differentiator can make, between two bounds, in the signal's units.
+
+    Attributes:
+        lower: an error that ``witness`` attains.
+        upper: an error that no admissible signal exceeds.
+        evidence: how ``upper`` is known: "proved", "exact" (d = 0 above order 2) or "searched".
+        floor: the least that any causal differentiator could promise; None above order 4.
+        rtol: the gap that was asked for.
+        design: what the bounds hold for. Its ``dt`` is None for continuous time.
+        noise, bound: N and D.
+        output: the derivative whose error is meant.
+        witness: the signal, as arrays ``t``, ``signal``, ``derivative``, ``measured``, ``errors``.
+        certificate: at order 2, the claim that `verify` has proved.
+        outline: the edge of the invariant set; above order 2, of its shadow. Its two columns are
+            the error of the signal and that of the output, or of the last derivative for output 0.
+    """
+
+    lower: float
+    upper: float
+    evidence: str
+    floor: float | None
+    rtol: float
+    design: Design
+    noise: float
+    bound: float
+    output: int
+    witness: Run
+    certificate: PeakCertificate | None
+    outline: np.ndarray
+
+    def __repr__(self) -> str:
+        bounds = f"lower={rounded_down(self.lower, 6)}, upper={rounded_up(self.upper, 6)}"
+        floor = self.floor and rounded_down(self.floor, 6)
+        return f"Peak({bounds}, evidence={self.evidence!r}, floor={floor})"
+
+    @property
+    def gap(self) -> float:
+        """upper/lower − 1."""
+        return self.upper / self.lower - 1
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gap is within ``rtol``. Both bounds hold either way."""
+        return self.gap <= self.rtol
+
+    def save_witness(self, path: PathLike) -> None:
+        """Write a CSV file with the columns t, signal, derivative and measured."""
+        if self.design.dt is None:
+            raise InputError("a witness file holds samples, so it needs dt")
+        rows = (",".join(map(repr, row)) for row in np.column_stack(self.witness[:4]).tolist())
+        write_text(path, "\n".join([",".join(Run._fields[:4]), *rows, ""]))
