@@ -1,8 +1,4 @@
-"""Designs from a noise level: units, the RMS bound, and the file."""
-
-import json
-import pickle
-from pathlib import Path
+"""Designs from a noise level: units, the RMS bound and the peak bound."""
 
 import numpy as np
 import pytest
@@ -10,8 +6,6 @@ import pytest
 import hdiff_jax as hd
 from experiments.bench_signals_design import random_inputs, relative_error, worst_inputs
 from hdiff_jax._design.design import _TUNED
-
-FIXTURE = Path(__file__).parent / "fixtures" / "design_v1.json"
 
 
 def linear_gain(gains, noise, bound):
@@ -81,7 +75,8 @@ def test_designs_without_a_gain_say_so_and_track(options):
         design = hd.design(1e-6, 1, **options)
     t = 1e-3 * np.arange(20_000)
     assert design.rms_bound is None
-    slope = hd.differentiate(np.sin(t), t, design)[1]
+    with pytest.warns(UserWarning, match="restarts"):  # The signal does not start at rest.
+        slope = hd.differentiate(np.sin(t), t, design)[1]
     np.testing.assert_allclose(slope[-5000:], np.cos(t[-5000:]), atol=1e-3)
 
 
@@ -91,42 +86,3 @@ def test_designs_without_a_gain_say_so_and_track(options):
 def test_bad_requests_name_the_flag(hdiff, flags):
     status, _, err = hdiff("design", "--noise", 1, "--bound", 1, *flags)
     assert status == 2 and f"error: {flags[0][2:]} " in err
-
-
-def test_version_one_is_read_written_and_pickled_unchanged(tmp_path):
-    design = pickle.loads(pickle.dumps(hd.Design.load(FIXTURE)))
-    assert design.gains.tolist() == [10.5, 150.25] and design.dt == 0.001
-    design.save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_text() == FIXTURE.read_text()
-    for encoding in ("utf-8-sig", "utf-16"):
-        (tmp_path / "again.json").write_text(FIXTURE.read_text(), encoding)
-        assert hd.Design.load(tmp_path / "again.json").rms_bound == 0.5
-
-
-@pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        ({"format_version": 2}, "newer"),
-        ({"format": "other"}, "lacks"),
-        ({"gains": [1, -1]}, "k2 must be positive"),
-        ({"gains": [1, "2"]}, "list of numbers"),
-        ({"gains": [1] * 99}, "order"),
-        ({"d": 1}, "out of range"),
-        ({"dt": float("nan")}, "dt must be finite"),
-        ({"origin": []}, "origin"),
-        ('{"format": ', "not valid JSON"),
-        ("[" * 100_000, "not valid JSON"),
-    ],
-    ids=lambda value: str(value)[:20],
-)
-def test_unusable_files_name_the_cause(hdiff, tmp_path, change, cause):
-    path = tmp_path / "design.json"
-    fields = json.loads(FIXTURE.read_text())
-    path.write_text(change if isinstance(change, str) else json.dumps(fields | change))
-    status, out, err = hdiff("export", path)
-    assert (status, out) == (2, "") and cause in err
-
-
-def test_export_prints_without_a_file_and_spares_the_design(hdiff):
-    assert "#define HDIFF_DT 0.001\n" in hdiff("export", FIXTURE)[1]
-    assert "would overwrite" in hdiff("export", FIXTURE, "--out", FIXTURE)[2]

@@ -17,7 +17,7 @@ from .process import exit_status, guarded_files, reporting
 
 _COMMANDS = {
     "differentiate a signal": ("diff", "design", "export"),
-    "know the worst error, and find the best gains": ("gain", "bracket", "tune", "sweep"),
+    "know the worst error, and find the best gains": ("peak", "gain", "bracket", "tune", "sweep"),
     "prove a bound": ("certify", "verify"),
     "repeat the paper's simulation": ("simulate",),
 }

@@ -8,10 +8,16 @@ import numpy as np
 
 from .. import _defaults
 from .._differentiator import Differentiator
-from .._errors import InputError, positive, whole
+from .._errors import ConvergenceError, InputError, positive, whole
 from .._gain.scope import check_degree, output_index
+from .._peak.model import Model
+from .._peak.peak import LIMIT_MARGIN, largest_miss, proved_bound
+from .._peak.problem import Problem, noise_bound
+from .._peak.tuning import MAX_RANGE, least_peak
 from .._precision import in_float64
+from .._progress import progress_bar
 from .._signals.design_file import Design, in_physical_units
+from .._signals.tracking import Tracking
 
 # Levant's gains for d = -1 and D = 1.
 _LEVANT = {**_defaults.ALPHA, 2: (1.5, 1.1), 3: (2.0, 2.12, 1.1)}
@@ -32,62 +38,120 @@ _FINE_STEP = 0.25
 _TUNED: dict[tuple[float, int], tuple[Differentiator, float]] = {}
 
 
+# The peak bound is found with this margin, which leaves it within about 1% of the peak.
+_MARGIN = 0.003
+
+# Above order 2, a sample counts as a fault at this multiple of the linear design's largest miss.
+_HIGH_ORDER_LIMIT = 4.0
+
+
 @in_float64
 def design(
-    noise: float,
-    bound: float,
+    noise: float | tuple[float, float] | None = None,
+    bound: float | None = None,
     *,
     d: float | None = None,
     order: int = 2,
     dt: float | None = None,
+    objective: str | None = None,
+    quantum: float | None = None,
     progress: bool = False,
 ) -> Design:
-    """Gains for a signal with |noise| ≤ N and |n-th derivative| ≤ D, tuned on the true gain γ.
+    """Gains for a signal with |noise| ≤ N and |n-th derivative| ≤ D, with bounds on their error.
+
+    At order 2, ``peak_bound`` is a proved bound on the derivative's error at this ``dt``.
 
     With N as the unit of the signal and T = (N/D)^(1/n) as the unit of time, both inputs are at
     most 1, so the mean square of the last derivative's error is at most 2γ² in the long run::
 
         rms_bound = √2·γ·N / T^(n−1).
 
-    The bound is for continuous time. Where there is no γ (at d = −1, at order 5, and at order 4
-    for d ≤ −1/2), Levant's gains are put into these units, with a warning and no bound.
+    That bound is for continuous time. Where there is no γ (at d = −1, at order 5, and at order 4
+    for d ≤ −1/2), Levant's gains are put into these units, with a warning and no RMS bound.
 
     Args:
-        noise: N, the largest measurement error, in the signal's unit.
+        noise: N, the largest measurement error, in the signal's unit. A pair (low, high) says that
+            N is only known to lie between them; the worst ratio of the peak to the least possible
+            one is then minimised, over d too unless that is given.
         bound: D, the largest n-th derivative; at order 2, the largest acceleration.
         d: the degree. The default is −0.5 at order 2, and −0.2 above.
         order: n, from 2 to 5.
-        dt: the time between samples. It is stored, and a coarse one draws a warning.
+        dt: the time between samples.
+        objective: "rms" tunes the scaling of the default gains on γ, and is the default for one
+            noise level. "peak" tunes all gains on the peak, at order 2, and gives no RMS bound.
+        quantum: the step to which measurements are rounded. Half of it is added to ``noise``.
         progress: whether to show progress on stderr.
 
     >>> round(design(0.01, 4.0, d=0).origin["time_scale"], 6)
     0.05
     """
-    noise, bound = positive("noise", noise), positive("bound", bound)
+    ranged = isinstance(noise, tuple | list) or np.ndim(noise) > 0  # type: ignore[arg-type]
+    levels = [noise_bound(level, quantum) for level in (noise if ranged else [noise])]  # type: ignore[union-attr]
+    if ranged and not (len(levels) == 2 and levels[0] <= levels[1] <= MAX_RANGE * levels[0]):
+        raise InputError(f"noise must be one level, or LOW and HIGH up to {MAX_RANGE:g} times LOW")
+    high, bound = levels[-1], positive("bound", bound)
     order = whole("order", order, min(_LEVANT), max(_LEVANT))
     dt = None if dt is None else positive("dt", dt)
+    objective = ("peak" if ranged else "rms") if objective is None else objective
+    if objective not in ("rms", "peak"):
+        raise InputError(f"objective must be rms or peak, got {objective!r}")
+    if (ranged or objective == "peak") and (order, objective) != (2, "peak"):
+        raise InputError("a range of noise needs the objective peak, and that needs order 2")
     usual_d = _defaults.DEGREE if order == 2 else _HIGH_ORDER_DEGREE
-    diff = Differentiator(usual_d if d is None else d, _LEVANT[order])
-    time_scale = noise ** (1 / order) / bound ** (1 / order)
-    origin: dict[str, Any] = {"made_by": "design", "noise": noise, "bound": bound}
+    unit = Differentiator(usual_d if d is None else d, _LEVANT[order])
+    time_scale = high ** (1 / order) / bound ** (1 / order)
+    origin: dict[str, Any] = {"made_by": "design", "noise": high, "bound": bound}
     origin["time_scale"] = time_scale
-    rms_bound = evidence = None
-    try:
-        output_index(diff, None)
-        check_degree(diff)
-    except InputError as reason:
+    rms_bound = None
+    if objective == "peak":
+        degree = None if ranged and d is None else unit.d
+        unit, ratio = least_peak(degree, levels[0] / high, (dt or 0) / time_scale, progress)
+        origin |= {"objective": "peak", "lowest_noise": levels[0], "worst_ratio": ratio}
+    elif reason := _why_no_gain(unit):
         warnings.warn(f"these are Levant's gains, with no RMS bound: {reason}", stacklevel=3)
     else:
-        if (diff.d, order) not in _TUNED:
-            _TUNED[diff.d, order] = _tuned(diff.d, order, progress)
-        diff, origin["gamma"] = _TUNED[diff.d, order]
-        rms_bound = math.sqrt(2) * origin["gamma"] * noise ** (1 / order) * bound ** (1 - 1 / order)
-        evidence = "searched"
-    physical = in_physical_units(diff, noise, time_scale)
-    result = Design(physical, dt=dt, rms_bound=rms_bound, evidence=evidence, origin=origin)
+        if (unit.d, order) not in _TUNED:
+            _TUNED[unit.d, order] = _tuned(unit.d, order, progress)
+        unit, origin["gamma"] = _TUNED[unit.d, order]
+        rms_bound = math.sqrt(2) * origin["gamma"] * high ** (1 / order) * bound ** (1 - 1 / order)
+    physical, evidence = in_physical_units(unit, high, time_scale), rms_bound and "searched"
+    plain = Design(physical, dt=dt, rms_bound=rms_bound, evidence=evidence or None, origin=origin)
+    result = _guarded(plain, unit, progress)
     if dt is not None:
         warn_if_coarse(result, dt, stacklevel=4)
     return result
+
+
+def _why_no_gain(differentiator: Differentiator) -> InputError | None:
+    try:
+        output_index(differentiator, None)
+        check_degree(differentiator)
+    except InputError as reason:
+        return reason
+    return None
+
+
+def _guarded(plain: Design, unit: Differentiator, progress: bool) -> Design:
+    """With its peak bound, and tracking logic that only inadmissible samples can set off."""
+    noise, n = plain.origin["noise"], plain.order
+    # Without a dt, the limit allows for steps up to the time scale.
+    h, peak = (plain.dt or plain.origin["time_scale"]) / plain.origin["time_scale"], None
+    if n == 2:
+        try:
+            with progress_bar("peak", None, progress) as bar:
+                problem = Problem(plain, noise, plain.origin["bound"], 1)
+                found = proved_bound(problem, _MARGIN, bar.update)
+        except (InputError, ConvergenceError) as reason:
+            warnings.warn(f"this design has no peak bound: {reason}", stacklevel=4)
+            return plain
+        limit, peak = LIMIT_MARGIN * largest_miss(found.edge, h), found.upper
+    else:
+        from .._peak.linear import linear_peak
+
+        edge = linear_peak(Model(0.0, unit.gains, max(h, 0.1)), 0)[2]
+        limit = _HIGH_ORDER_LIMIT * largest_miss(edge, h)
+    tracking = Tracking.suited(plain.differentiator, noise, limit=limit * noise, from_rest=True)
+    return plain.replace(tracking=tracking, peak_bound=peak, peak_evidence=peak and "proved")
 
 
 def _tuned(d: float, order: int, progress: bool) -> tuple[Differentiator, float]:
@@ -102,10 +166,15 @@ def _tuned(d: float, order: int, progress: bool) -> tuple[Differentiator, float]
 
 def warn_if_coarse(design: Design, steps: Any, stacklevel: int) -> None:
     """Warn when the usual step is too long for the continuous-time analysis of a design."""
-    time_scale = design.origin.get("time_scale")
-    if isinstance(time_scale, float) and (dt := np.median(steps)) > _FINE_STEP * time_scale:
+    time_scale, dt = design.origin.get("time_scale"), np.median(steps)
+    if not isinstance(time_scale, float) or dt <= _FINE_STEP * time_scale:
+        return
+    covered = design.peak_bound and design.dt and math.isclose(dt, design.dt, rel_tol=0.01)
+    if design.rms_bound or not covered:
+        what = "this design's RMS bound, which" if covered else "this design, whose analysis"
+        remedy = f"Sample at dt <= {_FINE_STEP * time_scale:.4g}"
         warnings.warn(
-            f"dt = {dt:.4g} is too coarse for this design, whose analysis is for continuous time: "
-            f"the error may be larger than it says. Sample at dt <= {_FINE_STEP * time_scale:.4g}",
+            f"dt = {dt:.4g} is too coarse for {what} is for continuous time: the error may be "
+            f"larger than it says. {'Its peak bound holds' if covered else remedy}",
             stacklevel=stacklevel,
         )

@@ -21,7 +21,7 @@ from .._errors import InputError
 
 # Innovations tried for each edge: across its window, and next to the cusp of the powers at 0.
 _ACROSS = np.linspace(0, 1, 49)
-_CUSP = np.outer([-1, 1], [1e-200, *np.geomspace(1e-9, 1e-3, 16), *np.geomspace(1.4e-3, 0.4, 32)]).ravel()
+_CUSP = np.outer([-1, 1], [1e-200, 1e-12, 1e-9, 1e-7, *np.geomspace(1e-6, 0.4, 56)]).ravel()
 
 # A set that is wider than this, in units of N, is taken to be unbounded.
 _WIDEST = 1e12
@@ -30,7 +30,7 @@ _WIDEST = 1e12
 def continuous_set(d: float, gains: Any, margin: float, edges: int) -> np.ndarray:
     """The upper edge from left to right, as e₁ + i·e₂, with inputs ``margin`` above their limit."""
     reach = 2.0
-    while not len(chain := _on_grid(d, gains, margin, reach, 256)):
+    while not len(chain := _on_grid(d, gains, margin, reach, min(edges // 4, 512))):
         reach *= 3
         if reach > _WIDEST:
             raise InputError(

@@ -13,10 +13,10 @@ from .model import Inputs, Model, coasting, pushed
 _HORIZON, MAX_PIECES, _PIECE = 28.0, 2**20, 1e-3
 
 
-def linear_peak(model: Model, output: int) -> tuple[float, float, Inputs, np.ndarray]:
-    """A value that is attained, an upper bound next to it, the inputs, and all that they add.
+def linear_peak(model: Model, output: int) -> tuple[float, Inputs, np.ndarray]:
+    """An upper bound, inputs that all but attain it, and points on the edge of the reachable set.
 
-    The error is a sum of terms, each times an input in [−1, 1]. The last result holds the terms.
+    The error is a sum of terms, each times an input in [−1, 1].
     """
     n, h = len(model.gains), model.h
     if h:
@@ -27,7 +27,7 @@ def linear_peak(model: Model, output: int) -> tuple[float, float, Inputs, np.nda
         steps = n + math.ceil(_HORIZON / _decay(np.log(abs(np.linalg.eigvals(step)) + 1e-300)))
         if steps > MAX_PIECES:
             raise InputError(f"the response lasts over {MAX_PIECES} steps; leave out dt")
-        parts = np.diff(pushed(n, np.linspace(0, h, min(MAX_PIECES // steps, 4096) + 1)))
+        parts = np.diff(pushed(n, np.linspace(0, h, min(MAX_PIECES // (8 * steps), 4096) + 2)))
         columns = np.c_[-gain, corrected @ parts]
     else:
         field = np.eye(n, k=1) - np.outer(model.gains, np.eye(n)[0])
@@ -41,7 +41,7 @@ def linear_peak(model: Model, output: int) -> tuple[float, float, Inputs, np.nda
     while len(terms) < steps:
         terms, power = np.concatenate([terms, power @ terms[: steps - len(terms)]]), power @ power
     shares = terms[:, output]
-    lower = upper = abs(shares).sum()
+    upper = abs(shares).sum()
     # A piece in which a response changes its sign is worth more than its integral.
     for pieces in [shares[:, 1:].ravel()] + [shares[:, 0]] * (not model.h):
         upper += abs(np.diff(pieces))[pieces[1:] * pieces[:-1] < 0].sum() / 2
@@ -51,7 +51,12 @@ def linear_peak(model: Model, output: int) -> tuple[float, float, Inputs, np.nda
         errors[shift:] += errors[:-shift] @ power.T
         power, shift = power @ power, 2 * shift
     inputs = Inputs(h, signs[:, 1:] @ parts.T, signs[:, 0], errors)
-    return lower, upper * (1 + 1e-7), inputs, terms.transpose(0, 2, 1).reshape(-1, n)
+    terms = terms.transpose(0, 2, 1).reshape(-1, n)
+    # The last point is the one from which the next prediction misses most.
+    edge = np.vstack(
+        [_edge(terms, output or n - 1), np.sign(terms @ coasting(n, model.h)[0]) @ terms]
+    )
+    return upper * (1 + 1e-7), inputs, edge
 
 
 def _decay(exponents: np.ndarray) -> float:
@@ -60,9 +65,12 @@ def _decay(exponents: np.ndarray) -> float:
     return -exponents.max()
 
 
-def outline(terms: np.ndarray) -> np.ndarray:
-    """Half the edge of the set of all sums of these complex terms, each times [−1, 1]."""
-    terms = np.where(terms.real < 0, -terms, terms)
-    edge = np.cumsum(np.append(0, 2 * terms[np.argsort(-np.angle(terms))])) - terms.sum()
-    length = np.cumsum(abs(np.diff(edge, prepend=edge[0])))
-    return np.interp(np.linspace(0, length[-1], 1000), length, edge)
+def _edge(terms: np.ndarray, row: int) -> np.ndarray:
+    """The sums of ±terms that lie on the upper edge, when seen along e₁ and this ``row``."""
+    terms = np.where(terms[:, :1] < 0, -terms, terms)
+    terms = terms[np.argsort(-np.arctan2(terms[:, row], terms[:, 0]))]
+    edge = 2 * np.cumsum(np.insert(terms, 0, 0, axis=0), axis=0) - terms.sum(axis=0)
+    length = np.append(
+        0, np.cumsum(abs(terms[:, [0, row]]) @ (1 / abs(edge).max(axis=0)[[0, row]]))
+    )
+    return edge[np.unique(np.searchsorted(length, np.linspace(0, length[-1], 2000)))]

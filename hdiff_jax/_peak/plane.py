@@ -1,8 +1,7 @@
 """The invariant set at order 2, with or without sampling, and its gauge."""
 
 import functools
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from .._errors import ConvergenceError
+from .._proof.peak import MAX_VERTICES
 from .continuous import continuous_set
 from .model import Gauge, Model
 from .polyline import extent
 from .sampled import Step, closed, settled
 
-# A minute or two. Levant's gains at a step of T/50 need about 600.
-_MAX_IMAGES = 30_000
+# The vertices of all images: a minute or two, and 50 times what Levant's gains need at T/50.
+_MAX_WORK = 20_000_000
 _ANGLES = np.linspace(0, np.pi, 2**14 + 1)
 
 
@@ -44,18 +44,17 @@ def invariant_set(
     return _last(closed(Step(d, gains, h, margin, extent(chain)), chain), tick) if close else chain
 
 
-def _last(chains: Any, tick: Callable[[], Any]) -> np.ndarray:
-    for count in itertools.count():
-        if (chain := next(chains, None)) is None:
-            break
-        if count == _MAX_IMAGES:
+def _last(chains: Iterator[np.ndarray], tick: Callable[[], Any]) -> np.ndarray:
+    work = 0
+    for count, chain in enumerate(chains):
+        work += 200 + len(chain)
+        if work > _MAX_WORK or len(chain) > MAX_VERTICES:
             raise ConvergenceError(
-                f"no invariant set was found in {_MAX_IMAGES} steps: the error settles too "
-                "slowly for this dt. Loosen rtol, or leave out dt"
+                f"no invariant set was found in {count} steps: the error settles too slowly for "
+                "this dt. Loosen rtol, or leave out dt"
             )
-        last = chain
         tick()
-    return last
+    return chain
 
 
 def plane_gauge(chain: np.ndarray, d: float) -> Gauge:
@@ -63,7 +62,9 @@ def plane_gauge(chain: np.ndarray, d: float) -> Gauge:
     size = np.array([extent(chain).real, extent(chain).imag])
     loop = np.r_[chain, -chain, chain[0]]
     length = np.cumsum(abs(np.diff(loop.real / size[0] + 1j * loop.imag / size[1], prepend=0)))
-    dense = np.interp(np.union1d(length, np.linspace(0, length[-1], 4 * len(_ANGLES))), length, loop)
+    dense = np.interp(
+        np.union1d(length, np.linspace(0, length[-1], 4 * len(_ANGLES))), length, loop
+    )
     x = dense.real / size[0]
     z = np.sign(x) * abs(x) ** (1 / (1 - d)) + 1j * dense.imag / size[1]
     angle = np.maximum.accumulate(np.unwrap(np.angle(z))[::-1])

@@ -68,7 +68,9 @@ class Problem:
     def model(self) -> Model:
         differentiator = self.design.differentiator
         with np.errstate(all="ignore"):
-            rate = self.time * np.float64(self.noise) ** (differentiator.d / differentiator.weights[0])
+            rate = self.time * np.float64(self.noise) ** (
+                differentiator.d / differentiator.weights[0]
+            )
             gains = differentiator.gains * rate ** np.arange(1, self.design.order + 1)
         return Model(differentiator.d, gains, (self.design.dt or 0) / self.time)
 
@@ -93,28 +95,31 @@ class Problem:
             e2=e2,
         )
 
-    def largest_miss(self, predicted: float) -> float:
-        """Of a sample from its prediction, if coasting takes e₁ no further than ``predicted``."""
-        n = self.design.order
-        return float(self.noise * (predicted + 1 + self.model.h**n / math.factorial(n)))
-
-    def run(self, inputs: Inputs, design: Design) -> Run:
-        """The signal that these inputs stand for, run through ``design`` if it has a step."""
-        n, rest = design.order, 1
-        if design.dt and design.tracking and not design.tracking.from_rest:
-            # Until the growing memory has ended, and the gate has come down.
-            rest = math.ceil(min(design.tracking.memory / design.dt, MAX_STEPS)) + n + 16
-        pushes, noise, errors = (np.insert(x, [0] * rest, 0, axis=0) for x in inputs[1:])
+    def run(self, inputs: Inputs) -> Run:
+        """The signal that these inputs stand for, up to its largest error."""
+        n, model = self.design.order, self.model
+        pushes, noise, errors = (np.insert(x, 0, 0, axis=0) for x in inputs[1:])
         truth, coast = np.zeros_like(pushes), coasting(n, inputs.h)
         for i in reversed(range(n)):
             truth[1:, i] = np.cumsum(truth[:-1] @ coast[i] - pushes[1:, i])
-        truth *= self.units
-        measured = truth[:, 0] - self.noise * np.clip(noise, -1, 1)
-        if design.dt:
-            errors = Stream(design.replace(known_input=False)).process(measured) - truth
+        # In continuous time, a dilation brings a noise that is a little too large within bounds.
+        shrink = 1 if model.h else max(abs(noise).max(), 1) ** (-1 / model.weights[0])
+        units = self.units * shrink ** model.weights[:-1]
+        truth, measured = truth * units, (truth[:, 0] - noise) * units[0]
+        if model.h:
+            plain = Design(self.design.differentiator, dt=self.design.dt)
+            errors = Stream(plain).process(measured) - truth
         else:
-            errors = errors * self.units
-        t = (design.dt or inputs.h * self.time) * np.arange(len(truth))
-        end = abs(errors[::-1, self.output]).argmax()
-        run = t, truth[:, 0], truth[:, self.output], measured, errors
-        return Run(*(x[: len(t) - end] for x in run))
+            errors = errors * units
+        t = (self.design.dt or inputs.h * self.time * shrink**-model.d) * np.arange(len(truth))
+        end = abs(errors[:, self.output]).argmax() + 1
+        return Run(*(x[:end] for x in (t, truth[:, 0], truth[:, self.output], measured, errors)))
+
+    def delayed(self, run: Run, design: Design) -> Run:
+        """The run after a rest that outlasts the design's start-up, and its raised gate."""
+        assert design.tracking is not None and design.dt is not None
+        rest = math.ceil(design.tracking.memory / design.dt) + design.order + 16
+        if rest > MAX_STEPS:
+            raise InputError("this design's start-up never ends, so it has no peak bound")
+        columns = [np.insert(x, [0] * rest, 0, axis=0) for x in run[1:]]
+        return Run(design.dt * np.arange(len(columns[0])), *columns)

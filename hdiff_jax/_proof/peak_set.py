@@ -128,7 +128,10 @@ class Invariance:
     def _excess(self, source: _Segment, target: _Segment) -> tuple[arb, arb]:
         """m and c: for the height above the target's line, or for the velocity across it."""
         if self.claim.dt is None:
-            return -source.slope * source.slope, self.claim.acceleration - source.slope * source.height
+            return (
+                -source.slope * source.slope,
+                self.claim.acceleration - source.slope * source.height,
+            )
         return source.slope - target.slope, source.height - target.height
 
     def _breach(self, source: _Segment, target: _Segment | None, t: float) -> Any:

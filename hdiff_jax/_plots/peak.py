@@ -1,0 +1,46 @@
+"""The invariant set, the worst orbit in it, and the noise that drives it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._errors import InputError
+from .._peak.result import Peak
+from .._rounding import rounded_down, rounded_up
+
+# A picture shows at most this many points of a run.
+_POINTS = 20_000
+
+
+def plot_peak(peak: Peak, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes, Axes]:
+    """Draw the set and the worst orbit, the noise, and the error, on three ``axes``."""
+    if not isinstance(peak, Peak):
+        raise InputError(f"expected the result of peak_error, got {type(peak).__name__}")
+    if axes is None:
+        from matplotlib import pyplot
+
+        mosaic = pyplot.subplot_mosaic("ab;ac", figsize=(10.5, 4.6), layout="constrained")[1]
+        axes = [mosaic[key] for key in "abc"]
+    if isinstance(axes, Axes) or len(axes) != 3:
+        raise InputError("axes must be three: for the set, for the noise and for the error")
+    plane, noise, error = axes
+    shown = slice(None, None, -(1 + len(peak.witness.t) // _POINTS))
+    t, signal, _, measured, errors = (column[shown] for column in peak.witness)
+    row = peak.output or peak.design.order - 1
+    label = "invariant set" if peak.design.order == 2 else "shadow of the set"
+    plane.fill(*peak.outline.T, facecolor="#dbe9f6", edgecolor="C0", label=label)
+    plane.plot(errors[:, 0], errors[:, row], color="black", linewidth=0.8, label="worst orbit")
+    plane.plot(errors[0, 0], errors[0, row], "o", color="C3", label="its peak")
+    title = f"{rounded_down(peak.lower, 4)} ≤ peak ≤ {rounded_up(peak.upper, 4)} ({peak.evidence})"
+    plane.set(xlabel="error of the signal", ylabel=f"error of derivative {row}", title=title)
+    plane.legend(fontsize="small", loc="upper left")
+    noise.plot(t, measured - signal, linewidth=0.8, drawstyle="steps-mid", color="C1")
+    noise.set(ylabel="noise", title="Worst input")
+    error.plot(t, errors[:, peak.output], color="black", linewidth=1)
+    error.set(xlabel="time", ylabel=f"error of derivative {peak.output}")
+    for ax, limit in ((noise, peak.noise), (error, peak.upper)):
+        ax.hlines(np.array([-limit, limit]), 0, t[0], colors="C0", linestyles="--", linewidth=1)
+    for ax in axes:
+        ax.grid(alpha=0.3)
+    return plane, noise, error
