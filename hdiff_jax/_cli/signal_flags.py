@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from .report import listed, notice
+from .report import listed
 
 if TYPE_CHECKING:
     from .._signals.design_file import Design
@@ -24,15 +21,6 @@ def add_step(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--period", type=float, help="the period of a wrapped signal, such as 360 or 6.283185307"
     )
-
-
-@contextmanager
-def warnings_as_notices() -> Iterator[None]:
-    """Show the library's warnings as notices, without their place in the source."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")
-        yield
 
 
 def design_fields(design: Design) -> dict[str, Any]:
