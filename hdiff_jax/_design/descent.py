@@ -32,8 +32,9 @@ _SPREADS = ((1.6, 16.0), (3.0, 16.0))
 # Starts for (d, spread), lightly and heavily damped; a fixed d uses the last two spreads.
 _STARTS: Any = ((-0.6, 2.5), (0.0, 2.1), (0.0, 5.0))
 
-# With more states and d < 0 the error is rough in the gains, and often least at the least damping.
-_LIGHT_START = ((0.0, 1.6),)
+# For d < 0 the error is rough in the gains, and often least at little damping. So a fixed d also
+# starts at this spread, or with more states at the lowest.
+_LIGHT_ORDER_2 = 0.4
 
 # The scan multiplies the rate by 2 each time.
 _SCAN_STEP = 0.7
@@ -129,7 +130,8 @@ def best_gains(
     """
     states, kernel = sum(shape), _kernel(method, shape[1])
     starts = _STARTS[1:2] if quick else _STARTS if d is None else _STARTS[-2:]
-    starts += _LIGHT_START if states > 2 and not quick else ()
+    if d is not None and not quick:
+        starts += ((d, _LIGHT_ORDER_2 if states == 2 else _SPREADS[0][0]),)
     # Half of the admissible positive degrees: the weight r₁ vanishes at their end.
     degrees = (-1.0, 0.5 / (states - 1)) if d is None else (d, d)
     for spreads in _SPREADS_ORDER_2 if states == 2 else _SPREADS:
