@@ -36,6 +36,12 @@ TRIALS = {
         ("system_inequality", "if end != 0", "if end > 0"),
         ("system_inequality", 'claim.storage != "program"', "False"),
     ],
+    "coverage -k peak": [
+        ("peak_set", "range(len(self.sources))", "range(len(self.sources) - 1)"),
+        ("peak_set", "((1.0, math.inf),)]", "((1.0, 1e3),)]"),
+        ("peak_set", "[Strip(None, (), [()]), *strips]", "strips"),
+        ("peak_set", "yield plus(a, last), plus(b, last)", "pass"),
+    ],
     "spheres -k 'expansions or pull or arithmetic or cusps'": [
         ("affine", "squares + mixed * SYMMETRIC", "squares"),
         ("affine", " + abs(self.slope3)", ""),

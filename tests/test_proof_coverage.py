@@ -139,6 +139,19 @@ def test_the_accepted_boxes_tile_the_domain(name):
     assert_tiles(claim(), whole)
 
 
+@pytest.mark.parametrize("changes", [{}, {"dt": None, "noise": 0.2, "acceleration": 0.2}])
+def test_they_do_so_for_a_peak_error(changes):
+    claim = loaded("polygon_v2", **changes)
+    segments = claim.problem().sources
+    assert_tiles(claim, [(None, ()), *((j, ((0, 1), LINE)) for j in range(len(segments)))])
+    # The segments leave no gap, from one side of the set or its prediction to the other.
+    spans = sorted((float(segment.left), float(segment.right)) for segment in segments)
+    reached = list(itertools.accumulate((right for _, right in spans), max))
+    assert all(left <= end for (left, _), end in zip(spans[1:], reached, strict=False))
+    assert spans[0][0] <= claim.e1[0] + (claim.dt or 0) * claim.e2[0]
+    assert reached[-1] >= claim.e1[-1] + (claim.dt or 0) * claim.e2[-1]
+
+
 def test_they_do_so_when_the_work_is_shared(in_small_tasks, monkeypatch):
     monkeypatch.setattr(subdivision, "_MAX_CELLS", 4)
     claim, whole = CLAIMS["spline"]
