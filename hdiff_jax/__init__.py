@@ -6,4 +6,6 @@ package changes nothing and ``hdiff --help`` answers at once.
 
 import lazy_loader
 
+__version__ = "0.1.0"
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

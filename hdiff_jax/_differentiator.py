@@ -1,7 +1,7 @@
 """The homogeneous differentiator: weights, gains and error dynamics, for any order."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +78,31 @@ class Differentiator:
         """r₁ … rₙ₊₁. The noise has the weight r₁, the disturbance rₙ₊₁, and time −d."""
         return 1 - np.arange(self.order - 1.0, -2, -1) * self.d
 
+    # What it shares with a `System`, for storage families that serve both.
+
+    p: ClassVar[float] = 2.0
+
+    @property
+    def degree(self) -> Any:
+        """d."""
+        return self.d
+
+    @property
+    def state_weights(self) -> Any:
+        """r₁ … rₙ."""
+        return self.weights[:-1]
+
+    @property
+    def input_weights(self) -> Any:
+        """r₁ and rₙ₊₁, for the noise and the disturbance."""
+        return self.weights[:: self.order]
+
+    @property
+    def scales(self) -> Any:
+        """(1, k₁, …, kₙ₋₁). In z = e/scales, a constant disturbance comes to rest on a diagonal."""
+        xp = jnp if isinstance(self.gains, Array) else np
+        return xp.concatenate([xp.ones(1), self.gains[:-1]])
+
     def replace(self, *, d: Any = None, alpha: Any = None, L: Any = None) -> Self:
         """A copy with some parameters changed."""
         return type(self)(
@@ -91,7 +116,8 @@ class Differentiator:
     ) -> Array:
         """ė for the errors eᵢ = xᵢ − f₀^(i−1), the measurement f₀ − ν and δ = −f₀^(n)."""
         e = jnp.asarray(e, float)
-        return drift(e, disturbance) - correction(self, e[0] + noise)
+        r, chain = self.weights, jnp.append(e[1:], jnp.asarray(disturbance, e.dtype))
+        return chain - self.gains * signed_power(e[0] + noise, r[1:] / r[0])
 
     def tree_flatten(self) -> tuple[tuple[Any, Any, Any], None]:
         return (self.d, self.alpha, self.L), None
@@ -104,22 +130,8 @@ class Differentiator:
         return new
 
 
-def drift(e: Array, disturbance: ArrayLike) -> Array:
-    """The chain of integrators (e₂, …, eₙ, δ), for states (…, n)."""
-    last = jnp.broadcast_to(jnp.asarray(disturbance, e.dtype), e.shape[:-1])
-    return jnp.concatenate([e[..., 1:], last[..., None]], axis=-1)
-
-
-def correction(diff: Differentiator, innovation: ArrayLike) -> Array:
-    """kᵢ ⌈w⌋^(rᵢ₊₁/r₁) for one innovation w = e₁ + ν."""
-    r = diff.weights
-    return diff.gains * signed_power(innovation, r[1:] / r[0])
-
-
 def state_scales(diff: Differentiator) -> Any:
-    """(1, k₁, …, kₙ₋₁). In z = e/scales, a constant disturbance comes to rest on a diagonal."""
-    xp = jnp if isinstance(diff.gains, Array) else np
-    return xp.concatenate([xp.ones(1), diff.gains[:-1]])
+    return diff.scales
 
 
 def _checked_alpha(alpha: Any) -> np.ndarray:

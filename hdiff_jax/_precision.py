@@ -11,11 +11,15 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 
 from ._errors import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# Rows for each call of a jitted function, when their number varies.
+CHUNK = 1024
 
 
 def is_traced(tree: Any) -> bool:
@@ -33,6 +37,25 @@ def as_arrays(tree: T) -> T:
 def as_plain(tree: T) -> T:
     """Every leaf as a Python number or a NumPy array, which stay float64 wherever they go."""
     return jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.asarray(x).item(), tree)
+
+
+def named_leaves(tree: Any, **options: Any) -> list[tuple[str, Any]]:
+    """Each leaf with the keys that lead to it, joined by dots; a bare leaf is called "params"."""
+    leaves = jax.tree.leaves_with_path(tree, **options)
+    return [(keystr(path, simple=True, separator=".") or "params", x) for path, x in leaves]
+
+
+def first_line(error: Exception) -> str:
+    """Why tracing a user's function failed, without JAX's page of advice."""
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def in_chunks(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+    """Apply a jitted, batched ``function`` to any number of rows with one compilation."""
+    count = len(arrays[0])
+    index = np.arange(-(-count // CHUNK) * CHUNK).reshape(-1, CHUNK) % count
+    results = [function(*(x[rows] for x in arrays)) for rows in index]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:

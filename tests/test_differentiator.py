@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from hdiff_jax import Differentiator, InputError, dilate
-from hdiff_jax._differentiator import state_scales
 
 
 def test_the_default_is_the_papers_example():
@@ -24,7 +23,7 @@ def test_order_two_is_the_papers_scaled_system():
         -k1 * (-(w ** (1 / (1 - d))) - z[1]),
         k2 / k1 * w ** ((1 + d) / (1 - d)) + disturbance / k1,
     ]
-    scales = state_scales(diff)
+    scales = diff.scales
     rates = diff.error_dynamics(z * scales, noise, disturbance) / scales
     np.testing.assert_allclose(rates, expected)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hdiff_jax import Differentiator, InputError
-from hdiff_jax._gain.linear import hinf_norm, linear_peak
+from hdiff_jax._systems.linear import hinf_norm, linear_peak
 
 
 def state_space(gains, output, columns=(0, 1)):

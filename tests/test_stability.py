@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from hdiff_jax import Differentiator
-from hdiff_jax._gain.stability import instability, is_hurwitz
+from hdiff_jax._systems.stability import instability, is_hurwitz
 
 
 def test_routh_agrees_with_the_roots():

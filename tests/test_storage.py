@@ -42,7 +42,7 @@ def test_the_spline_is_the_documented_interpolant():
     t, rho = np.append(random.uniform(0, 2, 100), [0, 0.5, 1]), random.uniform(0.1, 5, 103)
     e = np.column_stack([rho**1.6 * np.cos(np.pi * t), 2.5 * rho * np.sin(np.pi * t)])
     storage = hd.spline().with_params(params)
-    for form in (storage, storage._padded()):
+    for form in (storage, storage.padded()):
         ours = jax.jit(jax.vmap(form, (None, 0)))(diff, e)
         np.testing.assert_allclose(ours, rho**2.6 * phi(t % 1), rtol=1e-9)
 

@@ -7,9 +7,9 @@ from scipy.optimize import minimize, minimize_scalar
 import hdiff_jax as hd
 from experiments import reference
 from hdiff_jax import Differentiator
-from hdiff_jax._gain import blocks
-from hdiff_jax._gain.descent import smoothed
 from hdiff_jax._storage import lyapunov as lyapunov_module
+from hdiff_jax._tuning import smoothed
+from hdiff_jax._upper import blocks
 
 
 @pytest.mark.parametrize("method", ["optax", "bisection"])
@@ -74,21 +74,21 @@ def test_a_short_run_says_that_it_is_unfinished():
 
 def test_a_missed_peak_is_fed_back(monkeypatch):
     """Confine the usual search to a short arc, so that tuning exploits what it cannot see."""
-    mesh = lyapunov_module._Lyapunov._mesh
+    mesh = lyapunov_module._Lyapunov.mesh
 
     def blinkered(self, diff, fineness):
         found = mesh(self, diff, fineness)
         if fineness > 1:
             return found
         z2 = np.linspace(0.70, 0.76, 96) * diff.gains[0]
-        return found._replace(states=np.stack([np.ones(96), z2], axis=-1).reshape(2, 48, 2))
+        return np.stack([np.ones(96), z2], axis=-1).reshape(2, 48, 2), found[1]
 
     def without_ascent(system, storage, **options):
-        found = blocks.survey_all(system, storage, **(options or {"steps": 1}))
+        found = blocks.search_blocks(system, storage, **(options or {"steps": 1}))
         return [one._replace(converged=np.ones_like(one.converged)) for one in found]
 
-    monkeypatch.setattr(lyapunov_module._Lyapunov, "_mesh", blinkered)
-    monkeypatch.setattr(smoothed, "survey_all", without_ascent)
+    monkeypatch.setattr(lyapunov_module._Lyapunov, "mesh", blinkered)
+    monkeypatch.setattr(smoothed, "search_blocks", without_ascent)
     result = hd.tune(Differentiator(-0.9), hd.lyapunov(1, 16.72), free="L")
     truth = reference.gamma_hat(-0.9, result.differentiator.L)
     assert result.history["gamma_hat"].min() < 0.99 * truth

@@ -10,11 +10,12 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import approx_fprime
 
 from hdiff_jax import ConvergenceError, Differentiator, InputError, bracket
-from hdiff_jax._gain.linear import hinf_norm
-from hdiff_jax._gain.orbits.motion import Plant, loss
-from hdiff_jax._gain.witness import Witness, worst_case_input
+from hdiff_jax._lower.motion import loss
+from hdiff_jax._lower.witness import Witness, worst_case_input
 from hdiff_jax._plots.figure import new_figure
 from hdiff_jax._plots.witness import plot_witness
+from hdiff_jax._systems.errors import ErrorProblem
+from hdiff_jax._systems.linear import hinf_norm
 
 FIXTURE = Path(__file__).parent / "fixtures" / "witness.csv"
 
@@ -110,7 +111,7 @@ def test_the_gradient_agrees_with_differences(mirrored, output):
     diff, x = Differentiator(-0.3, order=3), np.random.default_rng(0).uniform(-1, 1, 21)
 
     def evaluate(x):
-        return loss(Plant(diff.gains, diff.weights, output), x[None], np.array([mirrored]), 0.01)
+        return loss(ErrorProblem(diff, output), x[None], np.array([mirrored]), 0.01)
 
     expected = approx_fprime(x, lambda x: evaluate(x)[0][0])
     np.testing.assert_allclose(evaluate(x)[1][0], expected, atol=1e-5)

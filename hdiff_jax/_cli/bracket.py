@@ -3,11 +3,14 @@
 import argparse
 
 from .._rounding import rounded_down, rounded_up
-from . import flags, report
+from . import flags, gain_report, report
+
+EXAMPLE = "hdiff bracket --d -0.5 --L 0.975 --witness input.csv --plot bracket.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_differentiator(parser)
+    flags.add_system(parser)
     flags.add_channels(parser, inputs=False)
     flags.add_storage(parser, default="spline")
     flags.add_rtol(parser, "refine until upper/lower is at most 1 + RTOL")
@@ -17,11 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._gain.bracket import bracket
+    from .._bracket import bracket
 
-    flags.check_outputs(args, args.witness)
-    diff = flags.differentiator(args)
-    found = bracket(diff, flags.storage(args), output=args.output, rtol=args.rtol, progress=True)
+    system = flags.differentiator(args)
+    found = bracket(system, flags.storage(args), output=args.output, rtol=args.rtol, progress=True)
     witness, estimate = found.witness, found.estimate
     if args.witness:
         witness.save(args.witness)
@@ -32,17 +34,14 @@ def run(args: argparse.Namespace) -> int:
         "rtol": found.rtol,
         "converged": found.converged,
         "evidence": {"lower": witness.evidence, "upper": estimate.evidence},
-        **report.differentiator_fields(diff),
-        "output": estimate.output,
+        **gain_report.system_fields(estimate),
         "storage": estimate.storage.name,
         **estimate.details,
         "period": witness.period,
     }
     verdict = "within" if found.converged else "NOT within"
     summary = {
-        **report.differentiator_row(diff),
-        **report.channels_row(estimate),
-        **report.storage_row(estimate),
+        **gain_report.problem_rows(estimate),
         "lower": f"{rounded_down(found.lower)} ({witness.evidence} by a periodic input)",
         "upper": f"{rounded_up(found.upper)} ({estimate.evidence})",
         "gap": f"{100 * found.gap:.3g}%, {verdict} the tolerance of {100 * found.rtol:g}%",
@@ -57,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
 
         figure = new_figure(10.5, 5)
         axes = figure.subplot_mosaic("ac;bc")
-        plot_witness(witness, [axes["a"], axes["b"]])
-        plot_level_sets(estimate, axes["c"], witness=witness)
+        plot_witness(found, [axes["a"], axes["b"]])
+        plot_level_sets(found, axes["c"])
         save_figure(figure, args.plot)
     return 0

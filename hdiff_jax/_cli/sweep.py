@@ -3,7 +3,6 @@
 import argparse
 import collections
 import math
-import os
 import sys
 from typing import Any, NamedTuple
 
@@ -14,6 +13,8 @@ from .._rounding import rounded_up
 from .._sweep.size import checked_size
 from . import flags
 from .report import notice, report
+
+EXAMPLE = "hdiff sweep --d=-0.9:0:4 --L 0.3:2:20 --out sweep.csv --plot sweep.png"
 
 _FORMS = "a number, a list such as 1,2,5, or a range START:STOP:COUNT or START:STOP:COUNT:log"
 _ALPHAS = [f"alpha{i}" for i in range(1, 5)]
@@ -98,8 +99,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUES",
-        help="a scalar parameter of your own family; may be repeated",
+        help="a scalar parameter of your own family or --system; may be repeated",
     )
+    flags.add_system(parser, params=False)
     flags.add_channels(parser)
 
     group = parser.add_argument_group("tuning at each point")
@@ -165,18 +167,19 @@ def _grid(args: argparse.Namespace) -> dict[str, list[_Range]]:
 def _subjects(args: argparse.Namespace, leads: bool) -> tuple[Any, Any]:
     """The differentiator and the storage function from which the grid varies."""
     from .._differentiator import Differentiator
-    from .._files import check_writable
-    from .._storage.families import load_storage
+    from .._files import check_picture, check_writable
+    from .._storage.base import Storage
 
-    source = (args.storage or "").rpartition(":")[0]
-    if leads:
-        flags.check_outputs(args, args.out)
-        if args.out is not None and os.path.isfile(source):
-            check_writable(args.out, source)
+    if leads and args.out is not None:
+        check_writable(args.out)
+    if leads and args.plot is not None:
+        check_picture(args.plot, args.out)
+    storage = flags.load(args.storage, Storage) if ":" in (args.storage or "") else args.storage
+    if args.system is not None:
+        return flags.system(args, (None, None)), storage
     if args.alpha is not None and len(args.alpha) < 2:
         raise InputError("--alpha takes one gain for each state; to sweep one, use --alpha1")
-    diff = Differentiator(alpha=args.alpha and [1.0] * len(args.alpha), order=args.order)
-    return diff, load_storage(args.storage) if source else args.storage
+    return Differentiator(alpha=args.alpha and [1.0] * len(args.alpha), order=args.order), storage
 
 
 def run(args: argparse.Namespace) -> int:
@@ -188,7 +191,7 @@ def run(args: argparse.Namespace) -> int:
     if cluster is not None:
         notice(f"process {rank} of {cluster['num_processes']} is waiting for the others")
         launch.join(cluster)
-    from .._sweep.crew import assemble
+    from .._sweep.group import process_group
     from .._sweep.sweep import sweep
     from .._sweep.table import write_csv
 
@@ -196,7 +199,7 @@ def run(args: argparse.Namespace) -> int:
         subjects = _subjects(args, rank == 0)
     except InputError:
         # The other processes are in the sweep already, and must hear of it.
-        with assemble():
+        with process_group():
             raise
     passed = ("output", "inputs", "method", "steps", "rtol", "out", "overwrite", "workers")
     try:
@@ -204,7 +207,7 @@ def run(args: argparse.Namespace) -> int:
             *subjects,
             over={name: _values(ranges) for name, ranges in grid.items()},
             tune="L" if args.tune is True and args.method == "bisection" else args.tune,
-            bounds=flags.bounds(args),
+            bounds=flags.bounds(args, args.tune),
             progress=True,
             **{name: getattr(args, name) for name in passed},
         )

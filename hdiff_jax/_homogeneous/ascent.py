@@ -1,8 +1,8 @@
 """Multi-start gradient ascent on a sphere.
 
-Several functions ("lanes") are maximised in one loop, so that they share one compilation. Each
+Several functions, one a column, are maximised in one loop and so share one compilation. Each
 is first evaluated on a mesh. Its highest local maxima there start an ascent in the tangent
-plane, along the gradient with BFGS scaling and inside a trust radius.
+pcolumn, along the gradient with BFGS scaling and inside a trust radius.
 
 Arrays are batched by hand and not by ``vmap``, which would triple the time spent tracing.
 """
@@ -17,7 +17,7 @@ from jax import Array, lax
 
 # An ascent ends when two steps in a row promise less than _TOLERANCE, some digits above rounding,
 # plus _SHARE times the square of what it lacks to matter.
-_TOLERANCE, _SHARE = 1e-11, 1e-2
+_TOLERANCE, _SHARE = 5e-12, 2e-2
 # On a cusp the gradient keeps promising. This many failures shrink the steps by a factor 1e9.
 _IDLE_STEPS = 30
 # Steps in which the guide, which is smooth, gets close to its peaks.
@@ -27,7 +27,7 @@ _BATCH = 1024
 
 
 class Peaks(NamedTuple):
-    """Where the ascents ended. Each field starts with the axes (start, lane)."""
+    """Where the ascents ended. Each field starts with the axes (start, column)."""
 
     value: Array
     state: Array
@@ -36,7 +36,7 @@ class Peaks(NamedTuple):
 
 
 class _Climb(NamedTuple):
-    """Every field has the axes (start, lane, row, column), so that all of them broadcast."""
+    """Every field has the axes (start, column, ·, ·), so that all of them broadcast."""
 
     position: Array
     value: Array
@@ -63,30 +63,31 @@ def map_batches(function: Callable[[Any], Any], rows: Any) -> Any:
 
 
 def maximise(
-    lanes: Callable[[Array], tuple[Array, Array]],
+    function: Callable[[Array], tuple[Array, Array]],
     mesh: Array,
     mesh_values: Array,
+    extras: int,
     starts: int,
     steps: Array,
     shortfall: Callable[[Array], Array],
 ) -> Peaks:
-    """Climb from the best local maxima of each lane. This cannot be differentiated.
+    """Climb from the best local maxima of each column. This cannot be differentiated.
 
     Args:
-        lanes: maps states (start, lane, n) to values (start, lane), and to one extra number for
-            each, which is kept with the best state.
+        function: maps states (start, column, n) to values (start, column), and to ``extras``
+            numbers for each, which are kept with the best state.
         mesh: states, shaped (patch, side, …, side, n).
-        mesh_values: each lane's rough values there, shaped (states, lane).
-        starts: the ascents for each lane. The last lane is a guide: a quarter of the others'
+        mesh_values: each column's rough values there, shaped (states, column).
+        starts: the ascents for each column. The last column is a guide: a quarter of the others'
             ascents start from its highest peaks, and not from their own mesh values.
         steps: the most evaluations that an ascent may take.
         shortfall: maps the values to how far each is from mattering.
     """
     n = mesh.shape[-1]
     chosen = _best_local_maxima(mesh_values.T.reshape(-1, *mesh.shape[:-1]), starts).T
-    row, lane = np.indices(chosen.shape)
-    guided = (row >= starts - starts // 4) & (lane < lane.max())
-    leader = np.where(guided, starts - 1 - row, row), np.where(guided, lane.max(), lane)
+    row, column = np.indices(chosen.shape)
+    guided = (row >= starts - starts // 4) & (column < column.max())
+    leader = np.where(guided, starts - 1 - row, row), np.where(guided, column.max(), column)
     chosen = chosen[leader]
     around = mesh.reshape(-1, n)[jnp.asarray(_neighbours(mesh.shape[:-1]))[chosen]]
     # Tangents are as long as the mesh is wide, so that one unit is a good first step.
@@ -99,8 +100,8 @@ def maximise(
         return origin + (tangents * position).sum(axis=2)
 
     def total(position: Array) -> tuple[Array, Any]:
-        found = lanes(states(position))
-        return found[0].sum(), [x[..., None, None] for x in found]
+        found = function(states(position))
+        return found[0].sum(), (found[0][..., None, None], found[1][..., None])
 
     def advance(carry: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
         count, old = carry
@@ -117,17 +118,16 @@ def maximise(
     def unfinished(carry: tuple[Array, _Climb]) -> Array:
         return (carry[0] < steps) & ~carry[1].ended.all()
 
-    scalar, vector, matrix = (
-        np.zeros((*chosen.shape, *shape)) for shape in ((1, 1), (n - 1, 1), (n - 1, n - 1))
-    )
-    start: Any = (vector, scalar, vector, scalar, matrix, scalar + 1, scalar, scalar)
+    shapes = (1, 1), (n - 1, 1), (extras, 1), (n - 1, n - 1)
+    scalar, vector, extra, matrix = (np.zeros((*chosen.shape, *shape)) for shape in shapes)
+    start: Any = (vector, scalar, vector, extra, matrix, scalar + 1, scalar, scalar)
     _, end = lax.while_loop(unfinished, advance, (jnp.asarray(0), _Climb(*start)))
-    value, extra, ended = (x[..., 0, 0] for x in (end.value, end.extra, end.ended))
+    value, ended = end.value[..., 0, 0], end.ended[..., 0, 0]
     # One that creeps along the limit of its reach has left its peak to a higher ascent.
     overtaken = (jnp.abs(end.position) > 0.999 * reach).any(axis=(2, 3)) & (
         value < value.max(axis=0)[None]
     )
-    return Peaks(value, states(end.position), extra, ended | overtaken)
+    return Peaks(value, states(end.position), end.extra[..., 0], ended | overtaken)
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -146,7 +146,7 @@ def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _best_local_maxima(values: Array, starts: int) -> Array:
-    """Flat mesh indices, (lane, start), of the highest points that top their neighbours."""
+    """Flat mesh indices, (column, start), of the highest points that top their neighbours."""
     flat = values.reshape(len(values), -1)
     peak = flat >= flat[:, _neighbours(values.shape[1:])].max(axis=-1)
     # Spare starts go to the highest other points: the neighbours of the best peaks, which may
@@ -174,7 +174,7 @@ def _judge(
     pulled = (old.inverse_hessian * change.mT).sum(axis=3, keepdims=True)
     update = (1 + _dot(change, pulled) / curvature) * step * step.mT
     update -= step * pulled.mT + pulled * step.mT
-    # Where the lane is convex, lengthen the steps, but not far past the trust radius.
+    # Where the function is convex, lengthen the steps, but not far past the trust radius.
     grown = jnp.where(better & (length < 0.99 * old.radius), 4.0, 1.0) * old.inverse_hessian
     learnt = jnp.where(curvature > 1e-100, old.inverse_hessian + update / curvature, grown)
     # The first step is half a mesh cell long.

@@ -62,7 +62,7 @@ def cube_mesh(weights: Any, side: int) -> Any:
     """
     n = len(weights)
     axis = (2 * np.arange(side) + 1) / side - 1
-    face = np.stack(np.meshgrid(*[axis] * (n - 1), indexing="ij"), axis=-1)
+    face = axis[np.moveaxis(np.indices((side,) * (n - 1)), 0, -1)]
     cube = np.stack([np.insert(face, i, 1.0, axis=-1) for i in range(n)])
     crowding = (weights / weights.min()).reshape((1,) * n + (n,))
     return np.sign(cube) * np.abs(cube) ** crowding

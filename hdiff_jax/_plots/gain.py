@@ -8,58 +8,75 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from .._differentiator import Differentiator, state_scales
-from .._gain.result import GainEstimate
-from .._gain.surface import value_function
+from .._errors import InputError
 from .._precision import as_arrays, in_float64
 from .._rounding import rounded_up
 from .._storage.base import Storage
+from .._systems.problem import power
+from .._systems.scope import problem_of
+from .._upper.result import GainEstimate
+from .._upper.search import evaluate
+from .._upper.value import value_function
 from .figure import axes_or_new, plain
 
 if TYPE_CHECKING:
-    from .._gain.witness import Witness
+    from .._lower.witness import Witness
     from .._tuning.tune import Tuning
 
 _SYMBOLS = {"L": "$L$", "beta": r"$\beta$", "a_tilde": r"$\tilde a$"}
 
 
-def _power(x: Any, p: Any) -> np.ndarray:
-    return np.sign(x) * np.abs(x) ** p
+def _estimate_of(result: Any) -> GainEstimate:
+    estimate = getattr(result, "estimate", result)
+    if not isinstance(estimate, GainEstimate):
+        raise InputError(
+            f"expected what estimate_gain, tune or bracket returns, got {type(result).__name__}"
+        )
+    return estimate
+
+
+@jax.jit
+def _critical_gains(problem: Any, storage: Storage, x: Any) -> Any:
+    positions = functools.partial(problem.worst_positions, fine=False, shift=0.0)
+    return evaluate(problem, storage, x[:, None], positions)[0][:, : problem.branches].max(axis=1)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _j(output: int, disturbed: bool, diff: Any, storage: Any, gamma: Any, *points: Any) -> Any:
-    at = functools.partial(value_function, diff, storage, gamma, output=output)
+def _j(output: int, disturbed: bool, system: Any, storage: Any, gamma: Any, *points: Any) -> Any:
+    at = functools.partial(value_function, system, storage, gamma, output=output)
     return jax.vmap(lambda e, nu: at(e, nu, None if disturbed else 0.0))(*points)
 
 
 @jax.jit
-def _v(diff: Differentiator, storage: Storage, e: Any) -> Any:
-    return jax.vmap(lambda x: storage(diff, x))(e)
+def _v(system: Any, storage: Storage, e: Any) -> Any:
+    return jax.vmap(lambda x: storage(system, x))(e)
 
 
 @in_float64
-def plot_value_function(estimate: GainEstimate, ax: Axes | None = None) -> Axes:
+def plot_value_function(estimate: Any, ax: Axes | None = None) -> Axes:
     """−J at γ̂ over half of the homogeneous unit sphere of (z, ν), with the worst point marked.
 
     z is the error scaled by (1, k₁, …). Above order 2 this is the slice that holds the worst
-    point and the axes of z₁ and ν.
+    point and the axes of z₁ and ν. For a `System` it shows the γ that each state needs.
     """
-    ax, diff = axes_or_new(ax), estimate.differentiator
-    r, scales = diff.weights[:-1], state_scales(diff)
+    estimate = _estimate_of(estimate)
+    ax, system = axes_or_new(ax), estimate.system
+    if estimate.output is None:
+        return _plot_critical_gains(estimate, ax)
+    r, scales = system.weights[:-1](system)
     # In the powers 1/rᵢ of the coordinates, the homogeneous sphere is the round one.
-    worst = _power(estimate.worst_point.errors / scales, 1 / r)
-    noise = _power(estimate.worst_point.noise, 1 / r[0])
+    worst = power(estimate.worst_point.errors / scales, 1 / r)
+    noise = power(estimate.worst_point.noise, 1 / r[0])
     if worst[-1] < 0:
         worst, noise = -worst, -noise
     rest = np.linalg.norm(worst[1:])
-    towards = worst[1:] / rest if rest else np.eye(diff.order - 1)[-1]
+    towards = worst[1:] / rest if rest else np.eye(system.order - 1)[-1]
 
     turn, tilt = np.meshgrid(np.linspace(0, np.pi, 181), np.linspace(-np.pi / 2, np.pi / 2, 121))
     plane = np.column_stack([np.cos(turn).ravel(), np.sin(turn).reshape(-1, 1) * towards])
-    e = _power(np.cos(tilt).reshape(-1, 1) * plane, r) * scales
-    nu = _power(np.sin(tilt).ravel(), r[0]) * (estimate.inputs != "disturbance")
-    given = as_arrays((diff, estimate.storage, estimate.gamma_hat, e, nu))
+    e = power(np.cos(tilt).reshape(-1, 1) * plane, r) * scales
+    nu = power(np.sin(tilt).ravel(), r[0]) * (estimate.inputs != "disturbance")
+    given = as_arrays((system, estimate.storage, estimate.gamma_hat, e, nu))
     depth = -np.asarray(_j(estimate.output, estimate.inputs != "noise", *given)).reshape(turn.shape)
 
     top = depth.max()
@@ -72,7 +89,7 @@ def plot_value_function(estimate: GainEstimate, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(filled, ax=ax, label="$-J$", ticks=decades)
     angles = np.arctan2(rest, worst[0]), np.arctan2(noise, np.linalg.norm(worst))
     ax.plot(*np.degrees(angles), "r*", ms=14, mec="white", clip_on=False, label="maximum of $J$")
-    others = "$z_2$" if diff.order == 2 else "the worst point"
+    others = "$z_2$" if system.order == 2 else "the worst point"
     ax.set_xlabel(f"angle from $z_1$ towards {others} (degrees)")
     ax.set_ylabel(r"elevation towards $\nu$ (degrees)")
     ax.set_title(rf"Value function at $\hat\gamma$ = {rounded_up(estimate.gamma_hat, 5)}")
@@ -80,24 +97,59 @@ def plot_value_function(estimate: GainEstimate, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _plot_critical_gains(estimate: GainEstimate, ax: Axes) -> Axes:
+    system, n = estimate.system, estimate.system.order
+    turn, tilt = np.meshgrid(
+        np.linspace(0, np.pi, 181), np.linspace(-1.57, 1.57, 61) if n > 2 else [0.0]
+    )
+    z = np.stack([np.cos(tilt) * np.cos(turn), np.cos(tilt) * np.sin(turn), np.sin(tilt)], -1)
+    x = power(z.reshape(-1, 3)[:, :n], system.state_weights) * system.scales
+    given = as_arrays((problem_of(system, None, "both"), estimate.storage, x))
+    gains = np.exp(np.asarray(_critical_gains(*given))).reshape(turn.shape)
+    label = r"critical $\gamma$"
+    if n > 2:
+        filled = ax.contourf(*np.degrees([turn, tilt]), gains, 24)
+        ax.figure.colorbar(filled, ax=ax, label=label)
+    else:
+        ax.plot(np.degrees(turn[0]), gains[0])
+        ax.axhline(estimate.gamma_hat, color="r", ls="--")
+        ax.set_ylim(0, 1.1 * estimate.gamma_hat)
+    ax.set_xlabel("angle from $x_1$" + " towards $x_2$" * (n > 1) + " (degrees)")
+    ax.set_ylabel("elevation towards $x_3$ (degrees)" if n > 2 else label)
+    ax.set_title(
+        rf"The $\gamma$ that each state needs; $\hat\gamma$ = {rounded_up(estimate.gamma_hat, 5)}"
+    )
+    return ax
+
+
 @in_float64
 def plot_level_sets(
-    estimate: GainEstimate, ax: Axes | None = None, *, witness: "Witness | None" = None
+    estimate: Any, ax: Axes | None = None, *, witness: "Witness | None" = None
 ) -> Axes:
     """Level sets of the storage function in the plane of e₁ and eₙ, with a witness's orbit.
 
-    Above order 2, the other errors are 0 on the level sets, and the orbit is projected.
+    Above order 2, the other errors are 0 on the level sets, and the orbit is projected. A
+    `Bracket` brings its own witness. With one state, this draws V itself.
     """
-    ax, diff = axes_or_new(ax), estimate.differentiator
-    n, r = diff.order, diff.weights[[0, -2]]
+    witness, estimate = witness or getattr(estimate, "witness", None), _estimate_of(estimate)
+    ax, system, letter = axes_or_new(ax), estimate.system, "x" if estimate.output is None else "e"
+    n, r = system.order, system.state_weights[[0, -1]]
+    ax.set_title(
+        rf"{plain(estimate.storage.name)}: $\gamma \leq$ {rounded_up(estimate.gamma_hat, 5)}"
+    )
+    if n == 1:
+        x = np.linspace(-1, 1, 200)[:, None]
+        ax.plot(x, _v(*as_arrays((system, estimate.storage, x))), color="0.55")
+        ax.set(xlabel="$x_1$", ylabel="$V$")
+        return ax
     angle = np.linspace(0, 2 * np.pi, 1441)
     ring = np.zeros((len(angle), n))
-    ring[:, 0], ring[:, -1] = np.cos(angle), state_scales(diff)[-1] * np.sin(angle)
-    orbit = np.atleast_2d(estimate.worst_point.errors if witness is None else witness.errors)
-    values = np.asarray(_v(*as_arrays((diff, estimate.storage, np.vstack([ring, orbit])))))
+    ring[:, 0], ring[:, -1] = np.cos(angle)(system)[-1] * np.sin(angle)
+    orbit = np.atleast_2d(estimate.worst_point[0] if witness is None else witness.errors)
+    values = np.asarray(_v(*as_arrays((system, estimate.storage, np.vstack([ring, orbit])))))
     # Each level set is a dilation of the ring, point by point.
-    radius = (values[len(ring) :].max() / values[: len(ring)]) ** (1 / (2 - diff.d))
-    label = "level sets of $V$" + "".join(f", $e_{i} = 0$" for i in range(2, n))
+    radius = (values[len(ring) :].max() / values[: len(ring)]) ** (1 / (system.p - system.degree))
+    label = "level sets of $V$" + "".join(f", ${letter}_{i} = 0$" for i in range(2, n))
     for share in (0.25, 0.5, 0.75, 1.0, 1.25):
         curve = (share * radius[:, None]) ** r * ring[:, [0, -1]]
         ax.plot(*curve.T, color="0.55", lw=1, label=label if share == 1 else None)
@@ -105,15 +157,15 @@ def plot_level_sets(
         marker = "o" if np.ptp(orbit[:, -1]) < 1e-9 * np.abs(orbit).max() else None
         label = "worst-case orbit" + ", projected" * (n > 2)
         ax.plot(orbit[:, 0], orbit[:, -1], color="C3", marker=marker, label=label)
-    ax.set(xlabel="$e_1$", ylabel=f"$e_{n}$")
-    bound = rounded_up(estimate.gamma_hat, 5)
-    ax.set_title(rf"{plain(estimate.storage.name)}: $\gamma \leq$ {bound}")
+    ax.set(xlabel=f"${letter}_1$", ylabel=f"${letter}_{n}$")
     ax.legend(loc="upper left")
     return ax
 
 
 def plot_tuning(tuning: "Tuning", ax: Axes | None = None) -> Axes:
     """γ̂ and the free parameters at each step of a tuning run."""
+    if not hasattr(tuning, "history"):
+        raise InputError(f"expected what tune returns, got {type(tuning).__name__}")
     ax = axes_or_new(ax)
     bound = rounded_up(tuning.gamma_hat, 5)
     ax.plot(tuning.history["gamma_hat"], "k", lw=2, label=rf"$\hat\gamma$ = {bound}")
@@ -123,7 +175,7 @@ def plot_tuning(tuning: "Tuning", ax: Axes | None = None) -> Axes:
         ax.plot(values, label=f"{_SYMBOLS.get(name, plain(name))} = {values[best]:.4g}")
     positive = all(values.min() > 0 for values in shown.values())
     ax.set(xlabel="step", ylabel="value", yscale="log" if positive else "symlog")
-    ax.set_title(f"Tuning at $d$ = {tuning.differentiator.d:g}")
+    ax.set_title(f"Tuning at $d$ = {tuning.system.degree:g}")
     ax.grid(alpha=0.3, which="both")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
     return ax

@@ -3,33 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._differentiator import Differentiator, state_scales
 from .._errors import InputError
 from .._homogeneous.sphere import cube_mesh
+from .._precision import in_chunks
 
 Fit = Literal["convex", "descent"] | None
 
-# For each order: the mesh points along a face of the sphere, and the ascents for each lane.
+# For each order: the mesh points along a face of the sphere, and the ascents on each branch.
 # experiments/check_search.py (order 2) and bench_bracket.py (all orders) test that they suffice.
-_SEARCH_SIZE = {2: (48, 5), 3: (48, 80), 4: (16, 128)}
-
-# Rows for each call of a jitted function, when their number varies.
-_CHUNK = 1024
-
-
-class Mesh(NamedTuple):
-    """States (patch, m, …, m, n) on half a sphere, to be searched in blocks of ``side`` ≤ m."""
-
-    states: Any
-    side: int
-    starts: int  # ascents for each lane of each block
+_SEARCH_SIZE = {1: (1, 1), 2: (48, 5), 3: (48, 80), 4: (16, 128)}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -37,31 +26,33 @@ class Mesh(NamedTuple):
 class Storage:
     """A storage function V(e), from a family with parameters. It is a pytree of ``params``.
 
+    A subclass can do more: state its assumptions (`check`), bring a `mesh`, or `grow`. The
+    built-in families use these same methods. ``system`` is a `Differentiator` or a `System`.
+
     Args:
-        function: ``function(params, differentiator, e)`` returns V at one error vector, in JAX.
-            V must be even, positive, continuously differentiable and homogeneous of degree
-            2 − d in the differentiator's weights.
+        function: ``function(params, system, e)`` returns V at one state, in JAX. V must be even,
+            positive, continuously differentiable and homogeneous of degree 2 − d (p − d for an
+            Lp gain) in the system's weights.
         params: any pytree of numbers.
         fit: how `estimate_gain` chooses ``params``. None takes them as they are. ``"convex"``
             finds the best ones by a convex programme, and needs V linear in them.
             ``"descent"`` improves them with optax.
         name: the family's name in results.
 
-    >>> quadratic = Storage(lambda P, diff, e: e @ P @ e, jax.numpy.eye(2), fit="convex")
+    >>> from hdiff_jax import Differentiator
+    >>> quadratic = Storage(lambda P, system, e: e @ P @ e, jax.numpy.eye(2), fit="convex")
     >>> float(quadratic(Differentiator(d=0), [3.0, 4.0]))
     25.0
     """
 
-    function: Callable[[Any, Differentiator, Array], Array]
+    function: Callable[[Any, Any, Array], Array]
     params: Any = None
     _: dataclasses.KW_ONLY
     fit: Fit = None
     name: str = "custom"
 
-    # Whether all parameters are positive, so that they can be tuned as logarithms.
-    _positive: ClassVar[bool] = False
-    # Whether a fit may enlarge the family, with `_refined`.
-    _grows: ClassVar[bool] = False
+    positive: ClassVar[bool] = False
+    """Whether all parameters must be positive. They are then tuned as logarithms."""
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -72,9 +63,14 @@ class Storage:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
 
-    def __call__(self, differentiator: Differentiator, e: Any) -> Array:
-        """V at one error vector."""
-        params = self._completed(differentiator).params
+    def __repr__(self) -> str:
+        count = sum(map(np.size, jax.tree.leaves(self.params)))
+        shown = self.params if count <= 4 else f"<{count} numbers>"
+        return f"Storage(name={self.name!r}, params={shown}, fit={self.fit!r})"
+
+    def __call__(self, differentiator: Any, e: Any) -> Array:
+        """V at one state."""
+        params = self.complete(differentiator).params
         return self.function(params, differentiator, jax.numpy.asarray(e, float))
 
     def with_params(self, params: Any) -> Self:
@@ -88,67 +84,71 @@ class Storage:
     def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[Any]) -> Self:
         return cls(static[0], children[0], fit=static[1], name=static[2])
 
-    # The built-in families override the methods below.
-
-    def _completed(self, diff: Differentiator) -> Self:
-        """This storage function with the defaults that depend on the differentiator filled in."""
+    def complete(self, system: Any) -> Self:
+        """This member, with any defaults that depend on the system filled in. It may be traced."""
         return self
 
-    def _figures(self, diff: Differentiator) -> dict[str, float]:
-        """Numbers that describe this member. Raises if the family's own assumptions fail."""
+    def start(self, system: Any, free: tuple[str, ...] = ()) -> Self:
+        """The member from which to fit this family, or to tune the parameters in ``free``."""
+        return self.complete(system)
+
+    def check(self, system: Any) -> dict[str, float]:
+        """Raise `InputError` if an assumption fails, or return figures for a result's details."""
         return {}
 
-    def _started(self, diff: Differentiator, free: tuple[str, ...]) -> Self:
-        """The member from which to tune the parameters named in ``free``."""
-        return self._completed(diff)
+    def mesh(self, system: Any, fineness: int) -> tuple[Any, int]:
+        """States on half a sphere, shaped (patch, m, …, m, n), and the ascents to start on them.
 
-    def _rescaled(self, diff: Differentiator) -> Self:
-        """This family with its coordinates scaled for ``diff``, to be fitted again."""
-        return self
-
-    def _padded(self) -> Self:
-        """The same function, in a shape that it shares with others, to save compilations."""
-        return self
-
-    def _mesh(self, diff: Differentiator, fineness: int) -> Mesh:
-        """Where a search begins; ``fineness`` multiplies the points along each axis."""
-        n = diff.order
+        ``fineness`` multiplies the points along each axis. A large mesh is searched in blocks
+        (96 states of a patch at order 2), each with that many ascents on every branch.
+        """
+        n = system.order
         side, starts = _SEARCH_SIZE[n]
-        scales = state_scales(diff).reshape((1,) * n + (n,))
-        return Mesh(cube_mesh(diff.weights[:n], side * fineness) * scales, side, starts)
+        scales = system.scales.reshape((1,) * n + (n,))
+        return cube_mesh(system.state_weights, side * fineness) * scales, starts
 
-    def _basis(self, diff: Differentiator, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:
-        """For a linear family: the matrices that take `_coefficients` to V and V̇ at each state."""
-        return in_chunks(functools.partial(_basis_by_autodiff, self, diff), e, velocity)
+    def padded(self) -> Self:
+        """The same function in a shape that it shares with others, to save compilations."""
+        return self
 
-    def _coefficients(self) -> np.ndarray:
-        """The parameters in which a linear family is linear, as one vector."""
+    # The rest is for families with fit="convex".
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The parameters in which V is linear, as one vector."""
         return np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.params)])
 
-    def _with_coefficients(self, coefficients: np.ndarray) -> Self:
+    def with_coefficients(self, coefficients: np.ndarray) -> Self:
+        """The member with these `coefficients`."""
         leaves, structure = jax.tree.flatten(self.params)
         pieces = np.split(coefficients, np.cumsum([np.size(x) for x in leaves])[:-1])
         shaped = [piece.reshape(np.shape(x)) for piece, x in zip(pieces, leaves, strict=True)]
         return self.with_params(jax.tree.unflatten(structure, shaped))
 
-    def _refined(self, diff: Differentiator, e: np.ndarray, weights: np.ndarray) -> Self | None:
+    def basis(self, system: Any, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:
+        """The matrices, dense or sparse, that take `coefficients` to V and V̇ at each row."""
+        return in_chunks(functools.partial(_basis_by_autodiff, self, system), e, velocity)
+
+    def grow(self, system: Any, e: np.ndarray, weights: np.ndarray) -> Self | None:
         """A larger family that helps most at the weighted states, or None if there is none."""
         return None
 
 
-def in_chunks(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
-    """Apply a jitted, batched ``function`` to any number of rows with one compilation."""
-    count = len(arrays[0])
-    index = np.arange(-(-count // _CHUNK) * _CHUNK).reshape(-1, _CHUNK) % count
-    results = [function(*(x[rows] for x in arrays)) for rows in index]
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
+def grows(storage: Storage) -> bool:
+    """Whether a fit may enlarge the family."""
+    return type(storage).grow is not Storage.grow
+
+
+def is_built_in(storage: Storage) -> bool:
+    """Whether the function is ours, and so needs neither checks nor a record of its code."""
+    return type(storage) is not Storage and type(storage).__module__.startswith(f"{__package__}.")
 
 
 @jax.jit
-def _basis_by_autodiff(storage: Storage, diff: Differentiator, e: Array, velocity: Array) -> Any:
+def _basis_by_autodiff(storage: Storage, system: Any, e: Array, velocity: Array) -> Any:
     flat, unravel = ravel_pytree(storage.params)
 
     def basis(x: Array) -> Array:
-        return jax.grad(lambda c: storage.function(unravel(c), diff, x))(flat)
+        return jax.grad(lambda c: storage.function(unravel(c), system, x))(flat)
 
     return jax.vmap(lambda x, v: jax.jvp(basis, (x,), (v,)))(e, velocity)

@@ -1,13 +1,12 @@
 """Storage families by name."""
 
-import importlib
-import os
-import runpy
 from collections.abc import Callable
+from typing import Any
 
 from .._differentiator import Differentiator
 from .._errors import InputError
-from .base import Storage
+from .base import Storage, is_built_in
+from .checks import check_custom
 from .lyapunov import lyapunov
 from .network import network
 from .polynomial import polynomial
@@ -21,14 +20,15 @@ _BUILT_IN: dict[str, Callable[[], Storage]] = {
 }
 
 
-def as_storage(storage: Storage | str | None, diff: Differentiator, tight: bool = False) -> Storage:
+def as_storage(storage: Storage | str | None, system: Any, tight: bool = False) -> Storage:
     """The storage function that an argument stands for.
 
-    None is the paper's family at order 2, or the spline if the bound is to be ``tight``, and
-    polynomials at higher orders.
+    None is the paper's family at order 2, or the spline for a `System` or if the bound is to be
+    ``tight``, and polynomials at other orders.
     """
     if storage is None:
-        storage = "polynomial" if diff.order > 2 else "spline" if tight else "lyapunov"
+        storage = "spline" if tight or not isinstance(system, Differentiator) else "lyapunov"
+        storage = storage if system.order == 2 else "polynomial"
     if isinstance(storage, Storage):
         return storage
     if not isinstance(storage, str) or storage not in _BUILT_IN:
@@ -39,20 +39,20 @@ def as_storage(storage: Storage | str | None, diff: Differentiator, tight: bool 
     return _BUILT_IN[storage]()
 
 
-def load_storage(reference: str) -> Storage:
-    """Run the user's ``FILE.py:NAME`` or import ``MODULE:NAME``: a Storage, or a maker of one."""
-    source, _, name = reference.rpartition(":")
-    if source.endswith(".py") and not os.path.isfile(source):
-        raise InputError(f"there is no file {source}; --storage takes FILE.py:NAME")
-    try:
-        if source.endswith(".py"):
-            names = runpy.run_path(source)
-        else:
-            names = vars(importlib.import_module(source))
-        found = names.get(name)
-        storage = found() if callable(found) and not isinstance(found, Storage) else found
-    except Exception as error:
-        raise InputError(f"loading {reference} failed: {type(error).__name__}: {error}") from error
-    if not isinstance(storage, Storage):
-        raise InputError(f"{source} has no Storage called {name!r}; define one, or check the name")
+def checked_storage(storage: Storage | str | None, system: Any, tight: bool = False) -> Storage:
+    """`as_storage`, with the checks that a user's function needs."""
+    storage = as_storage(storage, system, tight)
+    if not is_built_in(storage):
+        check_custom(storage.complete(system), system)
+    return storage
+
+
+def given_member(storage: Storage | str | None, system: Any) -> Storage:
+    """`as_storage` for traceable functions, which cannot fit."""
+    storage = as_storage(storage, system)
+    if storage.fit is not None:
+        raise InputError(
+            f"the {storage.name} family must be fitted first, which cannot be traced: pass "
+            "estimate_gain(differentiator, storage).storage, or storage.with_params(params)"
+        )
     return storage

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._cache import cached_jit
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, positive
 from .._homogeneous.algebra import abs_power, signed_power
@@ -32,11 +33,11 @@ def lyapunov(beta: Any = 1.0, a_tilde: Any = None) -> Storage:
     return _Lyapunov(_value, params, name="lyapunov")
 
 
-def _value(params: dict[str, Array], diff: Differentiator, e: Array) -> Array:
-    d, z1, z2 = diff.d, e[0], e[1] / diff.gains[0]
+def _value(params: dict[str, Array], system: Differentiator, e: Array) -> Array:
+    d, z1, z2 = system.d, e[0], e[1] / system.gains[0]
     first = (1 - d) * abs_power(z1, (2 - d) / (1 - d))
     second = (1 + params["beta"]) * abs_power(z2, 2 - d)
-    return params["a_tilde"] * diff.L * ((first + second) / (2 - d) - z1 * z2)
+    return params["a_tilde"] * system.L * ((first + second) / (2 - d) - z1 * z2)
 
 
 def _ratios(d: Array, alpha: Array, beta: Array, angle: Array) -> Array:
@@ -51,7 +52,7 @@ def _ratios(d: Array, alpha: Array, beta: Array, angle: Array) -> Array:
     return jnp.stack([(eta / (mu + 1e-150))[0], ((alpha[0] * z2) ** 2 / decay)[1]])
 
 
-@jax.jit
+@cached_jit
 def thresholds(d: Array, alpha: Array, beta: Array) -> tuple[Array, Array]:
     """max g and M, differentiable by the envelope theorem. M is ∞ if Assumption 1 fails."""
     # Eight overlapping arcs of the half circle, each searched on its own. Seven passes bring
@@ -64,34 +65,36 @@ def thresholds(d: Array, alpha: Array, beta: Array) -> tuple[Array, Array]:
 
 
 class _Lyapunov(Storage):
-    _positive = True
+    positive = True
 
-    def _thresholds(self, diff: Differentiator, beta: Any = None) -> tuple[Array, Array]:
-        given = (diff.d, diff.alpha, self.params["beta"] if beta is None else beta)
+    def _thresholds(self, system: Differentiator, beta: Any = None) -> tuple[Array, Array]:
+        given = (system.d, system.alpha, self.params["beta"] if beta is None else beta)
         return thresholds(*as_arrays(given))
 
-    def _completed(self, diff: Differentiator) -> Self:
-        if diff.order != 2:
+    def complete(self, system: Differentiator) -> Self:
+        if not isinstance(system, Differentiator):
+            raise InputError("the lyapunov family is for differentiators; use spline or polynomial")
+        if system.order != 2:
             raise InputError(
-                f"the lyapunov family is for order 2, not {diff.order}; use polynomial"
+                f"the lyapunov family is for order 2, not {system.order}; use polynomial"
             )
         if self.params["a_tilde"] is not None:
             return self
-        m_max = self._thresholds(diff)[1]
+        m_max = self._thresholds(system)[1]
         # Without Assumption 1 no ã works, and any finite one lets the search say so.
         xp = jnp if is_traced(m_max) else np
         a_tilde = xp.where(xp.isfinite(m_max), xp.asarray(m_max) + 1, 1.0)
         return dataclasses.replace(self, params={**self.params, "a_tilde": a_tilde})
 
-    def _figures(self, diff: Differentiator) -> dict[str, float]:
+    def check(self, system: Differentiator) -> dict[str, float]:
         beta, a_tilde = float(self.params["beta"]), float(self.params["a_tilde"])
-        g_max, m_max = map(float, self._thresholds(diff))
-        ratio = diff.alpha[0] ** 2 / diff.alpha[1]
+        g_max, m_max = map(float, self._thresholds(system))
+        ratio = system.alpha[0] ** 2 / system.alpha[1]
         if np.isnan(g_max + m_max):
-            raise ConvergenceError(f"max g and M overflow float64 at d = {diff.d:g}")
+            raise ConvergenceError(f"max g and M overflow float64 at d = {system.d:g}")
         if ratio <= g_max:
             raise InputError(
-                f"Assumption 1 is broken: with d = {diff.d:g} and beta = {beta:g} the lyapunov "
+                f"Assumption 1 is broken: with d = {system.d:g} and beta = {beta:g} the lyapunov "
                 f"family needs alpha1^2/alpha2 > {g_max:.8g} (max g), but it is {ratio:.8g}. "
                 "Raise alpha1, lower alpha2, change beta, or use the spline family, which takes "
                 "any positive gains"
@@ -103,14 +106,14 @@ class _Lyapunov(Storage):
             )
         return {"beta": beta, "a_tilde": a_tilde, "g_max": g_max, "M": m_max}
 
-    def _started(self, diff: Differentiator, free: tuple[str, ...]) -> Self:
-        start, params = self._completed(diff), dict(self.params)
-        if "beta" in free and float(self._thresholds(diff)[1]) >= start.params["a_tilde"]:
+    def start(self, system: Differentiator, free: tuple[str, ...] = ()) -> Self:
+        start, params = self.complete(system), dict(self.params)
+        if "beta" in free and float(self._thresholds(system)[1]) >= start.params["a_tilde"]:
             # Any admissible β will do, and the one with the least M is the likeliest to be one.
             betas = np.geomspace(0.01, 100, 161)
-            ranks = [tuple(map(float, self._thresholds(diff, b)))[::-1] for b in betas]
+            ranks = [tuple(map(float, self._thresholds(system, b)))[::-1] for b in betas]
             params["beta"] = betas[ranks.index(min(ranks))]
         if "a_tilde" in free and params["a_tilde"] is None:
             # M + 1 can lie very near the pole at M; optima are usually near 1.5·M.
-            params["a_tilde"] = min(1.5 * float(self._thresholds(diff, params["beta"])[1]), 1e300)
+            params["a_tilde"] = min(1.5 * float(self._thresholds(system, params["beta"])[1]), 1e300)
         return dataclasses.replace(self, params=params)

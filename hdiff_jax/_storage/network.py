@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._differentiator import Differentiator, state_scales
+from .._differentiator import Differentiator
 from .._errors import whole
 from .._homogeneous.sphere import polar
 from .base import Storage
@@ -24,21 +24,21 @@ def network(width: int = 16, seed: int = 0) -> Storage:
     return _Network(_value, params, fit="descent", name="network")
 
 
-def _value(params: dict[str, Any], diff: Differentiator, e: Array) -> Array:
-    scales, r = state_scales(diff), diff.weights
-    rho, u = polar(e / scales, r[:-1])
-    products = jnp.outer(u, u)[np.triu_indices(diff.order)]
+def _value(params: dict[str, Any], system: Any, e: Array) -> Array:
+    rho, u = polar(e / system.scales, system.state_weights)
+    products = jnp.outer(u, u)[np.triu_indices(system.order)]
     hidden = jnp.tanh((params["inner"] * products[None]).sum(axis=1) + params["bias"])
     exponent = (params["outer"] * hidden).sum() + (params["bypass"] * products).sum()
     # c is the last error's cost times a time constant, so that V needs no rescaling as L changes.
-    return scales[-1] ** 2 / diff.L * rho ** (2 - diff.d) * jnp.exp(exponent)
+    unit = system.scales[-1] ** 2 / system.L if isinstance(system, Differentiator) else 1.0
+    return unit * rho ** (system.p - system.degree) * jnp.exp(exponent)
 
 
 class _Network(Storage):
-    def _completed(self, diff: Differentiator) -> Self:
+    def complete(self, system: Any) -> Self:
         if "inner" in self.params:
             return self
-        width, inputs = int(self.params["width"]), diff.order * (diff.order + 1) // 2
+        width, inputs = int(self.params["width"]), system.order * (system.order + 1) // 2
         random = np.random.default_rng(int(self.params["seed"]))
         params = {
             "inner": 2 * random.normal(size=(width, inputs)),

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._differentiator import Differentiator, state_scales
+from .._cache import cached_jit
 from .._errors import InputError, whole
 from .._homogeneous.sphere import polar
-from .base import Storage, in_chunks
+from .._precision import in_chunks
+from .base import Storage
 
 # The degrees through which a fit grows, by order. The dense programme costs the cube of the
 # number of terms, and the last degree has about 500.
-_DEGREES = {2: (2, 6, 12, 20, 30), 3: (2, 6, 10, 14, 18, 24, 30), 4: (2, 4, 6, 8, 10, 12)}
+_DEGREES = {1: (2,), 2: (2, 6, 12, 20, 30), 3: (2, 6, 10, 14, 18, 24, 30), 4: (2, 4, 6, 8, 10, 12)}
 
 
 def polynomial(degree: int | None = None) -> Storage:
@@ -40,7 +41,7 @@ def _terms(order: int, degree: int) -> int:
 
 
 def _degree(order: int, terms: int) -> int:
-    return next(m for m in itertools.count() if _terms(order, m) >= terms)
+    return next(m for m in itertools.count(2) if _terms(order, m) >= terms)
 
 
 @functools.cache
@@ -66,48 +67,51 @@ def _lift(order: int, degree: int, higher: int) -> np.ndarray:
     return _lift(order, degree + 2, higher) @ (step / lifted_weights[:, None])
 
 
-def _monomials(terms: int, scales: Array, diff: Differentiator, e: Array) -> Array:
+def _monomials(terms: int, scales: Array, system: Any, e: Array) -> Array:
     """ρ^(2 − d) times each weighted monomial."""
-    exponents, weights = _layout(diff.order, _degree(diff.order, terms))
-    rho, u = polar(e / scales, diff.weights[:-1])
-    powers, factor = jnp.ones((diff.order, 1)), u[:, None]
+    exponents, weights = _layout(system.order, _degree(system.order, terms))
+    rho, u = polar(e / scales, system.state_weights)
+    powers, factor = jnp.ones((system.order, 1)), u[:, None]
     while powers.shape[1] <= exponents.max():
         powers, factor = jnp.concatenate([powers, powers * factor], axis=1), factor * factor
     # Products with 0-1 matrices pick the powers; indexing would have a far slower gradient.
     picks = exponents.T[:, None, :] == np.arange(powers.shape[1])[None, :, None]
     picked = (powers[i] @ pick.astype(float) for i, pick in enumerate(picks))
-    return rho ** (2 - diff.d) * weights * math.prod(picked)
+    return rho ** (system.p - system.degree) * weights * math.prod(picked)
 
 
-def _value(params: dict[str, Any], diff: Differentiator, e: Array) -> Array:
+def _value(params: dict[str, Any], system: Any, e: Array) -> Array:
     coefficients = params["coefficients"]
-    return coefficients @ _monomials(len(coefficients), params["scales"], diff, e)
+    return coefficients @ _monomials(len(coefficients), params["scales"], system, e)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _monomial_rates(terms: int, scales: Array, diff: Differentiator, e: Array, rate: Array) -> Any:
-    at = functools.partial(_monomials, terms, scales, diff)
+@functools.partial(cached_jit, static_argnames="terms")
+def _monomial_rates(scales: Array, system: Any, e: Array, rate: Array, *, terms: int) -> Any:
+    at = functools.partial(_monomials, terms, scales, system)
     return jax.vmap(lambda x, v: jax.jvp(at, (x,), (v,)))(e, rate)
 
 
 class _Polynomial(Storage):
-    def _completed(self, diff: Differentiator) -> Self:
+    def complete(self, system: Any) -> Self:
         if "coefficients" in self.params:
             return self
-        degree, highest = int(self.params["degree"]), _DEGREES[diff.order][-1]
+        degree, highest = int(self.params["degree"]), _DEGREES[system.order][-1]
         if degree > highest:
-            raise InputError(f"the highest degree at order {diff.order} is {highest}, not {degree}")
-        zero = np.zeros(_terms(diff.order, degree))
-        return dataclasses.replace(self, params={"coefficients": zero})._rescaled(diff)
+            raise InputError(
+                f"the highest degree at order {system.order} is {highest}, not {degree}"
+            )
+        zero = np.zeros(_terms(system.order, degree))
+        return dataclasses.replace(self, params={"coefficients": zero, "scales": system.scales})
 
-    def _rescaled(self, diff: Differentiator) -> Self:
-        return dataclasses.replace(self, params={**self.params, "scales": state_scales(diff)})
+    def start(self, system: Any, free: tuple[str, ...] = ()) -> Self:
+        params = self.complete(system).params | ({"scales": system.scales} if self.fit else {})
+        return dataclasses.replace(self, params=params)
 
     def _shape(self) -> tuple[int, int]:
         order = len(self.params["scales"])
         return order, _degree(order, len(self.params["coefficients"]))
 
-    def _figures(self, diff: Differentiator) -> dict[str, float]:
+    def check(self, system: Any) -> dict[str, float]:
         return {"degree": self._shape()[1], "terms": len(self.params["coefficients"])}
 
     def _to_padded(self) -> np.ndarray:
@@ -115,26 +119,25 @@ class _Polynomial(Storage):
         middle, highest = _DEGREES[order][len(_DEGREES[order]) // 2], _DEGREES[order][-1]
         return _lift(order, degree, middle if degree <= middle else highest)
 
-    def _padded(self) -> Self:
-        return self._with_coefficients(self._to_padded() @ self._coefficients())
+    def padded(self) -> Self:
+        return self.with_coefficients(self._to_padded() @ self.coefficients)
 
-    def _basis(self, diff: Differentiator, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:
+    def basis(self, system: Any, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:
         lift = self._to_padded()
-        at = functools.partial(_monomial_rates, len(lift), self.params["scales"], diff)
+        at = functools.partial(_monomial_rates, self.params["scales"], system, terms=len(lift))
         values, rates = in_chunks(at, e, velocity)
         return values @ lift, rates @ lift
 
-    def _coefficients(self) -> np.ndarray:
+    @property
+    def coefficients(self) -> np.ndarray:
         return self.params["coefficients"]
 
-    def _with_coefficients(self, coefficients: np.ndarray) -> Self:
+    def with_coefficients(self, coefficients: np.ndarray) -> Self:
         return self.with_params({**self.params, "coefficients": coefficients})
 
 
 class _Growing(_Polynomial):
-    _grows = True
-
-    def _refined(self, diff: Differentiator, e: np.ndarray, weights: np.ndarray) -> Self | None:
+    def grow(self, system: Any, e: np.ndarray, weights: np.ndarray) -> Self | None:
         order, degree = self._shape()
         higher = [m for m in _DEGREES[order] if m > degree]
-        return self._with_coefficients(np.zeros(_terms(order, higher[0]))) if higher else None
+        return self.with_coefficients(np.zeros(_terms(order, higher[0]))) if higher else None

@@ -14,16 +14,14 @@ import loky
 import numpy as np
 from tqdm import tqdm
 
-from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, positive
-from .._gain.estimate import estimate_gain, search_gain
-from .._gain.result import Status
-from .._gain.scope import check_degree
-from .._gain.stability import instability
+from .._estimate import estimate_gain, search_gain
 from .._precision import in_float64
-from .._storage.base import Storage
+from .._storage.base import Storage, is_built_in
 from .._storage.checks import symmetry_faults
+from .._systems.scope import problem_of
 from .._tuning.tune import tune
+from .._upper.result import Status
 from .parameters import at_point, parameters_of
 from .plan import Plan
 from .table import Rows, blank_row
@@ -42,16 +40,18 @@ def fit_point(plan: Plan, index: np.ndarray) -> Rows:
 
 def _outcome(plan: Plan, values: dict[str, float]) -> dict[str, Any]:
     try:
-        diff, storage = at_point(plan.order, plan.storage, values)
-        check_degree(diff)
-        for name in values.keys() - {"d"} if storage._positive else ():
+        system, storage = at_point(plan.system, plan.storage, values)
+        problem_of(system, None, "both")
+        for name in (
+            values.keys() - {"d"} if storage.positive and plan.options["output"] is not None else ()
+        ):
             positive(name, values[name])
     except InputError as error:
         return {"status": "invalid_parameters", "reason": str(error)}
     try:
-        result: Any = (tune if plan.tunes else estimate_gain)(diff, storage, **plan.options)
+        result: Any = (tune if plan.tunes else estimate_gain)(system, storage, **plan.options)
     except InputError as error:
-        return {"status": _broken_assumption(plan, diff, storage), "reason": str(error)}
+        return {"status": _broken_assumption(plan, system, storage), "reason": str(error)}
     except (ConvergenceError, ArithmeticError, np.linalg.LinAlgError) as error:
         return {"status": "not_converged", "reason": str(error)}
     final = parameters_of(result.differentiator, result.storage)
@@ -62,15 +62,15 @@ def _outcome(plan: Plan, values: dict[str, float]) -> dict[str, Any]:
     return row | bound | {"status": "ok"}
 
 
-def _broken_assumption(plan: Plan, diff: Differentiator, storage: Storage) -> str:
+def _broken_assumption(plan: Plan, system: Any, storage: Storage) -> str:
     """The status of a point that was refused."""
-    if instability(diff):
+    if problem_of(system, None, "both").instability():
         return "unstable"
     if storage.fit is None:
         channels = {name: plan.options[name] for name in ("output", "inputs")}
-        status = Status(int(search_gain(diff, storage, **channels).status))
+        status = Status(int(search_gain(system, storage, **channels).status))
         return (status or Status.INVALID_PARAMETERS).name.lower()
-    faulty = type(storage) is Storage and symmetry_faults(storage, diff).any()
+    faulty = not is_built_in(storage) and symmetry_faults(storage, system).any()
     return "not_homogeneous" if faulty else "invalid_parameters"
 
 
@@ -134,7 +134,9 @@ class Fits:
             with _interrupts_held():
                 return self.pool.submit(_work, index)
         future: Future[Rows] = Future()
-        future.set_result(fit_point(self.plan, index))
+        # As in the workers: the solvers run on the host.
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            future.set_result(fit_point(self.plan, index))
         return future
 
     def close(self) -> None:

@@ -34,6 +34,8 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> str:
     before, after = old["storage"], new["storage"]
     if before["name"] != after["name"]:
         return f"its storage family is {before['name']}, not {after['name']}"
+    if old.get("system") != new.get("system"):
+        return "its system is another one, or was traced by another version of JAX"
     old, new = (x | x["parameters"] | {"parameters": None, "storage": None} for x in (old, new))
     # What is tuned explains other differences, and other differences explain those of the axes.
     for name in sorted(old | new, key=lambda name: (name != "free", name == "axes")):

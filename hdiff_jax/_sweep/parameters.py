@@ -1,4 +1,4 @@
-"""The numbers of a differentiator and a storage function that can be swept, by name."""
+"""The numbers of a system and a storage function that can be swept, by name."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -8,11 +8,13 @@ import jax
 import numpy as np
 
 from .._differentiator import Differentiator
+from .._precision import named_leaves
 from .._storage.base import Storage
 
-# A storage function's parameter with one of these names is called "storage.NAME".
-_TAKEN = {"d", "L", "alpha1", "alpha2", "alpha3", "alpha4"}
-_TAKEN |= {"index", "gamma_hat", "status", "evidence", "converged", "at_bound", "reason"}
+# A parameter with the name of one of these, or of an earlier parameter, is called "system.NAME"
+# or "storage.NAME".
+_COLUMNS = {"index", "gamma_hat", "status", "evidence", "converged", "at_bound", "reason"}
+_DIFFERENTIATOR = {"d", "L", "alpha1", "alpha2", "alpha3", "alpha4"}
 
 
 def alpha_names(order: int) -> list[str]:
@@ -20,35 +22,47 @@ def alpha_names(order: int) -> list[str]:
     return [f"alpha{i}" for i in range(1, order + 1)]
 
 
-def _leaves(storage: Storage) -> tuple[list[tuple[str | None, Any]], Any]:
-    """Each leaf of the params with its name, which is None unless it can be swept."""
+def _leaves(owner: Any, taken: Any = ()) -> tuple[list[tuple[str | None, Any]], Any]:
+    """Each leaf of the ``owner``'s params with its name, which is None unless it can be swept."""
+    kind = "storage" if isinstance(owner, Storage) else "system"
     # Only the lyapunov family fills in a None, with M + 1.
-    leaves, structure = jax.tree.flatten_with_path(
-        storage.params, is_leaf=lambda x: x is None and storage._positive
-    )
+    options: Any = {"is_leaf": lambda x: x is None and kind == "storage" and owner.positive}
     named: list[tuple[str | None, Any]] = []
-    for path, leaf in leaves:
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-        name = f"storage.{name}" if name in _TAKEN or name.endswith("_start") else name
-        named.append((name if storage.fit is None and np.ndim(leaf) == 0 else None, leaf))
-    return named, structure
+    for name, leaf in named_leaves(owner.params, **options):
+        if name in _COLUMNS or name in taken or name.endswith("_start"):
+            name = f"{kind}.{name}"
+        named.append(
+            (name if not getattr(owner, "fit", None) and not np.ndim(leaf) else None, leaf)
+        )
+    return named, jax.tree.structure(owner.params, **options)
 
 
-def parameters_of(diff: Differentiator, storage: Storage) -> dict[str, Any]:
-    """d, L, each αᵢ, and the scalars of a family that is not fitted. None is yet to be found."""
-    alpha = dict(zip(alpha_names(diff.order), diff.alpha, strict=True))
-    scalars = {name: leaf for name, leaf in _leaves(storage)[0] if name is not None}
-    # JAX sorts keys, but a table should have them in the order in which the family was written.
-    written = list(storage.params) if isinstance(storage.params, dict) else []
-    ordered = {name: scalars[name] for name in written if name in scalars}
-    return {"d": diff.d, "L": diff.L, **alpha, **ordered, **scalars}
+def _scalars(owner: Any, taken: Any = ()) -> dict[str, Any]:
+    scalars = {name: leaf for name, leaf in _leaves(owner, taken)[0] if name is not None}
+    # JAX sorts keys, but a table should have them in the order in which they were written.
+    written = list(owner.params) if isinstance(owner.params, dict) else []
+    return {name: scalars[name] for name in written if name in scalars} | scalars
 
 
-def at_point(
-    order: int, family: Storage, values: Mapping[Any, Any]
-) -> tuple[Differentiator, Storage]:
-    """The differentiator and the storage function with these values, plain or traced."""
-    diff = Differentiator(values["d"], [values[name] for name in alpha_names(order)], values["L"])
-    leaves, structure = _leaves(family)
-    params = structure.unflatten(values.get(name, leaf) for name, leaf in leaves)
-    return diff, dataclasses.replace(family, params=params)
+def _params(owner: Any, values: Mapping[Any, Any], taken: Any = ()) -> Any:
+    leaves, structure = _leaves(owner, taken)
+    return structure.unflatten(values.get(name, leaf) for name, leaf in leaves)
+
+
+def parameters_of(system: Any, storage: Storage) -> dict[str, Any]:
+    """The system's scalars, and those of a family that is not fitted. None is yet to be found."""
+    if not isinstance(system, Differentiator):
+        return (own := _scalars(system)) | _scalars(storage, own)
+    alpha = dict(zip(alpha_names(system.order), system.alpha, strict=True))
+    return {"d": system.d, "L": system.L, **alpha, **_scalars(storage, _DIFFERENTIATOR)}
+
+
+def at_point(system: Any, family: Storage, values: Mapping[Any, Any]) -> tuple[Any, Storage]:
+    """The system and the storage function with these values, plain or traced."""
+    taken: Any = _DIFFERENTIATOR
+    if isinstance(system, Differentiator):
+        alpha = [values[name] for name in alpha_names(system.order)]
+        system = Differentiator(values["d"], alpha, values["L"])
+    else:
+        system, taken = system.replace(_params(system, values)), _scalars(system)
+    return system, dataclasses.replace(family, params=_params(family, values, taken))

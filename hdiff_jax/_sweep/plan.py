@@ -11,13 +11,14 @@ import numpy as np
 
 from .._differentiator import Differentiator
 from .._errors import InputError, within
-from .._gain.estimate import RTOL_RANGE
-from .._gain.scope import system_of
-from .._gain.value import Inputs
 from .._precision import as_arrays
-from .._storage.base import Storage
+from .._storage.base import Storage, grows, is_built_in
 from .._storage.checks import check_custom
 from .._storage.families import as_storage
+from .._systems.checks import responses
+from .._systems.problem import Inputs
+from .._systems.scope import problem_of
+from .._upper.result import RTOL_RANGE
 from .parameters import alpha_names, at_point, parameters_of
 from .size import checked_size
 
@@ -26,7 +27,7 @@ from .size import checked_size
 class Plan:
     """A grid whose points are numbered in C order over its axes."""
 
-    order: int
+    system: Any  # a point differs from it in its parameters only
     storage: Storage
     names: tuple[str, ...]  # every parameter, in the order of a table's columns
     axes: dict[str, np.ndarray]
@@ -51,10 +52,12 @@ class Plan:
         """Whether each point needs an optimisation, which cannot be traced."""
         return self.tunes or self.storage.fit is not None
 
-    def template(self) -> tuple[Differentiator, Storage]:
+    def template(self) -> tuple[Any, Storage]:
         """What all points share: a stand-in takes the place of each parameter that is given."""
-        stand_ins = dict.fromkeys([*self.fixed, *self.axes], 0.5) | {"d": 0.0}
-        return at_point(self.order, self.storage, stand_ins)
+        stand_ins = dict.fromkeys([*self.fixed, *self.axes], 0.5)
+        if isinstance(self.system, Differentiator):
+            return at_point(self.system, self.storage, stand_ins | {"d": 0.0})
+        return self.system, self.storage
 
     def points(self, index: np.ndarray) -> dict[str, np.ndarray]:
         """The given parameters of the points with these numbers."""
@@ -64,7 +67,7 @@ class Plan:
 
 
 def make_plan(
-    diff: Differentiator,
+    system: Any,
     storage: Storage | str | None,
     over: Mapping[str, Any],
     output: int | None,
@@ -74,25 +77,29 @@ def make_plan(
 ) -> Plan:
     """Refuse all that would be wrong at every point, and leave the rest to each point's status."""
     # A degree that has no gain is a matter for the status, since it may be swept.
-    linear = diff.replace(d=0.0) if isinstance(diff, Differentiator) else diff
-    options: dict[str, Any] = {"output": system_of(linear, output, inputs).output, "inputs": inputs}
-    storage, rtol = as_storage(storage, diff), within("rtol", rtol, *RTOL_RANGE)
-    known = parameters_of(diff, storage)
+    linear = system.replace(d=0.0) if isinstance(system, Differentiator) else system
+    problem = problem_of(linear, output, inputs)
+    system = system if isinstance(system, Differentiator) else problem.system
+    options: dict[str, Any] = {"output": problem.output, "inputs": inputs}
+    storage, rtol = as_storage(storage, system), within("rtol", rtol, *RTOL_RANGE)
+    known = parameters_of(system, storage)
+    if not known:
+        raise InputError("there is nothing to sweep: no entry of the system's params is one number")
     if not isinstance(over, Mapping):
         raise InputError("over must map names to values, such as {'L': [0.5, 1, 2]}")
     for name in over:
         if name not in known:
             raise InputError(
-                f"{name!r} cannot be swept: at order {diff.order} with the {storage.name} family "
+                f"{name!r} cannot be swept: at order {system.order} with the {storage.name} family "
                 f"the parameters are {', '.join(known)}"
             )
     fitted = tuning is not None or storage.fit is not None
     checked_size(map(_count, over.values()), fitted)
     given = {name: _values(name, values) for name, values in over.items()}
     axes = {name: values for name, values in given.items() if values.ndim}
-    if type(storage) is not Storage:
+    if is_built_in(storage):
         # This raises if the family does not suit the order; a set ã saves the search for M.
-        at_point(diff.order, storage, known | {"a_tilde": 1.0})[1]._completed(diff)
+        at_point(system, storage, known | {"a_tilde": 1.0})[1].complete(system)
     elif not all(np.asarray(x).dtype.kind in "biuf" for x in jax.tree.leaves(storage.params)):
         raise InputError("the storage function's params must be real numbers")
 
@@ -102,10 +109,10 @@ def make_plan(
     if fitted:
         options["rtol"] = rtol
     if tuning is not None:
-        options |= _checked_tuning(diff, storage, **tuning)
-        found |= _tuned(list(known), diff.order, options["free"])
+        options |= _checked_tuning(problem.of(system), storage, **tuning)
+        found |= _tuned(list(known), system, options["free"])
     ordered = tuple(name for name in known if name in found)
-    return Plan(diff.order, storage, tuple(known), axes, fixed, ordered, options)
+    return Plan(system, storage, tuple(known), axes, fixed, ordered, options)
 
 
 def _count(values: Any) -> int:
@@ -133,23 +140,27 @@ def _values(name: str, values: Any) -> np.ndarray:
 
 
 def _checked_tuning(
-    diff: Differentiator, storage: Storage, free: Any, bounds: Any, method: str, steps: int | None
+    problem: Any, storage: Storage, free: Any, bounds: Any, method: str, steps: int | None
 ) -> dict[str, Any]:
     from .._tuning.tune import checked_bounds, checked_method, free_names
 
-    free = free_names(free, storage)
+    free = free_names(free, problem, storage)
     checked_method(method, None, steps, free)
-    limits: Any = checked_bounds(bounds, free, diff)
-    bounds = None if bounds is None else limits.tolist()
+    limits = {name: ends.tolist() for name, ends in checked_bounds(bounds, free, problem).items()}
+    if bounds is not None:
+        bounds = limits[free[0]] if isinstance(problem.system, Differentiator) else limits
     return {"free": free, "bounds": bounds, "method": method, "steps": steps and int(steps)}
 
 
-def _tuned(names: list[str], order: int, free: tuple[str, ...]) -> set[str]:
+def _tuned(names: list[str], system: Any, free: tuple[str, ...]) -> set[str]:
     """The parameters that change when ``free`` is tuned."""
-    tuned = {*free} & {"L"} | {*alpha_names(order) * ("gains" in free)}
-    for name in names[2 + order :]:
+    own = parameters_of(system, Storage(float))
+    tuned = {name for name in own if name.removeprefix("system.") in free}
+    if isinstance(system, Differentiator) and "gains" in free:
+        tuned |= {*alpha_names(system.order)}
+    for name in names[len(own) :]:
         keys = {"storage", name, name.removeprefix("storage.").partition(".")[0]}
-        if keys & {*free} - {"L", "d"}:
+        if keys & {*free} - {*own}:
             tuned.add(name)
     return tuned
 
@@ -160,15 +171,21 @@ def identity(plan: Plan) -> dict[str, Any]:
         name: {"count": len(x), "first": x[0], "last": x[-1], "sha256": _digest(x)}
         for name, x in plan.axes.items()
     }
-    diff, storage = plan.template()
+    system, storage = plan.template()
     family = {
         "name": storage.name,
         "fit": storage.fit,
-        "grows": storage._grows,
+        "grows": grows(storage),
         "arrays": _digest(*jax.tree.leaves(storage.params)),
-        "function": _program(diff, storage) if type(storage) is Storage else None,
+        "function": None if is_built_in(storage) else _storage_program(system, storage),
     }
     whole = {"parameters": plan.fixed | axes, "axes": list(axes), "storage": family, **plan.options}
+    if not isinstance(system, Differentiator):
+        point = np.ones((1, system.order)), np.ones((1, len(system.input_weights)))
+        # Its single numbers are among the parameters.
+        arrays = [x for x in jax.tree.leaves(system.params) if np.ndim(x)]
+        weights = system.state_weights, system.input_weights, system.output_weights, system.degree
+        whole["system"] = _program(responses, system, *point) + _digest(*arrays, *weights)
     return json.loads(json.dumps(whole))
 
 
@@ -179,18 +196,22 @@ def _digest(*arrays: Any) -> str:
     return digest.hexdigest()
 
 
-def _program(diff: Differentiator, storage: Storage) -> str:
+def _storage_program(system: Any, storage: Storage) -> str:
     """A digest of what a user's V and its gradient compute, helpers and constants included."""
 
-    def program(params: Any, diff: Differentiator, e: Any) -> Any:
-        return jax.value_and_grad(storage.function, 2)(params, diff, e)
+    def program(params: Any, system: Any, e: Any) -> Any:
+        return jax.value_and_grad(storage.function, 2)(params, system, e)
 
     try:
-        traced = jax.jit(program).trace(*as_arrays((storage.params, diff, np.ones(diff.order))))
-        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+        return _program(jax.jit(program), storage.params, system, np.ones(system.order))
     except Exception as error:
-        check_custom(storage, diff)
+        check_custom(storage, system)
         raise InputError(f"the storage function cannot be differentiated: {error}") from error
+
+
+def _program(jitted: Any, *arguments: Any) -> str:
+    traced = jitted.trace(*as_arrays(arguments))
+    text = traced.lower(lowering_platforms=("cpu",)).as_text()
     # Newer versions of JAX leave arrays out of the text, and pass them as arguments.
     digest = hashlib.sha256(text.encode())
     for constant in _constants(traced.jaxpr):

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._gain.estimate import search_gain
-from .._gain.result import Status
+from .._estimate import search_gain
 from .._precision import as_arrays, in_float64
 from .._storage.base import Storage
+from .._upper.result import Status
 from .parameters import at_point, parameters_of
 from .plan import Plan
 from .table import Rows
@@ -30,14 +30,13 @@ _SHARDED = PartitionSpec(None, "device")
 _STATUS_NAMES = {int(status): status.name.lower() for status in Status}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def search_chunk(
     mesh: Mesh,
-    order: int,
-    output: int,
+    output: int | None,
     inputs: Any,
     found: tuple[str, ...],
-    family: Storage,
+    template: tuple[Any, Storage],
     points: dict[str, Array],
     steps: Array,
 ) -> Array:
@@ -47,22 +46,23 @@ def search_chunk(
     traced, so a short chunk needs neither padding nor a compilation of its own.
     """
 
-    def one(family: Storage, values: dict[str, Array]) -> Array:
-        result = search_gain(*at_point(order, family, values), output=output, inputs=inputs)
+    def one(template: Any, values: dict[str, Array]) -> Array:
+        result = search_gain(*at_point(*template, values), output=output, inputs=inputs)
         final = parameters_of(result.differentiator, result.storage)
         filled = [jnp.where(result.status == 0, final[name], np.nan) for name in found]
         return jnp.stack([result.status.astype(float), result.gamma_hat, *filled])
 
-    def on_device(family: Storage, points: dict[str, Array], steps: Array) -> Array:
+    def on_device(template: Any, points: dict[str, Array], steps: Array) -> Array:
         def step(i: Array, results: Array) -> Array:
             batch = {name: values[i] for name, values in points.items()}
-            return results.at[i].set(jax.vmap(one, (None, 0))(family, batch))
+            return results.at[i].set(jax.vmap(one, (None, 0))(template, batch))
 
-        return jax.lax.fori_loop(0, steps, step, jnp.zeros((*points["d"].shape, 2 + len(found))))
+        shape = next(iter(points.values())).shape
+        return jax.lax.fori_loop(0, steps, step, jnp.zeros((*shape, 2 + len(found))))
 
     specs = (PartitionSpec(), _SHARDED, PartitionSpec())
     run = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SHARDED, check_vma=False)
-    return run(family, points, steps)
+    return run(template, points, steps)
 
 
 class Searches:
@@ -74,8 +74,8 @@ class Searches:
     def __init__(self, plan: Plan, cores: int, most_devices: int | None) -> None:
         devices = jax.local_devices()[:most_devices]
         on_cpu = devices[0].platform == "cpu"
-        diff, family = as_arrays(plan.template())
-        states = jax.eval_shape(lambda: family._mesh(diff, 1).states).size // plan.order
+        template = system, family = as_arrays(plan.template())
+        states = jax.eval_shape(lambda: family.mesh(system, 1)[0]).size // system.order
         budget = _CPU_BATCH if on_cpu else _ACCELERATOR_BATCH
         width = max(1, budget // states)
         self.plan = plan
@@ -85,8 +85,8 @@ class Searches:
         threads = max(-(-cores // len(devices)) if on_cpu else 1, min(2, len(devices)))
         self.slots = threads + 1
         self.pool = ThreadPoolExecutor(threads)
-        static = Mesh(np.array(devices), ("device",)), plan.order, *plan.options.values()
-        self.search = functools.partial(search_chunk, *static, plan.found, family)
+        static = Mesh(np.array(devices), ("device",)), *plan.options.values()
+        self.search = functools.partial(search_chunk, *static, plan.found, template)
         self.compiling, self.compiled = threading.Lock(), False
 
     def submit(self, index: np.ndarray) -> "Future[Rows]":

@@ -10,15 +10,14 @@ import loky
 import numpy as np
 import xarray
 
-from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, whole
 from .._files import PathLike
-from .._gain.value import Inputs
 from .._precision import in_float64
 from .._progress import progress_bar
 from .._storage.base import Storage
-from .crew import POLL, Crew, assemble
+from .._systems.problem import Inputs
 from .folder import Folder
+from .group import POLL, ProcessGroup, process_group
 from .plan import Plan, identity, make_plan
 from .searches import Searches
 from .table import Rows, Table
@@ -40,7 +39,7 @@ class _Engine(Protocol):
 
 @in_float64
 def sweep(
-    differentiator: Differentiator,
+    differentiator: Any,
     storage: Storage | str | None = None,
     *,
     over: Mapping[str, Any],
@@ -63,7 +62,8 @@ def sweep(
     an assumption has γ̂ = ∞ and a status. See `estimate_gain` for the arguments not listed here.
 
     Args:
-        differentiator: gives the order, and the parameters that ``over`` does not.
+        differentiator: gives the order, and the parameters that ``over`` does not. It may be a
+            `System`, whose scalar params go by their keys.
         over: maps ``"d"``, ``"L"``, ``"alpha1"``, … and the scalar parameters of a storage
             function without a ``fit``, such as ``"beta"`` and ``"a_tilde"``, to a list, which
             becomes a dimension, or to one number. At most 10 million points in all, or 100,000
@@ -81,13 +81,14 @@ def sweep(
         fault; and the parameters that were tuned or filled in. Tuning or fitting adds
         ``converged`` and the ``reason`` for a fault, and tuning adds ``at_bound``.
 
+    >>> from hdiff_jax import Differentiator
     >>> result = sweep(Differentiator(), over={"d": [-1, -0.5], "L": [0.5, 1.05, 2]})
     >>> round(result.gamma_hat.sel(d=-0.5, L=1.05).item(), 4)
     3.9898
     >>> result.status.sel(L=2).values.tolist()
     ['invalid_parameters', 'ok']
     """
-    with assemble() as crew, contextlib.ExitStack() as stack:
+    with process_group() as group, contextlib.ExitStack() as stack:
         tuning = None
         if tune is not False and tune is not None:
             free = None if tune is True else tune
@@ -98,20 +99,20 @@ def sweep(
             whole("workers", workers, 1, _MAX_WORKERS)
         plan = make_plan(differentiator, storage, over, output, inputs, rtol, tuning)
         table, description = Table(plan), identity(plan)
-        crew.agree(description)
-        folder = Folder(out) if out is not None and crew.leads else None
+        group.agree(description)
+        folder = Folder(out) if out is not None and group.leads else None
         if folder is not None:
             stack.enter_context(folder.claimed(description, overwrite))
             folder.restore(table)
-        crew.share(table, "resumed")
+        group.share(table, "resumed")
 
         resumed, computed = int(table.done.sum()), 0
         if resumed < plan.size:
             with contextlib.closing(_engine(plan, workers, plan.size - resumed)) as engine:
-                computed = _compute(table, engine, crew, folder, progress and crew.leads)
+                computed = _compute(table, engine, group, folder, progress and group.leads)
         if folder is not None:
             folder.finish(table.dataset(), progress)
-        crew.share(table, "finished")
+        group.share(table, "finished")
         return table.dataset(resumed=resumed, computed=computed)
 
 
@@ -125,20 +126,20 @@ def _engine(plan: Plan, workers: int | None, points: int) -> _Engine:
     return Fits(plan, min(cores, points))
 
 
-def _chunks(queue: np.ndarray, engine: _Engine, crew: Crew) -> Iterator[np.ndarray]:
+def _chunks(queue: np.ndarray, engine: _Engine, group: ProcessGroup) -> Iterator[np.ndarray]:
     """This process's chunks. They are smaller if the queue is too short to give each slot one."""
-    fair = -(-len(queue) // (crew.size * engine.slots * engine.unit))
+    fair = -(-len(queue) // (group.size * engine.slots * engine.unit))
     size = engine.unit * min(fair, engine.most_units)
-    while (start := crew.take(size)) < len(queue):
+    while (start := group.take(size)) < len(queue):
         yield queue[start : start + size]
 
 
 def _compute(
-    table: Table, engine: _Engine, crew: Crew, folder: Folder | None, progress: bool
+    table: Table, engine: _Engine, group: ProcessGroup, folder: Folder | None, progress: bool
 ) -> int:
     """Fill the leader's table, and return how many points this process computed."""
     queue = np.flatnonzero(~table.done)
-    chunks, missing, computed = _chunks(queue, engine, crew), len(queue), 0
+    chunks, missing, computed = _chunks(queue, engine, group), len(queue), 0
     running: set[Future[Rows]] = set()
     with progress_bar("sweep", len(table.done), progress, "point") as bar:
         bar.n = bar.initial = bar.last_print_n = len(table.done) - missing
@@ -147,7 +148,7 @@ def _compute(
                 while len(running) < engine.slots and (index := next(chunks, None)) is not None:
                     running.add(engine.submit(index))
                     computed += len(index)
-                if not running and not crew.leads:
+                if not running and not group.leads:
                     break
                 if not running:
                     time.sleep(POLL)
@@ -158,7 +159,7 @@ def _compute(
                     "a worker process died, perhaps for lack of memory; try again with fewer "
                     "workers"
                 ) from error
-            for rows in crew.gather(finished):
+            for rows in group.gather(finished):
                 if folder is not None:
                     folder.keep(rows)
                 table.fill(rows)

@@ -10,8 +10,8 @@ from typing import Any, TextIO
 import numpy as np
 import xarray
 
-from .._gain.result import GainEstimate
 from .._progress import progress_bar
+from .._upper.result import GainEstimate
 from .plan import Plan
 
 # Some points' results: a list for each column, and their numbers under "index".
@@ -78,9 +78,9 @@ class Table:
         variables = dict.fromkeys([*starts, *plan.names]) | axes | fixed | data
         attrs = {
             "evidence": GainEstimate.evidence,
-            "order": plan.order,
+            "order": plan.system.order,
             "storage": plan.storage.name,
-            "output": plan.options["output"],
+            "output": "all" if plan.options["output"] is None else plan.options["output"],
             "inputs": plan.options["inputs"],
             "tuned": ",".join(plan.options.get("free", ())),
         }

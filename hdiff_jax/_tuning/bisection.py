@@ -4,7 +4,7 @@ import math
 
 from tqdm import tqdm
 
-from .._gain.descent.loop import Objective, Step
+from .loop import Objective, Step
 
 # The bracket grows by this much in log L until the slope changes sign.
 _STRIDE = 1.0

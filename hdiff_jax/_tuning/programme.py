@@ -1,66 +1,76 @@
-"""The objective for families that a convex programme fits anew for each differentiator."""
+"""The objective for families that a convex programme fits anew at each step."""
 
 import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 from tqdm import tqdm
 
-from .._differentiator import Differentiator
+from .._cache import cached_jit
 from .._errors import ConvergenceError, InputError
-from .._gain.convex.fitter import Fitter, fit_convex
-from .._gain.convex.programme import Solution
-from .._gain.descent.loop import Step, minimise
-from .._gain.descent.optimizers import space_dilation
-from .._gain.descent.variables import Variables
-from .._gain.result import GainEstimate
-from .._gain.value import System
 from .._precision import as_arrays
 from .._progress import progress_bar
+from .._storage.base import Storage
+from .._systems.problem import Problem
+from .._upper.fitter import Fitter, fit_convex
+from .._upper.programme import Solution, by_duals, lagrangian
+from .._upper.result import GainEstimate
+from .loop import Step, minimise
+from .optimizers import space_dilation
+from .variables import Variables
 
-# At order 2 the family is grown afresh when a gain has moved by this much in its logarithm, so
-# that a spline's knots follow. Above it that is dear, and polynomials have nothing to move.
+# At order 2 the family is grown afresh when a variable has moved by this much, so that a spline's
+# knots follow. Above it that is dear, and polynomials have nothing to move.
 _REGROW = 0.5
 # There, tuning also makes do with a smaller family: the optimum moves less than its value does.
 _GROWTH = 3.0
 
 
+@cached_jit
+def _gradient(variables: Variables, x: Any, storage: Storage, *duals: Array) -> Any:
+    return jax.grad(lambda x: lagrangian(variables.decode(x)[0], storage, *duals))(x)
+
+
 class BestOfFamily:
     """The programme's value, with its gradient from the duals. Only the end result is searched."""
 
-    def __init__(self, system: System, variables: Variables, rtol: float) -> None:
-        self.system, self.variables, self.rtol = system, variables, rtol
-        self.steps = 16 if variables.free == ("L",) else 40
-        self.tolerance = rtol / 2
-        self.fitter = Fitter(system, variables.storage, rtol, progress_bar("", None, False))
+    steps, stops_early = 200, True
+
+    def __init__(self, variables: Variables, rtol: float) -> None:
+        self.variables, self.rtol, self.tolerance = variables, rtol, rtol / 2
+        silent = progress_bar("", None, False)
+        self.fitter = Fitter(variables.problem, variables.storage, rtol, silent)
         self.grown_at: np.ndarray | None = None
 
     def optimizer(self, steps: int) -> Any:
         return space_dilation()
 
-    def _solution(self, diff: Differentiator) -> Solution | None:
-        here, low_order = np.log(diff.gains), diff.order == 2
+    def _solution(self, problem: Problem, here: np.ndarray) -> Solution | None:
+        low_order = problem.system.order <= 2
         if self.grown_at is None or (low_order and np.abs(here - self.grown_at).max() > _REGROW):
-            self.fitter.move(diff, self.variables.storage)
+            self.fitter.move(problem.system, self.variables.storage)
             self.grown_at = here
             return (self.fitter.grow() if low_order else self.fitter.grow(share=_GROWTH))[0]
-        self.fitter.move(diff)
+        self.fitter.move(problem.system)
         return self.fitter.settle()
 
     def step(self, x: dict[str, Any]) -> Step | None:
         """Like `evaluate`, but it raises if no family holds a storage function."""
-        diff = self.variables.decode(x)[0]
-        if (solution := self._solution(diff)) is None:
+        x, problem = as_arrays(x), self.variables.decode(x)[0]
+        # L moves the last gain n times as far.
+        here = np.hstack([v * (problem.system.order if k == "L" else 1) for k, v in x.items()])
+        if (solution := self._solution(problem, here)) is None:
             return None
-        slopes = self.fitter.slopes(solution)
-        by_name = {"gains": slopes, "L": slopes @ np.arange(1, diff.order + 1)}
-        gradient = {name: by_name[name] for name in x}
+        gradient = by_duals(_gradient, solution, as_arrays(self.variables), x)
         return Step(*as_arrays((x, solution.gamma, math.log(solution.gamma), gradient)))
 
     def evaluate(self, x: dict[str, Any], done: float) -> Step | None:
         try:
-            return self.step(x)
+            # Finding no storage function takes far longer than finding an instability.
+            return None if self.variables.decode(x)[0].instability() else self.step(x)
         except (ConvergenceError, InputError):
             self.grown_at = None
             return None
@@ -69,10 +79,9 @@ class BestOfFamily:
 def tune_convex(
     objective: BestOfFamily, bar: tqdm, method: Any = minimise
 ) -> tuple[GainEstimate, list[Step]]:
-    """Minimise the programme's value, then fit and search V at the best gains."""
-    first = objective.step(objective.variables.start())
-    path, best, stationary = method(objective, first, bar)
-    system = dataclasses.replace(objective.system, diff=objective.variables.decode(best.x)[0])
-    family = objective.variables.storage._rescaled(system.diff)
-    result = fit_convex(system, family, objective.rtol, progress=not bar.disable)
+    """Minimise the programme's value, then fit and search V at the best parameters."""
+    variables = objective.variables
+    path, best, stationary = method(objective, objective.step(variables.start()), bar)
+    problem = variables.decode(best.x)[0]
+    result = fit_convex(problem, variables.storage, objective.rtol, progress=not bar.disable)
     return dataclasses.replace(result, converged=stationary and result.converged), path

@@ -2,37 +2,39 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from .._differentiator import Differentiator
-from .._errors import InputError, positive, whole, within
-from .._gain.descent.loop import minimise
-from .._gain.descent.smoothed import SmoothedMax, descend
-from .._gain.descent.variables import Variables
-from .._gain.estimate import RTOL_RANGE
-from .._gain.result import GainEstimate
-from .._gain.scope import prepared
-from .._gain.value import Inputs
+from .._errors import InputError, finite, positive, whole, within
 from .._precision import in_float64
 from .._progress import progress_bar
 from .._storage.base import Storage
+from .._storage.families import checked_storage
+from .._systems.problem import Inputs, Problem
+from .._systems.scope import check_stable, problem_of
+from .._upper.result import RTOL_RANGE, GainEstimate
 from .bisection import bisect_scaling
+from .loop import minimise
+from .smoothed import SmoothedMax, descend
+from .variables import Variables
 
 # γ keeps falling as free gains grow, so they need bounds. L has an optimum unless one input acts
 # alone, and its bounds only keep that case finite.
 _DEFAULT_BOUNDS = {"gains": (0.1, 10.0), "L": (1e-4, 1e4)}
 # The best step of a run may lie this far inside the bound that it presses on. Free gains reach it
 # along a valley in which a few percent change γ by less than a fit resolves.
-_NEAR = {"L": 0.01, "gains": 0.03}
+_NEAR_L, _NEAR = 0.01, 0.03
+# The default bounds of a System's parameter are this factor on either side of its start.
+_RANGE = 10.0
 _MAX_STEPS = 100_000
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tuning(GainEstimate):
     """The `GainEstimate` of the tuned differentiator and storage function, and how it was reached.
 
@@ -53,7 +55,7 @@ class Tuning(GainEstimate):
 
 @in_float64
 def tune(
-    differentiator: Differentiator,
+    differentiator: Any,
     storage: Storage | str | None = None,
     *,
     free: str | Iterable[str] | None = None,
@@ -66,7 +68,7 @@ def tune(
     rtol: float = 0.01,
     progress: bool = False,
 ) -> Tuning:
-    """Minimise γ̂, starting from the given differentiator and storage function.
+    """Minimise γ̂, starting from the given differentiator or `System` and storage function.
 
     Every step is admissible, and the γ̂ that is reported is not smoothed and has passed the
     stronger search. The minimum is a local one. See `estimate_gain` for the other arguments.
@@ -74,9 +76,12 @@ def tune(
     Args:
         free: what to tune: ``"L"`` or ``"gains"``; ``"storage"`` for all of its parameters, or
             some of their keys, such as ``"beta"`` and ``"a_tilde"``. The default is L and the
-            storage function. A family with a ``fit`` is always fitted.
+            storage function. A family with a ``fit`` is always fitted. A `System`'s parameters
+            go by their keys, and all of them are free by default.
         bounds: (low, high) for L, or for the gains, where each may also be one number a gain.
-            The default for the gains is (0.1, 10), widened to hold the start.
+            The default for the gains is (0.1, 10), widened to hold the start. For a `System`,
+            one pair for all free parameters, or a dict of pairs; the default is a factor of 10
+            on either side of the start.
         method: ``"bisection"`` is the paper's search, for L alone.
         optimizer: an optax optimiser. It sees log γ̂ as a function of the logarithms of positive
             parameters and the arsinh of others. The default is Shor's r-algorithm for up to six
@@ -87,44 +92,59 @@ def tune(
     >>> round(tuned.differentiator.L, 2), round(tuned.gamma_hat, 2)
     (1.05, 3.97)
     """
-    system, storage = prepared(differentiator, storage, output, inputs)
-    rtol = within("rtol", rtol, *RTOL_RANGE)
-    names = free_names(free, storage)
+    problem = problem_of(differentiator, output, inputs)
+    storage, rtol = checked_storage(storage, problem.system), within("rtol", rtol, *RTOL_RANGE)
+    check_stable(problem)
+    names = free_names(free, problem, storage)
     search = checked_method(method, optimizer, steps, names)
-    limits = checked_bounds(bounds, names, differentiator)
-    variables = Variables(differentiator, storage._started(differentiator, names), names, limits)
+    limits = checked_bounds(bounds, names, problem)
+    signed = tuple(name for name, (low, _) in limits.items() if np.any(low <= 0))
+    variables = Variables(problem, storage.start(problem.system, names), names, limits, signed)
+    for name, ends in limits.items():
+        if not all(
+            problem.with_parameters({name: end}).admissible()
+            for end in ends
+            if problem.output is None
+        ):
+            raise InputError(
+                f"the system does not stay homogeneous, odd and finite when {name} moves to its "
+                "bounds, so it cannot be tuned; leave it out of free"
+            )
 
     with progress_bar("tuning", None, progress) as bar:
         if storage.fit == "convex":
             from .programme import BestOfFamily, tune_convex
 
-            result, path = tune_convex(BestOfFamily(system, variables, rtol), bar, search)
+            result, path = tune_convex(BestOfFamily(variables, rtol), bar, search)
         else:
-            result, path = descend(SmoothedMax(system, variables, rtol), bar, search)
+            result, path = descend(SmoothedMax(variables, rtol), bar, search)
 
     rows = [
         {"gamma_hat": step.gamma, "temperature": step.temperature, **variables.numbers(step.x)}
         for step in path
     ]
     history = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-    at_bound = _on_bounds(result.differentiator, names, limits)
+    at_bound = _on_bounds(variables, problem.of(result.system).parameters())
     return Tuning(**vars(result), free=names, at_bound=at_bound, history=history)
 
 
-def free_names(free: str | Iterable[str] | None, storage: Storage) -> tuple[str, ...]:
+def free_names(
+    free: str | Iterable[str] | None, problem: Problem, storage: Storage
+) -> tuple[str, ...]:
+    own, general = list(problem.parameters()), not isinstance(problem.system, Differentiator)
     keyed = isinstance(storage.params, dict) and storage.fit is None
-    keys = [key for key in storage.params if key not in ("L", "gains")] if keyed else []
+    keys = [key for key in storage.params if key not in own] if keyed else []
     tunable = storage.fit != "convex" and bool(jax.tree.leaves(storage.params))
     if free is None:
-        free = ["L", "storage"] if tunable else ["L"]
+        free = (own if general else ["L"]) + ["storage"] * tunable
     names = [name.strip() for name in free.split(",")] if isinstance(free, str) else list(free)
-    known = ["L", "gains", *keys, *["storage"] * tunable]
+    known = [*own, *keys, *["storage"] * tunable]
     if not names or any(name not in known for name in names):
         raise InputError(
             f"with the {storage.name} family, free takes one or more of "
-            f"{', '.join(map(str, known))}; got {names}"
+            f"{', '.join(map(str, known)) or 'the params, and there are none'}; got {names}"
         )
-    if {"L", "gains"} <= set(names):
+    if {"L", "gains"} <= set(names) and not general:
         raise InputError("free gains make L redundant; choose one of the two")
     if storage.fit == "descent":
         names.append("storage")
@@ -149,32 +169,53 @@ def checked_method(method: str, optimizer: Any, steps: int | None, names: tuple[
     return functools.partial(minimise, optimizer=optimizer, steps=steps)
 
 
-def checked_bounds(bounds: Any, names: tuple[str, ...], diff: Differentiator) -> np.ndarray | None:
-    """The bounds as an array (2,) for L or (2, n) for the gains."""
-    if names[0] not in _DEFAULT_BOUNDS:
-        if bounds is not None:
-            raise InputError("bounds apply to L or the gains, and neither is free")
-        return None
-    start = getattr(diff, names[0])
-    if bounds is None:
-        least, most = _DEFAULT_BOUNDS[names[0]]
-        return np.array([np.minimum(least, start), np.maximum(most, start)])
-    try:
-        low, high = (np.broadcast_to(np.asarray(x, float), np.shape(start)) for x in bounds)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"bounds must be (low, high), each one number or one for each gain; got {bounds!r}"
-        ) from None
-    for value in np.ravel([low, high]):
-        positive("each bound", value)
-    if np.any(low > high):
-        raise InputError(f"a lower bound exceeds its upper bound: {low} and {high}")
-    return np.array([low, high])
+def checked_bounds(bounds: Any, names: tuple[str, ...], problem: Problem) -> dict[str, np.ndarray]:
+    """For each free parameter of the system, its least and its greatest value as one array."""
+    starts = {name: value for name, value in problem.parameters().items() if name in names}
+    general = not isinstance(problem.system, Differentiator)
+    if bounds is not None and not starts:
+        subject = (
+            "the system's params, and none is" if general else "L or the gains, and neither is"
+        )
+        raise InputError(f"bounds apply to {subject} free")
+    given = bounds if isinstance(bounds, Mapping) else dict.fromkeys(starts, bounds)
+    if not given.keys() <= starts.keys():
+        raise InputError(f"bounds takes the free parameters {list(starts)}, got {list(given)}")
+    limits = {}
+    for name, start in starts.items():
+        if given.get(name) is None:
+            ends = (
+                np.where(
+                    np.equal(start, 0),
+                    np.multiply.outer([-1, 1], 1 + 0 * start),
+                    np.multiply.outer([1 / _RANGE, _RANGE], start),
+                )
+                if general
+                else _DEFAULT_BOUNDS[name]
+            )
+            limits[name] = np.array(
+                [np.minimum(np.min(ends, 0), start), np.maximum(np.max(ends, 0), start)]
+            )
+            continue
+        try:
+            low, high = (
+                np.broadcast_to(np.asarray(x, float), np.shape(start)) for x in given[name]
+            )
+        except (TypeError, ValueError):
+            raise InputError(
+                f"bounds must be (low, high), each one number or one for each gain; got {bounds!r}"
+            ) from None
+        for value in np.ravel([low, high]):
+            (finite if general else positive)("each bound", value)
+        if np.any(low > high):
+            raise InputError(f"a lower bound exceeds its upper bound: {low} and {high}")
+        limits[name] = np.array([low, high])
+    return limits
 
 
-def _on_bounds(diff: Differentiator, names: tuple[str, ...], limits: Any) -> tuple[str, ...]:
-    if limits is None:
-        return ()
-    labels = ["L"] if names[0] == "L" else [f"k{i + 1}" for i in range(diff.order)]
-    near = np.abs(np.log(getattr(diff, names[0]) / limits)).min(axis=0) < _NEAR[names[0]]
-    return tuple(label for label, on in zip(labels, np.atleast_1d(near), strict=True) if on)
+def _on_bounds(variables: Variables, values: dict[str, Any]) -> tuple[str, ...]:
+    near = {}
+    for name, ends in variables.bounds.items():
+        gap = np.abs(variables.squash(name, values[name]) - variables.squash(name, ends))
+        near |= variables.labelled(name, gap.min(axis=0) < (_NEAR_L if name == "L" else _NEAR))
+    return tuple(label for label, on in near.items() if on)

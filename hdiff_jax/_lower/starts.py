@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linear import linear_peak
+from .._systems.errors import ErrorProblem
+from .._systems.linear import linear_peak
 from .bfgs import minimise
 from .cells import refined
-from .motion import Motion, Orbits, Plant, loss, normalised, subdivided
+from .motion import Motion, Orbits, loss, normalised, subdivided
 
 
 class Stage(NamedTuple):
@@ -31,42 +32,42 @@ STAGES = (
 )
 
 
-def search_orbits(plant: Plant, rtol: float, seed: int) -> Iterator[tuple[Orbits, float]]:
+def search_orbits(problem: ErrorProblem, rtol: float, seed: int) -> Iterator[tuple[Orbits, float]]:
     """For each stage in turn: its best orbit, and the gain that finer stages may yet reach.
 
     Where the noise switches rapidly, each doubling of the cells gains about half as much as the
     one before. So an orbit's promise is its gain plus its latest rise, and that picks survivors.
     One stage can miss the next switch, so a third of the rise before counts too.
     """
-    orbits = _starts(plant, STAGES[0].orbits, STAGES[0].cells, seed)
-    gains = promise = _gains(plant, orbits)
+    orbits = _starts(problem, STAGES[0].orbits, STAGES[0].cells, seed)
+    gains = promise = _gains(problem, orbits)
     rise = np.zeros_like(gains)
     for previous, stage in zip(STAGES[:1] + STAGES, STAGES, strict=False):
         rows = _survivors(orbits, gains, promise)[: stage.orbits]
         if not len(rows):
             return
-        orbits = normalised(plant, orbits.take(rows))
-        orbits = refined(plant, orbits, stage.cells, previous.smoothing)
+        orbits = normalised(problem, orbits.take(rows))
+        orbits = refined(problem, orbits, stage.cells, previous.smoothing)
         # Slow progress along a flat peak adds up to many rounds' worth.
         tolerance = stage.tolerance * min(1.0, 100 * rtol)
-        orbits = _optimised(plant, orbits, stage._replace(tolerance=tolerance))
-        before, gains = gains[rows], _gains(plant, orbits)
+        orbits = _optimised(problem, orbits, stage._replace(tolerance=tolerance))
+        before, gains = gains[rows], _gains(problem, orbits)
         earlier, rise = rise[rows], np.maximum(gains - before, 0) * (stage is not previous)
         promise = (gains + np.maximum(rise, earlier / 3)) * (gains > 0)
         yield orbits.take([int(gains.argmax())]), float(promise.max())
 
 
-def _optimised(plant: Plant, orbits: Orbits, stage: Stage) -> Orbits:
+def _optimised(problem: ErrorProblem, orbits: Orbits, stage: Stage) -> Orbits:
     def objective(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return loss(plant, x, orbits.mirrored[rows], stage.smoothing)
+        return loss(problem, x, orbits.mirrored[rows], stage.smoothing)
 
     best = minimise(objective, orbits.pack(), stage.rounds, stage.tolerance)
     return Orbits.unpack(best, orbits.mirrored)
 
 
-def _gains(plant: Plant, orbits: Orbits) -> np.ndarray:
+def _gains(problem: ErrorProblem, orbits: Orbits) -> np.ndarray:
     """The gains on other nodes than the optimiser's; zero where they overflow."""
-    return np.nan_to_num(Motion(plant, subdivided(orbits, 4)).gain, posinf=0.0)
+    return np.nan_to_num(Motion(problem, subdivided(orbits, 4)).gain, posinf=0.0)
 
 
 def _survivors(orbits: Orbits, gains: np.ndarray, promise: np.ndarray) -> np.ndarray:
@@ -81,18 +82,18 @@ def _survivors(orbits: Orbits, gains: np.ndarray, promise: np.ndarray) -> np.nda
     return order[np.argsort(0.02 * copies - np.log(promise[order]))]
 
 
-def _starts(plant: Plant, count: int, cells: int, seed: int) -> Orbits:
-    """Seeded waves, the linear plant's worst case, trains of pulses, and the rest point."""
-    rng, k = np.random.default_rng(seed), plant.gains
+def _starts(problem: ErrorProblem, count: int, cells: int, seed: int) -> Orbits:
+    """Seeded waves, the linear system's worst case, trains of pulses, and the rest point."""
+    rng, k = np.random.default_rng(seed), problem.system.gains
     index = np.arange(count)
     mirrored = index % 4 != 3
 
     def uniform(high: float) -> np.ndarray:
         return rng.uniform(0, high, (count, 1, 1))
 
-    # At |w| = 1 the corrections equal those of the linear plant, whose poles set the time scales.
+    # At |w| = 1 the corrections equal those of the linear system, whose poles set the time scales.
     poles = np.abs(np.roots(np.append(1.0, k)))
-    low, high = min(poles.min(), plant.frequency / 3), max(poles.max(), plant.frequency * 3)
+    low, high = min(poles.min(), problem.frequency / 3), max(poles.max(), problem.frequency * 3)
     frequency = rng.permutation(np.geomspace(low, high, count))
     span = np.where(mirrored, np.pi, 2 * np.pi)
     phase = span[:, None, None] * ((np.arange(cells)[:, None] + [0, 1]) / cells)[None]
@@ -102,21 +103,21 @@ def _starts(plant: Plant, count: int, cells: int, seed: int) -> Orbits:
     # Above 1, the disturbance's high power would swamp the noise's for d near −1.
     push = min(1.0, k[-1]) / 2 * np.sin(phase + uniform(2 * np.pi))
 
-    peak = linear_peak(k, plant.output)
+    peak = linear_peak(k, problem.output)
     if peak.frequency > low / 10:
         s, (noise, disturbance) = 1j * peak.frequency, peak.direction
         innovation = (s ** len(k) * noise + disturbance) / np.polyval(np.append(1.0, k), s)
         frequency[0] = peak.frequency
         push[0] = (disturbance / innovation * np.exp(1j * phase[0])).imag
 
-    v = np.sign(w) * np.abs(w) ** (1 / plant.powers[0])
+    v = np.sign(w) * np.abs(w) ** (1 / problem.powers[0])
     lengths = np.outer(span / frequency, np.full(cells, 1 / cells))
 
     # Fast pulses that cancel in the last correction need no disturbance, yet add up in the others.
     for row, height in zip(range(3, count, 8), np.geomspace(1.5, 5, count // 8), strict=True):
         v[row], push[row], lengths[row] = 1 / height, 0, 0.03 / high / cells
-        v[row, ::4], lengths[row, ::4] = -1, lengths[row, ::4] * 3 / height ** plant.powers[-1]
+        v[row, ::4], lengths[row, ::4] = -1, lengths[row, ::4] * 3 / height ** problem.powers[-1]
     # The last start is the rest point under a constant disturbance.
-    v[-1], push[-1], lengths[-1] = 1, 0, 1 / plant.frequency / cells
+    v[-1], push[-1], lengths[-1] = 1, 0, 1 / problem.frequency / cells
     waves = Orbits(v, push, lengths, np.zeros(count), mirrored)
-    return waves._replace(offset=Motion(plant, waves).noise.mean(axis=(1, 2)))
+    return waves._replace(offset=Motion(problem, waves).noise.mean(axis=(1, 2)))

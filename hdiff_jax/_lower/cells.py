@@ -7,7 +7,9 @@ Cells are therefore added where the inputs fall furthest short, holding the best
 
 import numpy as np
 
-from .motion import NODES, Motion, Orbits, Plant, subdivided
+from .._systems.errors import ErrorProblem
+from .._systems.problem import power
+from .motion import NODES, Motion, Orbits, subdivided
 
 # Trial values, in units of an input's largest size: near the present value, and far from it.
 _NEAR = np.outer([-1, 1], np.geomspace(3e-4, 0.2, 10)).ravel()
@@ -15,20 +17,20 @@ _FAR = np.linspace(-1.5, 1.5, 60)
 # A cell shorter than this part of the period has vanished.
 _VANISHED = 1e-5
 # Jumps start with the largest of these parts of a cell that keeps most of the gain: long ones
-# grow faster, but can throw a stiff plant's orbit out of its basin.
+# grow faster, but can throw a stiff system's orbit out of its basin.
 _NEEDLES, _KEPT = (1e-1, 1e-2, 1e-3, 1e-4), 0.7
 # Rapid switching can pay as a whole where no single jump does. So the runners-up, which are
 # often copies of the best orbit, also try the jumps that would pay if they cost this part.
 _DISCOUNTS = (1.0, 0.5, 0.75)
 
 
-def refined(plant: Plant, orbits: Orbits, cells: int, smoothing: float) -> Orbits:
+def refined(problem: ErrorProblem, orbits: Orbits, cells: int, smoothing: float) -> Orbits:
     """Nearly the same orbits on ``cells`` cells, for orbits optimised with this ``smoothing``."""
     rows = []
     for row in range(len(orbits.v)):
         orbit = without_short_cells(orbits.take([row]), _VANISHED)
         # Where ν = 0 its cost has a kink, and only the optimiser's own nodes give true costates.
-        motion, discount = Motion(plant, orbit, smoothing), _DISCOUNTS[row % len(_DISCOUNTS)]
+        motion, discount = Motion(problem, orbit, smoothing), _DISCOUNTS[row % len(_DISCOUNTS)]
         orbit = _with_cells_cut(motion, (cells - orbit.lengths.size) // 2, discount)
         while orbit.lengths.size < cells:
             longest = np.arange(orbit.lengths.size) == orbit.lengths.argmax()
@@ -59,7 +61,7 @@ def _with_cells_cut(motion: Motion, count: int, discount: float) -> Orbits:
             if jumps[at := (cell, nodes[cell])]:
                 values = best_v[at], best_push[at]
                 _put_needle(finer, pieces[:cell].sum() + 1, NODES[at[1]], needle, values)
-        if Motion(motion.plant, finer).gain[0] > _KEPT * motion.gain[0]:
+        if Motion(motion.problem, finer).gain[0] > _KEPT * motion.gain[0]:
             break
     return finer
 
@@ -77,22 +79,19 @@ def _put_needle(
 
 def _shortfall(motion: Motion, discount: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At each node of one orbit: the loss that the best inputs would save, and their values."""
-    plant = motion.plant
+    problem = motion.problem
     _, d_rates = motion.adjoint(1 / motion.supplied, 1 / motion.delivered)
     costates = [d_rate[0, ..., None] for d_rate in d_rates]
     price = (motion.measure / motion.supplied)[0, ..., None]
     e1 = motion.errors[0][0, ..., None]
 
-    def power(x: np.ndarray, p: float) -> np.ndarray:
-        return np.copysign(np.abs(x) ** p, x)
-
-    v = np.concatenate([_trials(motion.v[0]), power(e1, 1 / plant.powers[0])], axis=-1)
-    by_v = price * motion.cost(power(v, plant.powers[0]) - e1, plant.weights[0])
+    v = np.concatenate([_trials(motion.v[0]), power(e1, 1 / problem.powers[0])], axis=-1)
+    by_v = price * motion.cost(power(v, problem.powers[0]) - e1, problem.system.weights[0])
     by_v *= np.where(_is_distant(v, v[..., :1]), discount, 1)
-    for costate, gain, p in zip(costates, plant.gains, plant.powers[1:], strict=True):
+    for costate, gain, p in zip(costates, problem.system.gains, problem.powers[1:], strict=True):
         by_v -= costate * gain * power(v, p)
     push = _trials(motion.disturbance[0])
-    by_push = price * motion.cost(push, plant.weights[-1]) + costates[-1] * push
+    by_push = price * motion.cost(push, problem.system.weights[-1]) + costates[-1] * push
     shortfall = sum(values[..., 0] - values.min(axis=-1) for values in (by_v, by_push))
     best_v, best_push = (
         np.take_along_axis(trials, values.argmin(axis=-1)[..., None], -1)[..., 0]

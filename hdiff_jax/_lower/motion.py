@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
+from .._systems.errors import ErrorProblem
+
 # Lobatto's five-point rule on [0, 1]. It includes the ends, so no spike can hide there.
 NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 # Values at the nodes, times this, give the integrals from 0 to each node.
@@ -25,24 +27,6 @@ _SCALE_PULL = 1e-2
 # An optimiser would grow a cell over a kink of |ν| to profit from the quadrature error, about
 # 0.3·share² of the loss. So the square of any share beyond three times the mean costs more.
 _LONGEST, _LENGTH_CHARGE = 3.0, 2.0
-
-
-class Plant(NamedTuple):
-    """The gains k₁ … kₙ, the weights r₁ … rₙ₊₁, and which error is the output."""
-
-    gains: np.ndarray
-    weights: np.ndarray
-    output: int
-
-    @property
-    def powers(self) -> np.ndarray:
-        """The powers of v that give w and then the n corrections."""
-        return self.weights / self.weights.min()
-
-    @property
-    def frequency(self) -> float:
-        """The natural frequency at |w| = 1: the geometric mean of the linear plant's poles."""
-        return self.gains[-1] ** (1 / len(self.gains))
 
 
 class Orbits(NamedTuple):
@@ -84,8 +68,8 @@ class Motion:
     ``smoothing`` rounds each |x|^p into (x² + smoothing²)^(p/2), for the optimiser's sake.
     """
 
-    def __init__(self, plant: Plant, orbits: Orbits, smoothing: float = 0.0) -> None:
-        self.plant, self.orbits = plant, orbits
+    def __init__(self, problem: ErrorProblem, orbits: Orbits, smoothing: float = 0.0) -> None:
+        self.problem, self.orbits = problem, orbits
         self.v = _times(orbits.v, _ENDS)
         self.duration = orbits.lengths.sum(axis=1)
         self.measure = orbits.lengths[..., None] * _WEIGHTS
@@ -93,11 +77,11 @@ class Motion:
         # The floor keeps the logarithm and the quotient by v finite at v = 0.
         size = np.maximum(np.abs(self.v), 1e-300)
         logarithm = np.log(size)
-        self._chords = [np.exp((p - 1) * logarithm) for p in plant.powers]
+        self._chords = [np.exp((p - 1) * logarithm) for p in problem.powers]
 
         signals, self._rates, self._areas = [], [], []
         signal = _times(orbits.push, _ENDS)
-        for gain, chord in zip(plant.gains[::-1], self._chords[:0:-1], strict=True):
+        for gain, chord in zip(problem.system.gains[::-1], self._chords[:0:-1], strict=True):
             rate = signal - gain * chord * self.v
             drift = _column(_dot(self._share, rate))
             signals.append(signal - drift)
@@ -110,9 +94,9 @@ class Motion:
         *self.errors, self.disturbance = signals[::-1]
         self.noise = self._chords[0] * self.v - self.errors[0]
 
-        r, self._floor = plant.weights, smoothing**2 + 1e-300
-        self._costed = self.noise, self.disturbance, self.errors[plant.output]
-        self._cost_weights = r[0], r[-1], r[plant.output]
+        r, self._floor = problem.system.weights, smoothing**2 + 1e-300
+        self._costed = self.noise, self.disturbance, self.errors[problem.output]
+        self._cost_weights = r[0], r[-1], r[problem.output]
         self.costs = [
             self.cost(x, weight) for x, weight in zip(self._costed, self._cost_weights, strict=True)
         ]
@@ -131,7 +115,7 @@ class Motion:
 
         Also returned is its gradient in ė₁ … ėₙ at each node: the costates, times the measure.
         """
-        plant, orbits = self.plant, self.orbits
+        problem, orbits = self.problem, self.orbits
         prices = _column(input_price), _column(input_price), -_column(output_price)
         d_noise, d_disturbance, d_output = (
             (price * 2 / weight) * self.measure * cost * x / (x * x + self._floor)
@@ -142,12 +126,14 @@ class Motion:
         d_lengths = (
             prices[0] * (self.costs[0] + self.costs[1]) + prices[2] * self.costs[2]
         ) @ _WEIGHTS
-        direct = {plant.output: d_output, len(plant.gains): d_disturbance}
-        d_v = d_noise * plant.powers[0] * self._chords[0]
+        direct = {problem.output: d_output, len(problem.system.gains): d_disturbance}
+        d_v = d_noise * problem.powers[0] * self._chords[0]
         d_signal = direct.get(0, 0.0) - d_noise
         d_offset = d_signal.sum(axis=(1, 2)) * ~orbits.mirrored
         d_rates = []
-        for i, (gain, power) in enumerate(zip(plant.gains, plant.powers[1:], strict=True), 1):
+        for i, (gain, power) in enumerate(
+            zip(problem.system.gains, problem.powers[1:], strict=True), 1
+        ):
             reached = d_signal.sum(axis=2).cumsum(axis=1)
             d_signal[..., -1] += reached[:, -1:] / 2 - reached
             d_lengths += np.einsum("bcq,bcq->bc", d_signal, self._areas[-i])
@@ -166,10 +152,10 @@ class Motion:
 
 
 def loss(
-    plant: Plant, x: np.ndarray, mirrored: np.ndarray, smoothing: float
+    problem: ErrorProblem, x: np.ndarray, mirrored: np.ndarray, smoothing: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """−log gain² of packed orbits, with the two small penalties above, and its gradient."""
-    motion = Motion(plant, Orbits.unpack(x, mirrored), smoothing)
+    motion = Motion(problem, Orbits.unpack(x, mirrored), smoothing)
     scale = np.log(motion.supplied / motion.duration)
     pull = 2 * _SCALE_PULL * scale
     shares = motion.orbits.lengths / motion.duration[:, None]
@@ -184,9 +170,9 @@ def loss(
     return value, _flatten(slope.v, slope.push, d_roots, slope.offset)
 
 
-def normalised(plant: Plant, orbits: Orbits) -> Orbits:
+def normalised(problem: ErrorProblem, orbits: Orbits) -> Orbits:
     """The same orbits, dilated to unit input power."""
-    motion, r = Motion(plant, orbits), plant.weights
+    motion, r = Motion(problem, orbits), problem.system.weights
     kappa = np.sqrt(motion.duration / motion.supplied)
     return Orbits(
         orbits.v * _column(kappa ** r.min()),

@@ -1,17 +1,18 @@
 """The value function at given points, for users and for pictures."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._differentiator import Differentiator
-from .._homogeneous.algebra import abs_power
+from .._errors import InputError
 from .._precision import require_float64
 from .._storage.base import Storage
 from .._storage.families import as_storage
-from .scope import system_of
-from .value import output_cost, worst_disturbance
+from .._systems.scope import problem_of
 
 
 def value_function(
@@ -34,11 +35,13 @@ def value_function(
     True
     """
     require_float64("value_function")
-    system = system_of(differentiator, output, "both")
-    e, r = jnp.asarray(e, float), differentiator.weights
+    problem: Any = problem_of(differentiator, output, "both")
+    e, gamma = jnp.asarray(e, float), jnp.asarray(gamma, float)
     slope = jax.grad(as_storage(storage, differentiator), 1)(differentiator, e)
+    if not isinstance(differentiator, Differentiator):
+        raise InputError("value_function is for a Differentiator, with its noise and disturbance")
     if disturbance is None:
-        disturbance = worst_disturbance(system, slope[-1], 2 * jnp.log(jnp.asarray(gamma, float)))
-    price = abs_power(noise, 2 / r[0]) + abs_power(disturbance, 2 / r[-1])
-    rate = slope @ differentiator.error_dynamics(e, noise, disturbance)
-    return rate + output_cost(system, e) - jnp.square(gamma) * price
+        disturbance = problem.worst_disturbance(slope[-1], jnp.log(gamma))
+    u = problem.given(e, jnp.array([noise, disturbance], float))
+    velocity, cost = problem.rates(e, u)
+    return slope @ velocity + cost - gamma**2 * problem.price(u)

@@ -1,8 +1,8 @@
 """The linear programme for the best member of a linear family on a finite set of cuts.
 
-    maximise τ  subject to  V̇ + τ·(cost + ε·size) ≤ γ₀²·price  and  V ≥ 0.
+    maximise τ  subject to  V̇ + τ·(cost + ε·size) ≤ γ₀ᵖ·price  and  V ≥ 0.
 
-V/τ is then a storage function on the cuts for γ² = γ₀²/τ. In this form V = 0, τ = 0 is always
+V/τ is then a storage function on the cuts for γᵖ = γ₀ᵖ/τ. In this form V = 0, τ = 0 is always
 feasible, so the solver need not detect infeasibility. PIQP solves it, by an interior-point
 method that is stopped early. The best V is far from unique, and that leaves it in the middle of
 what the cuts allow; a simplex vertex would break the inequality between all of them.
@@ -10,13 +10,16 @@ what the cuts allow; a simplex vertex would break the inequality between all of 
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import piqp
 from scipy import sparse
 
-from ..._storage.base import Storage
-from ..value import System
+from .._precision import CHUNK, as_arrays
+from .._storage.base import Storage
+from .._systems.problem import Problem
 from .cuts import Cuts
+from .search import storage_slopes
 
 # A smaller τ cannot be told from 0 at the solver's accuracy.
 _LEAST_TAU = 1e-5
@@ -28,21 +31,23 @@ class Solution(NamedTuple):
     storage: Storage
     gamma: float
     cuts: Cuts
-    weights: np.ndarray  # each cut's dual; ∂ log γ² = Σ weights·∂J
+    weights: np.ndarray  # each cut's dual; ∂ log γᵖ = Σ weights·∂J
     slack: np.ndarray  # each cut's -J, as a share of its size
+    cost: float  # on the worst orbit, which the duals weigh, as a share of the state's size
 
 
 def solve(
-    system: System, family: Storage, cuts: Cuts, guess: float, margin: float, gap: float
+    problem: Problem, family: Storage, cuts: Cuts, guess: float, margin: float, gap: float
 ) -> Solution | None:
-    """The best member to a relative ``gap`` in γ², or None if none is found below 300·``guess``."""
-    diff = system.diff
-    values, rates = family._basis(diff, cuts.e, cuts.velocity(diff))
-    size, budget = cuts.size(system), guess**2 * cuts.price(diff)
-    shrink = 1 / cuts.bulk(system, guess)
+    """The best member to a relative ``gap`` in γᵖ, or None if none is found below 300·``guess``."""
+    p, (velocity, cost) = problem.system.p, problem.rates(*cuts)
+    values, rates = family.basis(problem.system, cuts.x, velocity)
+    size, budget = problem.size(cuts.x), guess**p * problem.price(cuts.u)
+    # J is measured against the size of the state and the inputs together.
+    shrink = 1 / (size + budget)
     # With stable gains V̇ < 0 implies V > 0, so a few of these rows are enough.
     still = np.flatnonzero(budget == 0)[::4]
-    last = np.concatenate([(cuts.cost(system) + margin * size) * shrink, np.zeros(len(still))])
+    last = np.concatenate([(cost + margin * size) * shrink, np.zeros(len(still))])
     bound = np.concatenate([budget * shrink, np.zeros(len(still))])
     if sparse.issparse(rates):
         rows = sparse.vstack([rates * shrink[:, None], -values[still] * shrink[still, None]])
@@ -74,8 +79,10 @@ def solve(
         return None
     weights = np.array(solver.result.z_u)[:count] * shrink
     slack = (bound - matrix @ x)[:count] / tau
-    best = family._with_coefficients(basis @ x[:-1] / tau)
-    return Solution(best, guess / tau**0.5, cuts, weights, slack)
+    best = family.with_coefficients(basis @ x[:-1] / tau)
+    return Solution(
+        best, guess / tau ** (1 / p), cuts, weights, slack, weights @ cost / (weights @ size)
+    )
 
 
 def _whitening(rows: np.ndarray) -> np.ndarray:
@@ -85,3 +92,20 @@ def _whitening(rows: np.ndarray) -> np.ndarray:
     squares, vectors = np.linalg.eigh(scaled.T @ scaled / len(rows))
     kept = squares > 1e-14 * squares[-1]
     return vectors[:, kept] / np.sqrt(squares[kept]) / norms[:, None]
+
+
+def lagrangian(problem: Problem, storage: Storage, gamma: Any, x: Any, u: Any, weights: Any) -> Any:
+    """The duals' sum of J over the cuts. Its derivatives are those of the best log γ."""
+    velocity, cost = problem.rates(x, u)
+    rate = (storage_slopes(storage, problem.system, x)[1] * velocity).sum(axis=-1)
+    return weights @ (rate + cost - gamma**problem.system.p * problem.price(u)) / problem.system.p
+
+
+def by_duals(gradient: Any, solution: Solution, *arguments: Any) -> Any:
+    """A jitted ``gradient`` of the `lagrangian`, summed over chunks of cuts that have one shape."""
+    storage, gamma = as_arrays((solution.storage.padded(), solution.gamma))
+    missing = [(0, -len(solution.weights) % CHUNK)]
+    cuts = [np.pad(a, [*missing, (0, 0)], "edge") for a in solution.cuts]
+    arrays = (np.split(a, len(a) // CHUNK) for a in (*cuts, np.pad(solution.weights, missing)))
+    parts = [gradient(*arguments, storage, gamma, *chunk) for chunk in zip(*arrays, strict=True)]
+    return jax.tree.map(lambda *terms: np.sum(jax.device_get(terms), axis=0), *parts)

@@ -7,22 +7,22 @@ is never reported: it holds on the cuts only, and γ̂ comes from searching the 
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from ..._differentiator import Differentiator, state_scales
-from ..._errors import ConvergenceError
-from ..._precision import as_arrays
-from ..._progress import progress_bar
-from ..._storage.base import Storage
-from ..blocks import joined, survey_all
-from ..confirm import both_surveys, checked_estimate
-from ..result import GainEstimate
-from ..search import LEVELS, MAX_LEVEL, Points, Survey
-from ..value import System
+from .._errors import ConvergenceError
+from .._precision import as_arrays
+from .._progress import progress_bar
+from .._storage.base import Storage, grows
+from .._systems.problem import Problem
+from .blocks import both_searches, joined, search_blocks
+from .confirm import checked_estimate
 from .cuts import Cuts, cuts_at, first_cuts
 from .programme import Solution, solve
+from .result import GainEstimate
+from .search import MAX_LOG_GAIN, Points, Search
 
 # Shares of rtol, in γ: what the margin ε may cost, how early the solver stops, how far γ̂ may lie
 # above the programme's value, and the least gain for which the family grows again.
@@ -43,65 +43,61 @@ _BOLDER = 2.0
 
 
 class Fitter:
-    """The cuts and the family of one fit. They can follow a differentiator that is being tuned."""
+    """The cuts and the family of one fit. They can follow a system that is being tuned."""
 
-    def __init__(self, system: System, family: Storage, rtol: float, bar: tqdm) -> None:
-        self.system, self.family = as_arrays(system), family._completed(system.diff)
+    def __init__(self, problem: Problem, family: Storage, rtol: float, bar: tqdm) -> None:
+        self.problem, self.family = as_arrays(problem), family.start(problem.system)
         self.rtol, self.bar = rtol, bar
         self.random = np.random.default_rng(0)
-        self.gamma, self.margin = _first_guess(system), _MARGIN * rtol
+        self.gamma, self.margin = _first_guess(problem), _MARGIN * rtol
         self.cuts = self._spread()
         self.polished: Solution | None = None
-        self.caution, self.kept = 1.0, _KEPT
+        self.relaxation, self.kept = 1.0, _KEPT
 
     def _spread(self) -> Cuts:
-        diff = self.system.diff
-        states = self.family._mesh(diff, 1).states.reshape(-1, diff.order)
-        count = _FIRST * self.family._coefficients().size + 50
-        return first_cuts(self.system, self.random.permutation(states)[:count], self.gamma)
+        system = self.problem.system
+        states = self.family.mesh(system, 1)[0].reshape(-1, system.order)
+        count = _FIRST * self.family.coefficients.size + 50
+        return first_cuts(self.problem, self.random.permutation(states)[:count], self.gamma)
 
-    def _solve(self, caution: float = 1.0) -> Solution | None:
-        system, rtol = self.system, caution * self.rtol
+    def _solve(self, relaxation: float = 1.0) -> Solution | None:
+        rtol = self.problem.system.p * relaxation * self.rtol
         self.bar.update()
-        found = solve(system, self.family, self.cuts, self.gamma, self.margin, 2 * _GAP * rtol)
+        found = solve(self.problem, self.family, self.cuts, self.gamma, self.margin, _GAP * rtol)
         if found is not None:
             self.bar.set_postfix_str(f"gamma near {found.gamma:.5g}", refresh=False)
-            # The duals weigh the worst orbit, on which the margin adds to the cost.
-            cost, size = (found.weights @ x(system) for x in (found.cuts.cost, found.cuts.size))
-            self.gamma, self.margin = found.gamma, 2 * _MARGIN * rtol * cost / size
+            self.gamma, self.margin = found.gamma, _MARGIN * rtol * found.cost
         return found
 
-    def _cut(self, solution: Solution, found: list[Survey]) -> float:
+    def _cut(self, solution: Solution, found: list[Search]) -> float:
         """Add the cuts that ``solution`` breaks, and return the γ̂ that the search indicates."""
-        size, level = self.family._coefficients().size, 2 * math.log(solution.gamma)
+        size, log_gain = self.family.coefficients.size, math.log(solution.gamma)
         # Slack cuts go first, but by lot: dropping all of them would set V loose there.
         lots = solution.slack * self.random.uniform(0.02, 1, len(solution.slack)) ** 2
         self.cuts = solution.cuts.take(np.argsort(lots)[: self.kept * size + 1000])
         peaks, mesh = joined([x.peaks for x in found]), joined([x.mesh for x in found])
         for points in (peaks, mesh):
-            chosen = self._broken(points, level, _NEW * size + 200)
+            chosen = self._broken(points, log_gain, _NEW * size + 200)
             if chosen.any():
-                # Far above γ, a point's own level would ask for too small a disturbance.
-                tamed = points._replace(value=np.minimum(points.value, level + 1))
-                self.cuts = self.cuts.plus(cuts_at(self.system, solution.storage, tamed, chosen))
-        if not peaks.value[:, LEVELS:].max() < 0:
-            return math.inf
-        return math.exp(min(peaks.value[:, :LEVELS].max(), MAX_LEVEL) / 2)
+                # Far above γ, a point's own γ would ask for too small a disturbance.
+                tamed = points._replace(value=np.minimum(points.value, log_gain + 0.5))
+                self.cuts = self.cuts.plus(cuts_at(self.problem, solution.storage, tamed, chosen))
+        return math.exp(peaks.highest) if peaks.highest < MAX_LOG_GAIN else math.inf
 
-    def _broken(self, points: Points, level: float, most: int) -> np.ndarray:
-        """Up to ``most`` of the (row, lane) at which the inequality fails, without repeats."""
-        excess = points.value - level * (np.arange(points.value.shape[1]) < LEVELS)
+    def _broken(self, points: Points, log_gain: float, most: int) -> np.ndarray:
+        """Up to ``most`` of the (row, column) at which the inequality fails, without repeats."""
+        excess = np.hstack([points.log_gain - log_gain, points.conditions])
         rows = np.flatnonzero(excess > 0)
         rows = rows[np.unique(excess.flat[rows].astype(np.float32), return_index=True)[1]]
         chosen = np.zeros(excess.shape, bool)
         chosen.flat[np.r_[rows[-1:], self.random.permutation(rows)[:most]]] = True
         return chosen
 
-    def _round(self, steps: int, caution: float = 1.0) -> tuple[Solution | None, float]:
+    def _round(self, steps: int, relaxation: float = 1.0) -> tuple[Solution | None, float]:
         """Solve and cut once. Returns the solution, and by what share of rtol it fails."""
-        if (solution := self._solve(caution)) is None:
+        if (solution := self._solve(relaxation)) is None:
             return None, math.inf
-        found = survey_all(self.system, solution.storage, steps=steps)
+        found = search_blocks(self.problem, solution.storage, steps=steps)
         return solution, (self._cut(solution, found) / solution.gamma - 1) / self.rtol
 
     def settle(self) -> Solution | None:
@@ -118,9 +114,9 @@ class Fitter:
         """Cut until the solution passes a quick search. None if it never does."""
         for count in range(_MAX_ROUNDS):
             # Trade tightness for room when the last violations keep moving about.
-            self.caution = min(1.3 ** max(count - 8, 0), 1 / self.rtol)
-            solution, excess = self._round(_QUICK_STEPS, self.caution)
-            if solution is None or excess < _EXCESS * self.caution:
+            self.relaxation = min(1.3 ** max(count - 8, 0), 1 / self.rtol)
+            solution, excess = self._round(_QUICK_STEPS, self.relaxation)
+            if solution is None or excess < _EXCESS * self.relaxation:
                 return solution
             if count > 0 and excess == math.inf:
                 self.kept = _MOST_KEPT
@@ -140,9 +136,9 @@ class Fitter:
             guess, solution = self.gamma, self.settle()
             if solution is None:
                 # With no duals to go by, refine towards the cusp of the dynamics at e₁ = 0.
-                self.gamma, e = _BOLDER * guess, self.cuts.e
+                self.gamma, e = _BOLDER * guess, self.cuts.x
                 weights = np.linalg.norm(e, axis=1) / (np.abs(e[:, 0]) + 1e-9)
-                larger = self.family._refined(self.system.diff, e, weights)
+                larger = self.family.grow(self.problem.system, e, weights)
                 if larger is None:
                     raise self._failure("was found")
             else:
@@ -154,11 +150,12 @@ class Fitter:
                 history.append(solution.gamma)
                 if history.pop(0) < solution.gamma * (1 + share * self.rtol):
                     return solution, True
-                weights = solution.weights * solution.cuts.bulk(self.system, solution.gamma)
-                larger = solution.storage._refined(self.system.diff, solution.cuts.e, weights)
+                (x, u), system = solution.cuts, self.problem.system
+                sizes = self.problem.size(x) + solution.gamma**system.p * self.problem.price(u)
+                larger = solution.storage.grow(system, x, solution.weights * sizes)
                 if larger is None:
-                    return solution, not self.family._grows
-            self.family = larger
+                    return solution, not grows(self.family)
+            self.family = dataclasses.replace(larger, fit="convex")
             self.cuts = self.cuts.plus(self._spread())
 
     def finish(self, target: float | None = None) -> GainEstimate:
@@ -167,10 +164,10 @@ class Fitter:
         for _ in range(_MAX_CHECKS):
             if (solution := solution or self._polish()) is None:
                 break
-            found = both_surveys(self.system, solution.storage)
+            found = both_searches(self.problem, solution.storage)
             if (gamma := self._cut(solution, found)) < math.inf:
                 passed.append((gamma, solution.storage, found))
-            loose = solution.gamma * (1 + 3 * _EXCESS * self.rtol * self.caution)
+            loose = solution.gamma * (1 + 3 * _EXCESS * self.rtol * self.relaxation)
             if gamma * (1 + 1e-8) <= (
                 target if target and self._meets(solution, target) else loose
             ):
@@ -178,8 +175,8 @@ class Fitter:
             solution = None
         if not passed:
             raise self._failure("passed the search of the whole sphere")
-        result = checked_estimate(self.system, *min(passed, key=lambda one: one[0])[1:])
-        close = solution is not None and self.caution * (_MARGIN + _GAP) < 1
+        result = checked_estimate(self.problem, *min(passed, key=lambda one: one[0])[1:])
+        close = solution is not None and self.relaxation * (_MARGIN + _GAP) < 1
         return dataclasses.replace(result, converged=close)
 
     def _failure(self, what: str) -> ConvergenceError:
@@ -189,34 +186,22 @@ class Fitter:
             "need a richer family or a larger rtol"
         )
 
-    def move(self, diff: Differentiator, family: Storage | None = None) -> None:
-        """Go on with other gains, keeping the cuts where they are in the scaled state."""
-        old = self.system.diff
-        self.cuts = self.cuts._replace(
-            e=self.cuts.e * state_scales(diff) / state_scales(old),
-            delta=self.cuts.delta * diff.gains[-1] / old.gains[-1],
-        )
-        self.system = as_arrays(dataclasses.replace(self.system, diff=diff))
-        self.family = (family or self.family)._completed(diff)._rescaled(diff)
-
-    def slopes(self, solution: Solution) -> np.ndarray:
-        """∂ log γ/∂ log kᵢ, from the duals."""
-        diff, cuts, storage = self.system.diff, solution.cuts, solution.storage
-        changes = (-cuts.pulls(diff) * unit for unit in np.eye(diff.order))
-        rates = [storage._basis(diff, cuts.e, v)[1] @ storage._coefficients() for v in changes]
-        return np.array(rates) @ solution.weights / 2
+    def move(self, system: Any, family: Storage | None = None) -> None:
+        """Go on with other parameters, keeping the cuts where they are in the scaled state."""
+        old, new = self.problem, as_arrays(self.problem.of(system))
+        u = self.cuts.u * new.input_scales / (old.input_scales + 1e-300)
+        self.cuts = Cuts(self.cuts.x * system.scales / old.system.scales, u)
+        self.problem, self.family = new, (family or self.family).start(system)
 
 
-def _first_guess(system: System) -> float:
-    """The size of γ: what a constant disturbance attains, and the like for noise."""
-    diff, i = system.diff, system.output
-    y = float(state_scales(diff)[i] ** (1 / diff.weights[i]))
-    steady = y / float(diff.gains[-1] ** (1 / diff.weights[-1]))
-    return {"noise": y, "disturbance": steady, "both": max(y, steady)}[system.inputs]
+def _first_guess(problem: Problem) -> float:
+    """The size of γ: what a typical input would attain if it held a typical state."""
+    prices = problem.price(np.diag(problem.input_scales))
+    return float(problem.unit / prices[prices > 0].min()) ** (1 / problem.system.p)
 
 
 def fit_convex(
-    system: System,
+    problem: Problem,
     family: Storage,
     rtol: float,
     *,
@@ -225,7 +210,7 @@ def fit_convex(
 ) -> GainEstimate:
     """The best γ̂ of a linear family, to ``rtol``, or one below ``target`` if that comes first."""
     with progress_bar("upper bound", None, progress, "round") as bar:
-        fitter = Fitter(system, family, rtol, bar)
+        fitter = Fitter(problem, family, rtol, bar)
         _, enough = fitter.grow(target)
         result = fitter.finish(target)
     return dataclasses.replace(result, converged=enough and result.converged)

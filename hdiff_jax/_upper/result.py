@@ -2,12 +2,16 @@
 
 import dataclasses
 import enum
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 
-from .._differentiator import Differentiator
+from .._precision import is_traced
+from .._rounding import rounded_up
 from .._storage.base import Storage
+
+# The tightest tolerance that the solvers can be relied on for, and the loosest that means much.
+RTOL_RANGE = (1e-5, 1.0)
 
 
 class Status(enum.IntEnum):
@@ -22,16 +26,8 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 6  # the ascent did not settle, or numbers left the range of float64
 
 
-class WorstPoint(NamedTuple):
-    """The errors and inputs at which the dissipation inequality is tightest, up to dilation."""
-
-    errors: Any
-    noise: Any
-    disturbance: Any
-
-
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class GainEstimate:
     """An upper bound on the homogeneous L2 gain, known by search. It is a pytree.
 
@@ -39,7 +35,7 @@ class GainEstimate:
         gamma_hat: γ̂, the least γ for which the search found J < 0 everywhere.
         status: a `Status`; an integer array when it comes from `search_gain`.
         worst_point: where J is largest at γ̂.
-        differentiator: the differentiator that was analysed.
+        differentiator: the differentiator or `System` that was analysed; also ``system``.
         storage: the storage function that gives γ̂, with every parameter filled in.
         output: the derivative whose error is the output.
         inputs: "both", "noise" or "disturbance".
@@ -50,12 +46,26 @@ class GainEstimate:
 
     gamma_hat: Any
     status: Any
-    worst_point: WorstPoint
-    differentiator: Differentiator
+    worst_point: Any
+    differentiator: Any
     storage: Storage
-    output: int = dataclasses.field(metadata={"static": True})
+    output: int | None = dataclasses.field(metadata={"static": True})
     inputs: str = dataclasses.field(metadata={"static": True})
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
     converged: bool = dataclasses.field(default=True, metadata={"static": True})
 
     evidence: ClassVar[str] = "searched"
+
+    @property
+    def system(self) -> Any:
+        """Another name for ``differentiator``."""
+        return self.differentiator
+
+    def __repr__(self) -> str:
+        gamma = self.gamma_hat
+        if not is_traced(gamma) and getattr(gamma, "size", isinstance(gamma, float)) == 1:
+            gamma = rounded_up(gamma, 6)
+        return (
+            f"{type(self).__name__}(gamma_hat={gamma}, evidence={self.evidence!r}, converged="
+            f"{self.converged}, storage={self.storage.name!r}, {self.differentiator!r})"
+        )

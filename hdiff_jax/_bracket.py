@@ -1,0 +1,169 @@
+"""The true gain, between an input that attains one bound and a storage function for the other."""
+
+import contextlib
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ._errors import ConvergenceError, within
+from ._estimate import estimate
+from ._lower.orbits import worst_orbit
+from ._lower.witness import Witness, as_witness
+from ._precision import as_arrays, in_float64
+from ._progress import progress_bar
+from ._rounding import rounded_down, rounded_up
+from ._storage.base import Storage, grows
+from ._storage.families import checked_storage
+from ._systems.errors import ErrorProblem
+from ._systems.problem import Problem
+from ._systems.scope import check_stable, problem_of
+from ._upper.result import RTOL_RANGE, GainEstimate
+
+# Further searches for the input, and the least gap that suggests a better orbit than was found.
+_RESTARTS, _SUSPECT_GAP = 8, 0.005
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bracket:
+    """lower ≤ γ ≤ upper.
+
+    Attributes:
+        witness: the periodic input that attains ``lower``.
+        estimate: the storage function and search that give ``upper``.
+        rtol: the tolerance that was asked for.
+    """
+
+    witness: Witness
+    estimate: GainEstimate
+    rtol: float
+
+    @property
+    def lower(self) -> float:
+        """Attained by an input."""
+        return self.witness.lower
+
+    @property
+    def upper(self) -> float:
+        """Known by search."""
+        return self.estimate.gamma_hat
+
+    @property
+    def gap(self) -> float:
+        """upper/lower − 1."""
+        return self.upper / self.lower - 1
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gap is within ``rtol``. Both bounds hold either way."""
+        return self.gap <= self.rtol
+
+    @property
+    def differentiator(self) -> Any:
+        """The differentiator or `System` that was analysed."""
+        return self.estimate.differentiator
+
+    def __repr__(self) -> str:
+        return (
+            f"Bracket(lower={rounded_down(self.lower, 6)}, upper={rounded_up(self.upper, 6)}, "
+            f"gap={self.gap:.3g}, converged={self.converged}, {self.differentiator!r})"
+        )
+
+
+@in_float64
+def bracket(
+    differentiator: Any,
+    storage: Storage | str | None = None,
+    *,
+    output: int | None = None,
+    rtol: float = 0.01,
+    progress: bool = False,
+) -> Bracket:
+    """The homogeneous L2 gain from both sides, refined until upper/lower ≤ 1 + ``rtol``.
+
+    The default family is ``"spline"`` for two states and ``"polynomial"`` otherwise. See
+    `estimate_gain` for the arguments and errors, and `Bracket.converged` for whether
+    the tolerance was met.
+
+    >>> from hdiff_jax import Differentiator
+    >>> found = bracket(Differentiator(d=-0.5, L=0.975))
+    >>> found.lower < 1.8544 < found.upper and found.converged
+    True
+    """
+    problem, rtol = problem_of(differentiator, output, "both"), within("rtol", rtol, *RTOL_RANGE)
+    family = checked_storage(storage, problem.system, tight=True)
+    check_stable(problem)
+    bound = _of_differentiator if isinstance(problem, ErrorProblem) else _of_system
+    witness, upper = bound(problem, family, rtol, progress)
+    if not witness.lower <= upper.gamma_hat:
+        raise ConvergenceError(
+            f"an input attains {witness.lower:.9g}, above the searched bound "
+            f"{upper.gamma_hat:.9g}: the search missed a peak of this storage function"
+        )
+    return Bracket(witness, upper, rtol)
+
+
+def _of_differentiator(
+    problem: Any, family: Storage, rtol: float, progress: bool
+) -> tuple[Witness, GainEstimate]:
+    """The input comes first, so that a convex fit can stop as soon as the bracket closes."""
+    # An unfit storage function is refused before the work on the lower bound.
+    upper = None if family.fit == "convex" else estimate(problem, family, rtol, progress)
+    witness = as_witness(problem, *worst_orbit(problem, rtol, np.inf, 0, progress))
+    try:
+        upper = upper or estimate(problem, family, rtol, progress, witness.lower * (1 + rtol))
+    except ConvergenceError as error:
+        least = rounded_down(witness.lower, 4)
+        raise ConvergenceError(f"{error}. The gain is at least {least}") from error
+    # Only a family that grows is tight enough for a gap to be the input's fault.
+    if not grows(family):
+        return witness, upper
+    target = upper.gamma_hat / (1 + rtol)
+    witness = _shot(problem, upper, rtol, progress, witness, 2)
+    for seed in range(1, 1 + _RESTARTS * upper.converged):
+        if witness.lower >= min(target, upper.gamma_hat / (1 + _SUSPECT_GAP)):
+            break
+        other = as_witness(problem, *worst_orbit(problem, rtol / 10, target, seed, progress))
+        witness = max(witness, other, key=lambda one: one.lower)
+    return witness, upper
+
+
+def _of_system(
+    problem: Problem, family: Storage, rtol: float, progress: bool
+) -> tuple[Witness, GainEstimate]:
+    """The storage function comes first, as it shows the way to the input."""
+    upper = estimate(problem, family, rtol, progress)
+    witness = _shot(problem, upper, rtol, progress, None, _RESTARTS)
+    if grows(family) and not (witness and upper.gamma_hat <= witness.lower * (1 + rtol)):
+        target = witness and witness.lower * (1 + rtol)
+        with contextlib.suppress(ConvergenceError):
+            tighter = estimate(problem, family, max(rtol / 4, RTOL_RANGE[0]), progress, target)
+            upper = min(upper, tighter, key=lambda one: one.gamma_hat)
+            witness = _shot(problem, upper, rtol, progress, witness, _RESTARTS)
+    if witness is None:
+        raise ConvergenceError(
+            "no periodic input was found, so there is no lower bound; the system may be too stiff. "
+            f"The gain is at most {rounded_up(upper.gamma_hat, 4)}, as estimate_gain shows"
+        )
+    return witness, upper
+
+
+def _shot(
+    problem: Problem, upper: GainEstimate, rtol: float, progress: bool, best: Any, tries: int
+) -> Any:
+    """The best of ``best`` and the inputs that shooting finds while the bracket is open."""
+    target = upper.gamma_hat / (1 + rtol)
+    if best is not None and best.lower >= target:
+        return best
+    from ._lower.shooting import shoot
+
+    given = as_arrays((problem, upper.storage, upper.gamma_hat, upper.worst_point[0]))
+    with progress_bar("input", tries, progress, "orbit") as bar:
+        for lower, rows in itertools.islice(shoot(*given, rtol), tries):
+            bar.update()
+            if lower > (0 if best is None else best.lower):
+                best = as_witness(problem, lower, rows)
+            if lower >= target:
+                break
+    return best

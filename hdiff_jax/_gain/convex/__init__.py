@@ -1,1 +1,0 @@
-"""Fitting a linear family of storage functions by cutting planes."""

@@ -1,1 +1,0 @@
-"""Periodic orbits of the error dynamics, and the search for the worst one."""

@@ -1,0 +1,1 @@
+"""The gain from below: periodic inputs, and the search for the worst one."""

@@ -1,0 +1,76 @@
+"""The paper's estimate and the true gain, over the gain scaling L."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._differentiator import Differentiator
+from .._errors import ConvergenceError, InputError
+from .._estimate import estimate_gain
+from .._precision import in_float64
+from .._progress import progress_bar
+from .._rounding import rounded_up
+from .._systems.scope import problem_of
+from .._tuning.tune import tune
+from .figure import axes_or_new
+
+
+@in_float64
+def plot_scaling(differentiator: Any, ax: Axes | None = None, *, progress: bool = False) -> Axes:
+    """The true gain under the paper's estimate, as L moves by a factor 2 each way, at order 2.
+
+    The true gain is γ̂ of a spline, an upper bound within about 1%. The estimate has the β and ã
+    that suit it best. ``differentiator`` may be a result, whose output and inputs then count.
+    """
+    channels: Any = {
+        k: getattr(differentiator, k)
+        for k in ("output", "inputs")
+        if hasattr(differentiator, "inputs")
+    }
+    system = problem_of(differentiator, None, "both").system
+    if not isinstance(system, Differentiator) or system.order != 2:
+        raise InputError("the paper's estimate is for differentiators of order 2")
+    ax, scalings = axes_or_new(ax), system.L * np.geomspace(0.5, 2, 49)
+
+    def curve(storage: Any, at: np.ndarray) -> np.ndarray:
+        gammas = np.full(len(at), np.nan)
+        with progress_bar("curve", len(at), progress, "point") as bar:
+            for i, L in enumerate(at):
+                # A point without a bound is a gap in the curve.
+                with contextlib.suppress(ConvergenceError):
+                    gammas[i] = estimate_gain(system.replace(L=L), storage, **channels).gamma_hat
+                bar.update()
+        return gammas
+
+    true, top = curve("spline", scalings[::3]), 0.0
+    try:
+        paper = tune(system, "lyapunov", progress=progress, **channels)
+    except (InputError, ConvergenceError):
+        ax.plot([], [], "C1", label="the paper's estimate: none for these gains")
+    else:
+        at = np.sort(np.append(scalings, np.clip(paper.system.L, *scalings[[0, -1]])))
+        estimate = curve(paper.storage, at)
+        top, label = (
+            np.nanmin(estimate),
+            f"the paper's estimate, least at $L$ = {paper.system.L:.3g}",
+        )
+        ax.plot(at, estimate, "C1", label=label)
+    ax.plot(scalings[::3], true, "C0o-", ms=3, label="the true gain (a bound within 1%)")
+    here = getattr(differentiator, "gamma_hat", np.inf)
+    here = np.fmin(here, true[len(true) // 2])
+    gains = ", ".join(f"{k:.3g}" for k in system.gains)
+    ax.plot(
+        system.L,
+        here,
+        "r*",
+        ms=14,
+        mec="white",
+        label=rf"gains ({gains}): $\gamma \leq$ {rounded_up(here, 4)}",
+    )
+    ax.set(xlabel="gain scaling $L$", ylabel=r"gain $\gamma$ from noise and disturbance to error")
+    ax.set(ylim=(0, 2 * max(top, np.nanmin(true))), title=f"The gain at $d$ = {system.d:g}")
+    ax.grid(alpha=0.3)
+    ax.legend(loc="lower right")
+    return ax

@@ -1,0 +1,1 @@
+"""What the analysis needs of a system. The errors of a differentiator are one."""

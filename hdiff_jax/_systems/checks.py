@@ -1,0 +1,162 @@
+"""What is found out about a user's system by evaluating it: its faults, and its scales."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from .._homogeneous.algebra import abs_power
+from .._precision import as_arrays, first_line
+
+# Identities must hold to this share of their terms: some digits above rounding.
+_TOLERANCE = 1e-8
+_SAMPLES = 64
+
+
+def call(system: Any, name: str, x: Array, u: Array) -> Array:
+    """The user's function ``name`` at one point, as a vector."""
+    return jnp.atleast_1d(jnp.asarray(getattr(system, name)(system.params, x, u), float))
+
+
+@jax.jit
+def responses(system: Any, x: Array, u: Array) -> tuple[Array, Array, Array]:
+    """ẋ, y and the cost Σ|yᵢ|^(p/rᵢ), for rows of states and inputs."""
+
+    def at(x: Array, u: Array) -> tuple[Array, Array, Array]:
+        y = call(system, "output", x, u)
+        return (
+            call(system, "dynamics", x, u),
+            y,
+            abs_power(y, system.p / system.output_weights).sum(),
+        )
+
+    return jax.vmap(at)(x, u)
+
+
+def samples(system: Any) -> tuple[Any, Any]:
+    """Scattered states and inputs, of the system's scales."""
+    random = np.random.default_rng(0)
+    scales = system.scales, system.input_scales
+    x, u = (random.uniform(-1, 1, (_SAMPLES, len(s))) * s[None] for s in scales)
+    return x, u
+
+
+def check_form(system: Any) -> None:
+    """Raise unless the functions can be traced and fit the weights, and a gain can be finite."""
+    point = np.ones(system.order), np.ones(len(system.input_weights))
+    for name, weights in ("dynamics", "state"), ("output", "output"), ("cusps", None):
+        if name == "cusps" and system.cusps is None:
+            continue
+        try:
+            shape = jax.eval_shape(
+                lambda s, *at, name=name: call(s, name, *at), system, *point
+            ).shape
+        except Exception as error:
+            raise InputError(
+                f"{name} must be a JAX function (params, x, u) of vectors, but tracing it failed: "
+                f"{first_line(error)}"
+            ) from error
+        count = len(getattr(system, f"{weights}_weights")) if weights else shape[0]
+        if shape != (count,):
+            raise InputError(
+                f"{name} returns the shape {shape}, but there are {count} {weights}_weights"
+            )
+    degrees = system.state_weights + system.degree
+    if degrees.min() <= 0:
+        raise InputError(
+            "every state's weight plus the degree must be positive, or the dynamics are not "
+            f"continuous; they are {degrees.tolist()}. Move the degree a little"
+        )
+    if degrees.max() >= system.p:
+        raise InputError(
+            f"a state's weight plus the degree is {degrees.max():g}, which is not below p = "
+            f"{system.p:g}: short pulses could then move that state at no cost. Raise p, or divide "
+            "all weights and the degree by one number"
+        )
+
+
+@jax.jit
+def symmetry_faults(system: Any) -> tuple[Array, Array]:
+    """For each entry of (ẋ, y): whether it is not homogeneous, and whether it is not odd."""
+    x, u = samples(system)
+    log_kappa = np.linspace(-4, 4, len(x))[:, None]
+    weights = system.state_weights, system.input_weights
+    points = (
+        jnp.concatenate([a, a * jnp.exp(log_kappa * r[None]), -a])
+        for a, r in zip((x, u), weights, strict=True)
+    )
+    here, there, opposite = jnp.hstack(responses(system, *points)[:2]).reshape(3, len(x), -1)
+    degrees = jnp.concatenate([system.state_weights + system.degree, system.output_weights])
+    limit = _TOLERANCE * jnp.abs(here).max(axis=0)
+    # The sign of an output does not matter.
+    mirrored = jnp.where(
+        np.arange(len(degrees))[None] < system.order, -opposite, jnp.copysign(opposite, here)
+    )
+    inhomogeneous, uneven = (
+        ~(jnp.abs(here - other).max(axis=0) <= limit)
+        for other in (there * jnp.exp(-log_kappa * degrees[None]), mirrored)
+    )
+    return inhomogeneous, uneven
+
+
+def check_symmetries(system: Any) -> None:
+    """Raise unless the system is homogeneous and odd at scattered points."""
+    system = as_arrays(system)
+    inhomogeneous, uneven = map(np.asarray, symmetry_faults(system))
+    if not (inhomogeneous | uneven).any():
+        return
+    if not all(np.isfinite(a).all() for a in responses(system, *samples(system))):
+        raise InputError(
+            "the system returns NaN or infinity; for powers of negative numbers use signed_power"
+        )
+    i, n = int((inhomogeneous if inhomogeneous.any() else uneven).argmax()), system.order
+    entry = f"dynamics[{i}]" if i < n else f"output[{i - n}]"
+    if inhomogeneous.any():
+        degree = np.append(system.state_weights + system.degree, system.output_weights)[i]
+        raise InputError(
+            f"the system is not homogeneous: when x and u are dilated by k with the weights "
+            f"{system.state_weights.tolist()} and {system.input_weights.tolist()}, {entry} must "
+            f"grow by k**{degree:g}. Check its exponents, the weights and the degree"
+        )
+    raise InputError(
+        f"the system is not odd: {entry} must only change its sign when x and u both do. The "
+        "search relies on that symmetry; use signed_power for powers"
+    )
+
+
+def balance(system: Any) -> dict[str, Any]:
+    """Scales at which the states move about equally fast, and the inputs matter as much.
+
+    They make the rates, the inputs' effect and the cost small together, as the balancing of a
+    matrix does. So they follow any rescaling of the user's coordinates.
+    """
+    from scipy.optimize import minimize
+
+    system = as_arrays(system)
+    z, v = samples(system)
+
+    def sizes(scales: np.ndarray, inputs: np.ndarray) -> tuple[float, float, float]:
+        """The mean squares of the scaled rates and of the inputs' effect, and the mean cost."""
+        (free, _, cost), (forced, _, _) = (
+            responses(system, z * scales, u) for u in (0 * v, v * inputs)
+        )
+        free, forced = np.asarray(free) / scales, np.asarray(forced) / scales
+        return np.mean(free**2), np.mean((forced - free) ** 2), float(np.mean(np.asarray(cost)))
+
+    def imbalance(logs: np.ndarray) -> float:
+        # The last term settles states that the inputs do not reach, or the outputs do not see.
+        return np.log(sum(sizes(np.exp(logs), system.input_scales))) + 1e-4 * logs @ logs
+
+    logs = minimize(imbalance, np.zeros(system.order), method="Powell", tol=1e-3).x
+    scales = np.exp(logs - logs[0] * system.state_weights / system.state_weights[0])
+    rate, _, unit = sizes(scales, system.input_scales)
+    trials, input_scales = np.geomspace(1e-12, 1e12, 97), []
+    for axis in np.eye(len(system.input_weights)):
+        enough = [sizes(scales, size * axis)[1] > rate for size in trials]
+        input_scales.append(trials[np.argmax(enough)] if any(enough) else 1.0)
+    if not unit > 0:
+        raise InputError("the output is zero without input; let it depend on the state")
+    return {"scales": scales, "input_scales": np.array(input_scales), "unit": unit}

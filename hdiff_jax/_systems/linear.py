@@ -1,0 +1,103 @@
+"""The exact gain of the linear differentiator (d = 0): its H∞ norm."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from .._differentiator import Differentiator
+from .._errors import ConvergenceError, InputError, whole
+from .._precision import in_float64
+from .stability import is_hurwitz
+
+_CHANNELS = {"both": (1, 1), "noise": (1, 0), "disturbance": (0, 1)}
+
+
+class Peak(NamedTuple):
+    """The worst sinusoid: (ν, δ) = Re(direction·exp(j·frequency·t)), amplified by ``gain``."""
+
+    gain: float
+    frequency: float
+    direction: np.ndarray
+
+
+@in_float64
+def hinf_norm(
+    differentiator: Differentiator, *, output: int | None = None, inputs: str = "both"
+) -> float:
+    """The H∞ norm from (ν, δ) to one error of a differentiator with d = 0, of any order.
+
+    With p(s) = sⁿ + k₁sⁿ⁻¹ + … + kₙ = h(s)·sⁿ⁻ᴵ + t(s) and t of degree below n − I, the error of
+    the I-th derivative is (h·δ − sᴵ·t·ν)/p. Its squared magnitude is a rational function of ω²,
+    so the peak is at ω = 0 or at a root of one polynomial. Unstable gains give infinity.
+
+    Args:
+        differentiator: a differentiator with d = 0.
+        output: I. The default is the last derivative.
+        inputs: "both", or "noise" or "disturbance" alone.
+
+    >>> round(hinf_norm(Differentiator(d=0)), 6)
+    1.207128
+    """
+    if not isinstance(differentiator, Differentiator):
+        raise InputError(f"expected a Differentiator, got {type(differentiator).__name__}")
+    if differentiator.d != 0:
+        raise InputError(
+            f"the H-infinity norm needs a linear differentiator, but d = {differentiator.d:g}; "
+            "use d = 0, or bracket the homogeneous gain"
+        )
+    if not isinstance(inputs, str) or inputs not in _CHANNELS:
+        raise InputError(f"inputs must be one of {', '.join(_CHANNELS)}; got {inputs!r}")
+    index = (
+        differentiator.order - 1
+        if output is None
+        else whole("output", output, 0, differentiator.order - 1)
+    )
+    if not is_hurwitz(differentiator.alpha):
+        return math.inf
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return linear_peak(np.asarray(differentiator.gains, float), index, inputs).gain
+    except (FloatingPointError, np.linalg.LinAlgError):
+        raise ConvergenceError(
+            "the frequency response overflows for these gains; rescale time to bring them nearer 1"
+        ) from None
+
+
+def linear_peak(gains: np.ndarray, output: int, inputs: str = "both") -> Peak:
+    """The peak of the frequency response of the linear differentiator with these gains."""
+    n = len(gains)
+    # Frequencies are in units of the poles' geometric mean, which balances the coefficients.
+    unit = gains[-1] ** (1 / n)
+    poles = Polynomial(np.append(1.0, gains / unit ** np.arange(1, n + 1))[::-1])
+    with_noise, with_disturbance = _CHANNELS[inputs]
+    tail, head = np.split(poles.coef, [n - output])
+    noise = Polynomial(np.append(np.zeros(output), -tail)) * with_noise * unit**output
+    disturbance = Polynomial(head) * with_disturbance * unit ** (output - n)
+
+    def response(omega: Any) -> np.ndarray:
+        return np.array([noise(1j * omega), disturbance(1j * omega)]) / poles(1j * omega)
+
+    def gain(omega: float) -> float:
+        return math.hypot(*np.abs(response(omega)))
+
+    def polished(omega: float) -> float:
+        # Squaring the polynomials costs their roots half of the digits at a sharp resonance.
+        for width in 1e-4 * 0.125 ** np.arange(12):
+            trials = omega * (1 + width * np.linspace(-1, 1, 17))
+            omega = trials[np.hypot(*np.abs(response(trials))).argmax()]
+        return omega
+
+    top, bottom = _squared(noise) + _squared(disturbance), _squared(poles)
+    stationary = (top.deriv() * bottom - top * bottom.deriv()).roots()
+    candidates = [0.0, *np.sqrt(np.abs(stationary)), *np.abs(poles.roots())]
+    best = max(candidates, key=gain)
+    best = max(best, polished(best), key=gain)
+    return Peak(gain(best), float(best * unit), response(best).conj() / gain(best))
+
+
+def _squared(p: Polynomial) -> Polynomial:
+    """|p(jω)|² as a polynomial in ω²."""
+    even = (p * p(Polynomial([0, -1]))).coef[::2]
+    return Polynomial(even)(Polynomial([0, -1]))

@@ -1,0 +1,156 @@
+"""Any homogeneous system, as its user describes it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from .._errors import InputError, finite, within
+from .._precision import as_plain, is_traced
+from . import checks
+from .cusps import Cusp, find_cusps
+
+Function = Callable[[Any, jax.Array, jax.Array], Any]
+
+# The search covers the sphere of the states, and a grid of the inputs at each of its points.
+MAX_STATES, MAX_INPUTS = 3, 2
+_STATIC = ("dynamics", "output", "p", "cusps", "found_cusps")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class System:
+    """ẋ = dynamics(params, x, u) and y = output(params, x, u), homogeneous and odd in (x, u).
+
+    Its gain is the least γ with ∫Σ|yᵢ|^(p/rᵢ) ≤ γᵖ ∫Σ|uᵢ|^(p/rᵢ) + a constant, for all inputs.
+    It is an immutable pytree. Make it outside ``jit``, ``vmap`` and ``grad``, as that checks it,
+    and use `replace` inside them.
+
+    Args:
+        dynamics, output: JAX functions of the parameters, the vector of one to three states, and
+            the vector of one or two inputs. Each returns a vector.
+        params: any pytree of numbers. `tune` and `sweep` name them by their keys.
+        state_weights, input_weights, output_weights: the positive weights r.
+        degree: d. Dilating x and u by κ multiplies ẋᵢ by κ^(rᵢ + d), and yᵢ by κ^rᵢ.
+        p: the exponent of the Lp gain. It must exceed every rᵢ + d.
+        cusps: a function like ``output``, whose entries vanish where the system is not smooth in
+            u. The search looks closely there. By default they are read from the traced program:
+            the arguments of `signed_power`, ``abs``, ``sign``, ``maximum`` and the like.
+
+    Attributes:
+        scales: a typical state, with a first entry of 1. The search and the storage families work
+            in x/scales. `replace` keeps it.
+
+    >>> from hdiff_jax import estimate_gain, signed_power
+    >>> system = System(
+    ...     lambda k, x, u: -k * signed_power(x, 0.5) + u, lambda k, x, u: x, 2.0,
+    ...     state_weights=[1], input_weights=[0.5], output_weights=[1], degree=-0.5,
+    ... )
+    >>> round(estimate_gain(system).gamma_hat, 2)
+    0.25
+    """
+
+    dynamics: Function
+    output: Function
+    p: float
+    cusps: Function | None
+    found_cusps: tuple[tuple[Cusp, ...], ...]  # for each input
+    params: Any
+    state_weights: Any
+    input_weights: Any
+    output_weights: Any
+    degree: Any
+    scales: Any
+    input_scales: Any
+    unit: Any  # the mean cost on the sphere of the scaled states
+
+    def __init__(
+        self,
+        dynamics: Function,
+        output: Function,
+        params: Any = None,
+        *,
+        state_weights: Any,
+        input_weights: Any,
+        output_weights: Any,
+        degree: float,
+        p: float = 2.0,
+        cusps: Function | None = None,
+    ) -> None:
+        if is_traced((params, state_weights, input_weights, output_weights, degree, p)):
+            raise InputError(
+                "make the System outside jit, vmap and grad, and call system.replace(params) inside"
+            )
+        r = _weights("state_weights", state_weights, MAX_STATES)
+        inputs = _weights("input_weights", input_weights, MAX_INPUTS)
+        fields = vars(self)
+        fields.update(dynamics=dynamics, output=output, p=within("p", p, 1, 64), cusps=cusps)
+        fields.update(state_weights=r, input_weights=inputs, degree=finite("degree", degree))
+        fields.update(output_weights=_weights("output_weights", output_weights, 64))
+        fields.update(params=_numbers(params), found_cusps=((),) * len(inputs))
+        fields.update(scales=np.ones(len(r)), input_scales=np.ones(len(inputs)), unit=1.0)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            checks.check_form(self)
+            checks.check_symmetries(self)
+            fields.update(checks.balance(self))
+            fields.update(found_cusps=find_cusps(self))
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return int(self.state_weights.shape[-1])
+
+    def replace(self, params: Any = None, /, **named: Any) -> Self:
+        """A copy with other ``params``, or with other values for some of their keys."""
+        params = self.params if params is None else params
+        if named:
+            if not isinstance(params, dict) or not named.keys() <= params.keys():
+                raise InputError(f"params has no key among {', '.join(named)}: it is {params!r}")
+            params = params | named
+        new = self.unchecked(params if is_traced(params) else _numbers(params))
+        if not is_traced(new):
+            with jax.enable_x64(True):
+                checks.check_symmetries(new)
+        return new
+
+    def unchecked(self, params: Any) -> Self:
+        """`replace` without its checks."""
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), params=params)
+        return new
+
+    def __repr__(self) -> str:
+        sizes = f"states={self.order}, inputs={len(self.found_cusps)}"
+        return f"System({sizes}, degree={self.degree}, p={self.p:g}, params={self.params})"
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
+        leaves = {name: x for name, x in vars(self).items() if name not in _STATIC}
+        return (leaves,), tuple(getattr(self, name) for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[Any]) -> Self:
+        new = object.__new__(cls)
+        vars(new).update(zip(_STATIC, static, strict=True), **children[0])
+        return new
+
+
+def _weights(name: str, values: Any, most: int) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(values, object))
+    if values.ndim != 1 or not 1 <= len(values) <= most:
+        raise InputError(f"{name} must hold 1 to {most} numbers, got {values.tolist()}")
+    weights = np.array([finite(name, value) for value in values])
+    if weights.min() <= 0:
+        raise InputError(
+            f"{name} must be positive, got {weights.tolist()}: a signal of weight 0 has no "
+            "homogeneous norm. Move the degree a little, so that the system is continuous"
+        )
+    return weights
+
+
+def _numbers(params: Any) -> Any:
+    arrays = jax.tree.map(np.asarray, params)
+    if not all(x.dtype.kind in "biuf" and np.isfinite(x).all() for x in jax.tree.leaves(arrays)):
+        raise InputError(f"params must hold finite real numbers only, got {params!r}")
+    return as_plain(jax.tree.map(lambda x: x.astype(float), arrays))

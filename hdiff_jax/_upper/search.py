@@ -1,0 +1,178 @@
+"""γ̂ for one storage function: ascent on the sphere, then bisection at the peaks."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._cache import cached_jit
+from .._homogeneous.ascent import map_batches, maximise
+from .._storage.base import Storage
+from .._systems.problem import Problem
+from .result import Status
+
+# After a column for each branch come three for what must stay below 0 without input: −V, V̇, and
+# V̇ + cost. Where the last is almost 0, γ has peaks narrower than any mesh, so it guides ascents.
+CONDITIONS = (Status.NOT_POSITIVE, Status.NOT_DECREASING, Status.STORAGE_TOO_SMALL)
+
+# Enough for a peak on a kink, where an ascent needs two or three steps to halve its distance.
+FULL_STEPS = 240
+# Added to log γ, to cover what the ascents leave: 100 times their tolerance.
+_SAFETY = 1e-9
+# Beyond this logarithm, γ nears the range of float64.
+MAX_LOG_GAIN = 700.0
+# The bisection starts this far on either side of the highest peak, and ends 1e-10 wide.
+_BRACKET, _BISECTIONS = 5e-7, 13
+
+
+class Points(NamedTuple):
+    """States (rows, columns or 1, n), positions (rows, columns, ·) and values (rows, columns)."""
+
+    x: Any
+    t: Any
+    value: Any
+
+    @property
+    def log_gain(self) -> Any:
+        return self.value[:, : -len(CONDITIONS)]
+
+    @property
+    def conditions(self) -> Any:
+        return self.value[:, -len(CONDITIONS) :]
+
+    @property
+    def highest(self) -> float:
+        """The largest log γ, or ∞ if a condition fails."""
+        return self.log_gain.max() if self.conditions.max() < 0 else np.inf
+
+
+class Search(NamedTuple):
+    """What the search of one mesh found."""
+
+    peaks: Points
+    converged: Any
+    mesh: Points
+
+
+class Bound(NamedTuple):
+    """γ̂, its status, and the state and inputs at which J is largest."""
+
+    gamma_hat: Any
+    status: Any
+    x: Any
+    u: Any
+
+
+def storage_slopes(storage: Storage, system: Any, x: Array) -> tuple[Array, Array]:
+    """V and ∇V at states (…, n)."""
+    at = jax.value_and_grad(lambda x: storage.function(storage.params, system, x))
+    value, slope = jax.vmap(at)(x.reshape(-1, system.order))
+    return value.reshape(x.shape[:-1]), slope.reshape(x.shape)
+
+
+def evaluate(problem: Problem, storage: Storage, x: Array, positions: Any) -> tuple[Array, Array]:
+    """The value of every column, and the ``positions``, which may be a function of x and ∇V."""
+    value, slope = storage_slopes(storage, problem.system, x)
+    count = problem.branches
+    t = positions
+    if callable(t):
+        t = t(*lax.stop_gradient((x[:, :count], slope[:, :count])))
+        t = jnp.pad(t, [(0, 0), (0, len(CONDITIONS)), (0, 0)])
+    log_gain = problem.log_gain(x[:, :count], slope[:, :count], t[:, :count])
+
+    x, value, slope = (a[:, -len(CONDITIONS) :] for a in (x, value, slope))
+    nothing = np.zeros((*x.shape[:-1], len(problem.system.input_weights)))
+    velocity, cost = problem.rates(x, problem.given(x, nothing))
+    column = np.arange(len(CONDITIONS))[None]
+    rate = (slope * velocity).sum(axis=-1) + (column == 2) * cost
+    conditions = jnp.where(column == 0, -value, rate) / problem.unit
+    return jnp.concatenate([log_gain, conditions], axis=1), t
+
+
+@functools.partial(cached_jit, static_argnames="starts")
+def search(
+    problem: Problem, storage: Storage, mesh: Array, steps: Any, shift: Any, *, starts: int
+) -> Search:
+    """Search the part of the sphere that ``mesh`` covers. This cannot be differentiated.
+
+    Each column gets ``starts`` ascents of at most ``steps`` steps. See `Problem.worst_positions`
+    for ``shift``.
+    """
+    problem, storage, mesh = lax.stop_gradient((problem, storage, mesh))
+    is_branch = (np.arange(problem.branches + len(CONDITIONS)) < problem.branches)[None]
+
+    def worst_at(x: Array, fine: bool = True) -> tuple[Array, Array]:
+        positions = functools.partial(problem.worst_positions, fine=fine, shift=shift)
+        values, t = evaluate(problem, storage, x, positions)
+        # A condition that fails has nothing more to say.
+        return jnp.minimum(values, np.where(is_branch | (not fine), np.inf, 1.0)), t
+
+    def shortfall(values: Array) -> Array:
+        return jnp.abs(is_branch * values[:, : problem.branches].max() - values)
+
+    states = mesh.reshape(-1, 1, problem.system.order)
+    if problem.system.order == 1:
+        # Half of the sphere is one point.
+        states = jnp.repeat(states, is_branch.size, axis=1)
+        value, t = worst_at(states)
+        return Search(
+            Points(states, t, value), jnp.ones(value.shape, bool), Points(states, t, value)
+        )
+    rough, t = map_batches(functools.partial(worst_at, fine=False), states)
+    found = maximise(worst_at, mesh, rough, t.shape[-1], starts, steps, shortfall)
+    return Search(
+        Points(found.state, found.extra, found.value), found.converged, Points(states, t, rough)
+    )
+
+
+@cached_jit
+def bisect(problem: Problem, storage: Storage, peaks: Points, converged: Array) -> Bound:
+    """γ̂ by bisection over the peaks, from the safe side and with first derivatives."""
+    moving, (problem, storage) = (problem, storage), lax.stop_gradient((problem, storage))
+    x, t, heights = (a[:, : problem.branches] for a in peaks)
+    slope, top = storage_slopes(storage, problem.system, x)[1], heights.max()
+
+    def halve(count: Array, high: Array) -> Array:
+        # The first two trials check the bracket itself.
+        middle = high - 4 * _BRACKET * 0.5**count
+        return jnp.where(jnp.all(problem.value(x, slope, t, middle) <= 0), middle, high)
+
+    log_gain = lax.fori_loop(0, _BISECTIONS + 2, halve, top + 6 * _BRACKET) + _SAFETY
+    # An ascent that is still creeping far below the best peak does not matter.
+    settled = jnp.all(converged[:, : problem.branches] | (heights < log_gain - 0.005))
+    settled &= (log_gain < MAX_LOG_GAIN) & (jnp.abs(top - log_gain) < _BRACKET)
+    settled &= ~jnp.isnan(peaks.value).any()
+    params = jnp.concatenate([jnp.ones(1), *map(jnp.ravel, jax.tree.leaves(storage))])
+    valid = problem.admissible() & jnp.all(
+        jnp.isfinite(params) & ((params > 0) | (not storage.positive))
+    )
+    faults = jnp.concatenate([~valid[None], peaks.conditions.max(axis=0) >= 0, ~settled[None]])
+    causes = np.array([Status.INVALID_PARAMETERS, *CONDITIONS, Status.NOT_CONVERGED], int)
+    status = jnp.where(faults.any(), jnp.asarray(causes)[faults.argmax()], int(Status.OK))
+
+    points = jnp.concatenate([x, problem.inputs_at(x, slope, t, log_gain)], axis=-1)
+    row, branch = jnp.divmod(heights.argmax(), problem.branches)
+    gamma = jnp.exp(log_gain + _change(*moving, x[row][None], t[row][None], branch))
+    worst = jnp.split(points[row, branch], [problem.system.order])
+    return Bound(jnp.where(faults.any(), np.inf, gamma), status, *worst)
+
+
+@jax.custom_jvp
+def _change(problem: Problem, storage: Storage, x: Array, t: Array, branch: Array) -> Array:
+    """Zero, with the derivatives of log γ at one point. They cost nothing unless asked for."""
+    return jnp.zeros(())
+
+
+@_change.defjvp
+def _change_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    x, t, branch = primals[2:]
+    # Every branch is given the worst state, as another may have a gradient of NaN.
+    x = jnp.broadcast_to(x[:, branch, None], x.shape)
+
+    def log_gain(problem: Problem, storage: Storage) -> Array:
+        return problem.log_gain(x, storage_slopes(storage, problem.system, x)[1], t)[0, branch]
+
+    return jnp.zeros(()), jax.jvp(log_gain, primals[:2], tangents[:2])[1]
