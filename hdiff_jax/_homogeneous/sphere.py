@@ -53,7 +53,7 @@ def _log_radius_jvp(
 
 
 def cube_mesh(weights: Any, side: int) -> Any:
-    """A mesh of half the unit sphere of the homogeneous ∞-norm, shaped (n, side, …, side, n).
+    """A mesh of half the unit sphere of the homogeneous ∞-norm, shaped (patch, m, …, m, n).
 
     Face i is xᵢ = 1; the other half follows by symmetry. Points crowd towards the coordinate
     planes just enough to be even in the lowest power of each coordinate that a homogeneous
@@ -64,5 +64,8 @@ def cube_mesh(weights: Any, side: int) -> Any:
     axis = (2 * np.arange(side) + 1) / side - 1
     face = axis[np.moveaxis(np.indices((side,) * (n - 1)), 0, -1)]
     cube = np.stack([np.insert(face, i, 1.0, axis=-1) for i in range(n)])
+    if n == 2:
+        # As one path, the faces have no edge between them at which an ascent would start in vain.
+        cube = np.concatenate([cube[0], cube[1, ::-1]])[None]
     crowding = (weights / weights.min()).reshape((1,) * n + (n,))
     return np.sign(cube) * np.abs(cube) ** crowding

@@ -85,7 +85,9 @@ class ErrorProblem(Problem):
         if self.inputs == "disturbance":
             return jnp.zeros((len(x), self.branches, 1))
         terms = self._terms(x[:, : noise.SIDES], slope[:, : noise.SIDES])
-        return jnp.pad(noise.worst_noise(terms, fine, shift), [(0, 0), (0, 1)])[..., None]
+        return jnp.concatenate([noise.worst_noise(terms, fine, shift), jnp.zeros((len(x), 1))], 1)[
+            ..., None
+        ]
 
     def log_gain(self, x: Array, slope: Array, t: Array) -> Array:
         terms = self._terms(x, slope)

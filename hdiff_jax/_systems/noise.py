@@ -25,15 +25,17 @@ SIDES = 4
 # The grid of log(distance/|e₁|)/r₁, outside the cusps and between them. It is dense where several
 # powers compete, and sparse in the tails, where J has at most one peak. Its ends only bound it.
 _OUTER = [-44, -32, -22, -15, -10.5, -7.5, -5.6, -4.2, -3.1, -2.2, -1.4, -0.7]
-_OUTER += [0, 0.7, 1.4, 2.2, 3.1, 4.2, 5.5, 7.2, 9.5, 13, 19, 30]
-_INNER = [-44, -32, -22, -15, -10.5, -7.8, -6, -4.8, -3.9, -3.2, -2.65, -2.2]
-_INNER += [-1.8, -1.45, -1.15, -0.9, -0.7, -0.53, -0.38, -0.25, -0.15, -0.07, 0, 0]
+_OUTER += [0, 0.7, 1.4, 2.2, 3.1, 4.1, 5.2, 6.4, 7.7, 9.1, 10.6, 12.2, 14.5, 19, 30]
+_INNER = [-44, -32, -22, -15, -10.5, -7.8, -6.2, -5, -4.2, -3.5, -3, -2.6, -2.25, -1.95]
+_INNER += [-1.65, -1.4, -1.15, -0.95, -0.75, -0.6, -0.45, -0.32, -0.21, -0.12, -0.05, 0, 0]
 # The inner branches reach this share of the way, and so overlap: no peak lies at the end of both.
 _REACH = 0.7
 # Below this logarithm of |e₁|^(1/r₁), the outer grid no longer shrinks with e₁.
 _NEGLIGIBLE = -12.0
 # Newton's method for the critical g needs about log(1/s) + 3 steps; this serves d ≥ -0.99.
 NEWTON_STEPS = 8
+# The position is improved until a step promises less than this; the next would add its square.
+_SETTLED, _MOST_STEPS = 1e-7, 24
 # Keeps logarithms and quotients finite; its square is still a float64.
 _TINY = 1e-150
 
@@ -127,16 +129,17 @@ def worst_noise(terms: Terms, fine: bool, shift: Any) -> Array:
     Dinkelbach's method finds it: maximise J at a fixed γ, move to the γ at which that point has
     J = 0, and repeat. It runs on a grid first, and then with Newton's method for the position.
     """
-    t, low, high, g = _on_grid(terms, shift)
+    t, cell, low, high, g = _on_grid(terms, shift)
     branch, _, direction = _kinds(SIDES, 2)
     near_is_w = (branch < 2) == (terms.e1 >= 0)
     r = terms.r
 
-    def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        t, g = carry
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, t, old, _ = carry
         noise = noise_at(terms.e1, t)
         powers, log_n = _powers(r, noise), 2 / r[0] * noise.log_nu
-        g = newton_step(terms, _a(terms, powers), log_n, g)
+        a = _a(terms, powers)
+        g = newton_step(terms, a, log_n, old)
         # How log |w| and log |ν| move with t. One of the two is t itself.
         gap = jnp.exp(jnp.where(near_is_w, 1, -1) * (noise.log_w - noise.log_nu))
         far = direction * jnp.where(near_is_w, noise.sign_nu, noise.sign_w) * gap
@@ -150,13 +153,24 @@ def worst_noise(terms: Terms, fine: bool, shift: Any) -> Array:
         slopes = [(value * rate, rate + 1 - move) for value, rate, move in summands]
         up, down = (sum(lax.max(k * x, 0.0) for x, _ in slopes) + _TINY for k in (1, -1))
         bend = sum(-x * rate / jnp.where(x > 0, up, down) for x, rate in slopes)
-        return lax.clamp(low, t + jnp.log(up / down) / lax.max(bend, 0.05), high), g
+        step = lax.clamp(-cell, jnp.log(up / down) / lax.max(bend, 0.05), cell)
+        moved = lax.clamp(low, t + step, high)
+        # What the step adds to g, or a bound on what the last change in g leaves to do.
+        plus, minus, rate = parts(terms, a, log_n, g)
+        promise = lax.max(
+            jnp.abs((moved - t) * (up - down) / ((plus + minus) * rate)), (g - old) ** 2
+        )
+        return count + 1, moved, g, promise
 
-    return lax.fori_loop(0, 4 if fine else 1, improve, (t, g))[0]
+    def unfinished(carry: tuple[Any, ...]) -> Array:
+        return (carry[0] < _MOST_STEPS) & (carry[3] > _SETTLED).any()
+
+    start = jnp.asarray(0), t, g, jnp.ones_like(t)
+    return (lax.while_loop(unfinished, improve, start) if fine else improve(start))[1]
 
 
-def _on_grid(terms: Terms, shift: Any) -> tuple[Array, Array, Array, Array]:
-    """The best position on the grid, its neighbours, and its critical g.
+def _on_grid(terms: Terms, shift: Any) -> tuple[Array, ...]:
+    """The best position on the grid, its cell's width, the grid's ends, and its critical g.
 
     With w = c·e₁, every power is a power of e₁ times a power of c. All states share the latter,
     so the grid costs only products and sums.
@@ -195,13 +209,11 @@ def _on_grid(terms: Terms, shift: Any) -> tuple[Array, Array, Array, Array]:
         return best, critical(terms, _a(scaled, powers), log_n + log_m, 3)
 
     # Each input alone gives a g that is too low, and the higher one is a good start.
-    g = jnp.log(lax.max((a / m).max(axis=-1), _TINY)) - log_n
+    g = jnp.log(lax.reduce(a * (1 / m), _TINY, lambda x, y: lax.select(x > y, x, y), (2,))) - log_n
     if terms.log_c is not None:
         silent = lax.min(scaled.a - sum(scaled.coupling), -_TINY)
         g = lax.max(g, (terms.log_c - jnp.log(-silent)) / terms.s)
     best, g = lax.fori_loop(0, 2, scan, (jnp.ones(g.shape, int), g))
-    t = (
-        grid[side[..., None], best[..., None] + np.array([[[0, -1, 1]]])]
-        + (~inner * log_e1)[..., None]
-    )
-    return t[..., 0], t[..., 1], t[..., 2], g
+    t, before = (grid[side, best - i] for i in (0, 1))
+    origin = ~inner * log_e1
+    return t + origin, t - before, grid[None, :, 0] + origin, grid[None, :, -1] + origin, g

@@ -33,7 +33,6 @@ class Step(NamedTuple):
 class Objective(Protocol):
     variables: Variables
     steps: int  # the default number
-    stops_early: bool  # whether a default run may end once its steps promise nothing
     tolerance: float  # a gain in log γ that is not worth more steps
 
     def optimizer(self, steps: int) -> Any:
@@ -67,7 +66,7 @@ def run(
     optimizer: Any,
     steps: int,
     bar: tqdm,
-    enough: Callable[[list[Step]], bool] = lambda _: False,
+    enough: Callable[[Step], bool] = lambda _: False,
 ) -> list[Step]:
     """Take ``steps`` steps through admissible points only, and return them all."""
     path, state = [first], _initial_state(optimizer, first.x)
@@ -92,26 +91,9 @@ def run(
         )
         bar.set_postfix_str(f"gamma near {path[-1].gamma:.5g}", refresh=False)
         bar.update()
-        if enough(path):
+        if enough(path[-1]):
             break
     return path
-
-
-def _has_settled(tolerance: float, path: list[Step]) -> bool:
-    """Whether the last steps, two for each variable, each promised far less than the tolerance."""
-    count = 2 * sum(map(np.size, jax.tree.leaves(path[0].x)))
-    x, slopes = (
-        (
-            np.array(
-                [np.hstack(jax.tree.leaves(getattr(step, name))) for step in path[-count - 1 :]]
-            )
-            for name in ("x", "gradient")
-        )
-        if tolerance
-        else np.zeros((2, 2, 1))
-    )
-    promises = np.abs(np.diff(x, axis=0) * slopes[:-1]).sum(axis=1)
-    return len(path) > count and promises.max() < tolerance / 4
 
 
 def is_stationary(objective: Objective, best: Step) -> bool:
@@ -142,10 +124,8 @@ def minimise(
     count, path = steps or objective.steps, []
     optimizer = optimizer or objective.optimizer(count)
     for _ in range(1 if steps else _ROUNDS):
-        early = objective.stops_early and not steps
-        bar.total = None if early else bar.n + count
-        enough = functools.partial(_has_settled, objective.tolerance if early else 0.0)
-        path += run(objective, first, optimizer, count, bar, enough)
+        bar.total = bar.n + count
+        path += run(objective, first, optimizer, count, bar)
         best = min(path, key=lambda step: step.gamma)
         if is_stationary(objective, best):
             return path, best, True

@@ -18,7 +18,7 @@ from .._systems.problem import Problem
 from .._upper.fitter import Fitter, fit_convex
 from .._upper.programme import Solution, by_duals, lagrangian
 from .._upper.result import GainEstimate
-from .loop import Step, minimise
+from .loop import Step
 from .optimizers import space_dilation
 from .variables import Variables
 
@@ -37,10 +37,9 @@ def _gradient(variables: Variables, x: Any, storage: Storage, *duals: Array) -> 
 class BestOfFamily:
     """The programme's value, with its gradient from the duals. Only the end result is searched."""
 
-    steps, stops_early = 200, True
-
     def __init__(self, variables: Variables, rtol: float) -> None:
         self.variables, self.rtol, self.tolerance = variables, rtol, rtol / 2
+        self.steps = 16 if variables.free == ("L",) else 40
         silent = progress_bar("", None, False)
         self.fitter = Fitter(variables.problem, variables.storage, rtol, silent)
         self.grown_at: np.ndarray | None = None
@@ -76,9 +75,7 @@ class BestOfFamily:
             return None
 
 
-def tune_convex(
-    objective: BestOfFamily, bar: tqdm, method: Any = minimise
-) -> tuple[GainEstimate, list[Step]]:
+def tune_convex(objective: BestOfFamily, bar: tqdm, method: Any) -> tuple[GainEstimate, list[Step]]:
     """Minimise the programme's value, then fit and search V at the best parameters."""
     variables = objective.variables
     path, best, stationary = method(objective, objective.step(variables.start()), bar)

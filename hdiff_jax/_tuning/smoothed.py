@@ -61,8 +61,6 @@ class SmoothedMax:
     the edge of the admissible parameters, so it is its own barrier.
     """
 
-    stops_early = False
-
     def __init__(self, variables: Variables, rtol: float) -> None:
         self.variables = as_arrays(variables)
         self.few = sum(np.size(x) for x in jax.tree.leaves(variables.start())) <= _FEW
@@ -106,9 +104,7 @@ class SmoothedMax:
         self.repairing = True
         if step := self.evaluate(x, 0.0):
             optimizer = decaying_adam(_REPAIR_STEPS, 0.05, 0.005, 0.9)
-            x = run(self, step, optimizer, _REPAIR_STEPS, bar, lambda s: s[-1].gamma < math.inf)[
-                -1
-            ].x
+            x = run(self, step, optimizer, _REPAIR_STEPS, bar, lambda s: s.gamma < math.inf)[-1].x
         self.repairing = False
         if step := self.evaluate(x, 0.0):
             return step

@@ -85,7 +85,8 @@ def tune(
         method: ``"bisection"`` is the paper's search, for L alone.
         optimizer: an optax optimiser. It sees log γ̂ as a function of the logarithms of positive
             parameters and the arsinh of others. The default is Shor's r-algorithm for up to six
-            variables, and Adam for more.
+            variables, and Adam for more. A family with ``fit="convex"`` gets a bundle method
+            unless this or ``steps`` is given.
         steps: how many steps to take. The default goes on until no small step gains.
 
     >>> tuned = tune(Differentiator(d=-0.5), free="L")
@@ -113,8 +114,11 @@ def tune(
 
     with progress_bar("tuning", None, progress) as bar:
         if storage.fit == "convex":
+            from .bundle import follow_planes
             from .programme import BestOfFamily, tune_convex
 
+            if (method, optimizer, steps) == ("optax", None, None):
+                search = follow_planes
             result, path = tune_convex(BestOfFamily(variables, rtol), bar, search)
         else:
             result, path = descend(SmoothedMax(variables, rtol), bar, search)

@@ -31,10 +31,12 @@ def search_blocks(
     stronger: bool = False,
     steps: int | None = None,
     only: Container[int] | None = None,
+    floor: float = -np.inf,
 ) -> list[Search]:
     """Search every block, or ``only`` some.
 
     The ``stronger`` search starts from more states, and from other inputs, than the usual one.
+    Peaks far below the log γ ``floor`` are found roughly.
     """
     problem, storage = as_arrays((problem, storage))
     n, padded = problem.system.order, storage.padded()
@@ -44,9 +46,12 @@ def search_blocks(
         mesh = storage.mesh(problem.system, _STRONGER[n])[0]
     blocks = [x for i, x in enumerate(_blocks(mesh, side)) if only is None or i in only]
 
+    # On a fine circle each peak is next to its start, and a longer climb leaves the block.
+    cells = 3 if stronger and n == 2 else np.inf
+
     def run(block: np.ndarray, steps: int) -> Search:
-        options = np.float64(steps), np.float64(0.5 * stronger)
-        return jax.tree.map(np.asarray, search(problem, padded, block, *options, starts=starts))
+        options = np.array([steps, cells, 0.5 * stronger, floor])
+        return jax.tree.map(np.asarray, search(problem, padded, block, options, starts=starts))
 
     if n <= 2 or not stronger:
         return [run(block, steps or FULL_STEPS) for block in blocks]
@@ -63,12 +68,14 @@ def search_whole(problem: Problem, storage: Storage) -> Search:
     """The usual search in one piece, which can be traced."""
     mesh, starts = storage.mesh(problem.system, 1)
     starts *= -(-mesh.shape[-2] // _BLOCK[problem.system.order])
-    return search(problem, storage, mesh, FULL_STEPS, 0.0, starts=starts)
+    return search(problem, storage, mesh, np.array([FULL_STEPS, np.inf, 0, -np.inf]), starts=starts)
 
 
 def both_searches(problem: Problem, storage: Storage) -> list[Search]:
     """The usual search and the stronger one."""
-    return search_blocks(problem, storage) + search_blocks(problem, storage, stronger=True)
+    usual = search_blocks(problem, storage)
+    floor = max(block.peaks.log_gain.max() for block in usual)
+    return usual + search_blocks(problem, storage, stronger=True, floor=floor)
 
 
 def highest(found: list[Search]) -> tuple[Points, np.ndarray]:

@@ -97,7 +97,9 @@ class Fitter:
         """Solve and cut once. Returns the solution, and by what share of rtol it fails."""
         if (solution := self._solve(relaxation)) is None:
             return None, math.inf
-        found = search_blocks(self.problem, solution.storage, steps=steps)
+        found = search_blocks(
+            self.problem, solution.storage, steps=steps, floor=math.log(solution.gamma)
+        )
         return solution, (self._cut(solution, found) / solution.gamma - 1) / self.rtol
 
     def settle(self) -> Solution | None:

@@ -94,14 +94,15 @@ def evaluate(problem: Problem, storage: Storage, x: Array, positions: Any) -> tu
 
 @functools.partial(cached_jit, static_argnames="starts")
 def search(
-    problem: Problem, storage: Storage, mesh: Array, steps: Any, shift: Any, *, starts: int
+    problem: Problem, storage: Storage, mesh: Array, options: Array, *, starts: int
 ) -> Search:
     """Search the part of the sphere that ``mesh`` covers. This cannot be differentiated.
 
-    Each column gets ``starts`` ascents of at most ``steps`` steps. See `Problem.worst_positions`
-    for ``shift``.
+    Each column gets ``starts`` ascents. The ``options`` are their most steps and cells, the shift
+    of `Problem.worst_positions`, and a log γ far below which a peak needs no accuracy.
     """
     problem, storage, mesh = lax.stop_gradient((problem, storage, mesh))
+    steps, cells, shift, floor = options
     is_branch = (np.arange(problem.branches + len(CONDITIONS)) < problem.branches)[None]
 
     def worst_at(x: Array, fine: bool = True) -> tuple[Array, Array]:
@@ -111,7 +112,7 @@ def search(
         return jnp.minimum(values, np.where(is_branch | (not fine), np.inf, 1.0)), t
 
     def shortfall(values: Array) -> Array:
-        return jnp.abs(is_branch * values[:, : problem.branches].max() - values)
+        return jnp.abs(is_branch * values[:, : problem.branches].max(initial=floor) - values)
 
     states = mesh.reshape(-1, 1, problem.system.order)
     if problem.system.order == 1:
@@ -122,7 +123,7 @@ def search(
             Points(states, t, value), jnp.ones(value.shape, bool), Points(states, t, value)
         )
     rough, t = map_batches(functools.partial(worst_at, fine=False), states)
-    found = maximise(worst_at, mesh, rough, t.shape[-1], starts, steps, shortfall)
+    found = maximise(worst_at, mesh, rough, t.shape[-1], starts, steps, cells, shortfall)
     return Search(
         Points(found.state, found.extra, found.value), found.converged, Points(states, t, rough)
     )
@@ -136,11 +137,11 @@ def bisect(problem: Problem, storage: Storage, peaks: Points, converged: Array) 
     slope, top = storage_slopes(storage, problem.system, x)[1], heights.max()
 
     def halve(count: Array, high: Array) -> Array:
-        # The first two trials check the bracket itself.
+        # The first trials check the bracket itself. None hits the top, where rounding would decide.
         middle = high - 4 * _BRACKET * 0.5**count
         return jnp.where(jnp.all(problem.value(x, slope, t, middle) <= 0), middle, high)
 
-    log_gain = lax.fori_loop(0, _BISECTIONS + 2, halve, top + 6 * _BRACKET) + _SAFETY
+    log_gain = lax.fori_loop(0, _BISECTIONS + 2, halve, top + 6.0001 * _BRACKET) + _SAFETY
     # An ascent that is still creeping far below the best peak does not matter.
     settled = jnp.all(converged[:, : problem.branches] | (heights < log_gain - 0.005))
     settled &= (log_gain < MAX_LOG_GAIN) & (jnp.abs(top - log_gain) < _BRACKET)
