@@ -63,7 +63,7 @@ def plot_value_function(estimate: Any, ax: Axes | None = None) -> Axes:
     ax, system = axes_or_new(ax), estimate.system
     if estimate.output is None:
         return _plot_critical_gains(estimate, ax)
-    r, scales = system.weights[:-1](system)
+    r, scales = system.state_weights, system.scales
     # In the powers 1/rᵢ of the coordinates, the homogeneous sphere is the round one.
     worst = power(estimate.worst_point.errors / scales, 1 / r)
     noise = power(estimate.worst_point.noise, 1 / r[0])
@@ -144,7 +144,7 @@ def plot_level_sets(
         return ax
     angle = np.linspace(0, 2 * np.pi, 1441)
     ring = np.zeros((len(angle), n))
-    ring[:, 0], ring[:, -1] = np.cos(angle)(system)[-1] * np.sin(angle)
+    ring[:, 0], ring[:, -1] = np.cos(angle), system.scales[-1] * np.sin(angle)
     orbit = np.atleast_2d(estimate.worst_point[0] if witness is None else witness.errors)
     values = np.asarray(_v(*as_arrays((system, estimate.storage, np.vstack([ring, orbit])))))
     # Each level set is a dilation of the ring, point by point.

@@ -33,7 +33,7 @@ _MISSED = 1e-7
 _FEEDBACKS = 3
 # Up to this many variables, the optimum is cheap to find accurately.
 _FEW = 6
-_REPAIR_STEPS = 1000
+_REPAIR_STEPS, _REPAIR_MARGIN = 1000, 50
 
 
 def _loss(variables: Variables, points: Points, temperature: Array, x: Any, repair: bool) -> Array:
@@ -104,7 +104,17 @@ class SmoothedMax:
         self.repairing = True
         if step := self.evaluate(x, 0.0):
             optimizer = decaying_adam(_REPAIR_STEPS, 0.05, 0.005, 0.9)
-            x = run(self, step, optimizer, _REPAIR_STEPS, bar, lambda s: s.gamma < math.inf)[-1].x
+            # The first admissible step lies next to a pole of γ̂, so some more are taken.
+            more = iter(range(_REPAIR_MARGIN, -1, -1))
+            path = run(
+                self,
+                step,
+                optimizer,
+                _REPAIR_STEPS,
+                bar,
+                lambda s: s.gamma < math.inf and not next(more),
+            )
+            x = min(path, key=lambda step: step.gamma).x
         self.repairing = False
         if step := self.evaluate(x, 0.0):
             return step
