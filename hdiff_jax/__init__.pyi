@@ -17,9 +17,12 @@ from ._homogeneous.signal_norms import lp_norm as lp_norm
 from ._homogeneous.sphere import polar as polar
 from ._lower.witness import Witness as Witness
 from ._lower.witness import worst_case_input as worst_case_input
+from ._peak.peak import peak_error as peak_error
+from ._peak.result import Peak as Peak
 from ._plots.gain import plot_level_sets as plot_level_sets
 from ._plots.gain import plot_tuning as plot_tuning
 from ._plots.gain import plot_value_function as plot_value_function
+from ._plots.peak import plot_peak as plot_peak
 from ._plots.scaling import plot_scaling as plot_scaling
 from ._plots.signals import plot_signal as plot_signal
 from ._plots.simulation import plot_simulation as plot_simulation
@@ -28,6 +31,7 @@ from ._plots.witness import plot_witness as plot_witness
 from ._proof.certificate import Certificate as Certificate
 from ._proof.checker import Verdict as Verdict
 from ._proof.checker import verify as verify
+from ._proof.peak import PeakCertificate as PeakCertificate
 from ._signals.design_file import Design as Design
 from ._signals.export import export_c as export_c
 from ._signals.export import export_matlab as export_matlab

@@ -16,7 +16,7 @@ from ._precision import is_traced
 
 
 @jax.tree_util.register_pytree_node_class
-@dataclasses.dataclass(frozen=True, init=False, eq=False)
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Differentiator:
     """A homogeneous differentiator of order n, degree ``d`` and gains kᵢ = αᵢ·Lⁱ.
 
@@ -119,6 +119,10 @@ class Differentiator:
         r, chain = self.weights, jnp.append(e[1:], jnp.asarray(disturbance, e.dtype))
         return chain - self.gains * signed_power(e[0] + noise, r[1:] / r[0])
 
+    def __repr__(self) -> str:
+        alpha = tuple(self.alpha.tolist()) if isinstance(self.alpha, np.ndarray) else self.alpha
+        return f"Differentiator(d={self.d}, alpha={alpha}, L={self.L})"
+
     def tree_flatten(self) -> tuple[tuple[Any, Any, Any], None]:
         return (self.d, self.alpha, self.L), None
 
@@ -128,10 +132,6 @@ class Differentiator:
         new = object.__new__(cls)
         new.__dict__.update(zip(("d", "alpha", "L"), leaves, strict=True))
         return new
-
-
-def state_scales(diff: Differentiator) -> Any:
-    return diff.scales
 
 
 def _checked_alpha(alpha: Any) -> np.ndarray:

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._differentiator import Differentiator, state_scales
+from ._differentiator import Differentiator
 from ._errors import ConvergenceError, InputError, finite, positive, whole
-from ._gain.stability import instability
 from ._homogeneous.signal_norms import homogeneous_lp_norm, lp_norm
 from ._precision import in_float64
+from ._systems.stability import instability
 
 # Every step is kept, and this many take about 1.5 GB at the peak.
 MAX_STEPS = 10_000_000
@@ -186,7 +186,7 @@ def _times(duration: float, step: float) -> np.ndarray:
 
 def _initial_error(differentiator: Differentiator, given: Sequence[float] | None) -> np.ndarray:
     if given is None:
-        return _START * np.asarray(state_scales(differentiator)) * np.eye(differentiator.order)[-1]
+        return _START * np.asarray(differentiator.scales) * np.eye(differentiator.order)[-1]
     if np.asarray(given, dtype=object).shape != (differentiator.order,):
         raise InputError(f"initial_error must hold {differentiator.order} numbers, got {given!r}")
     return np.array([finite("initial_error", value) for value in given])

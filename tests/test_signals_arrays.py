@@ -14,7 +14,7 @@ from hdiff_jax import Differentiator, InputError
 from hdiff_jax._design.differentiate import differentiate
 from hdiff_jax._design.fit import fit
 from hdiff_jax._design.smoother import smooth
-from hdiff_jax._gain.stability import instability
+from hdiff_jax._systems.stability import instability
 
 DIFF = Differentiator(L=5)
 RNG = np.random.default_rng(0)

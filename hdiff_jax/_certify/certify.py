@@ -6,20 +6,19 @@ import functools
 import math
 from typing import Any, cast
 
+from .._bracket import Bracket
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, positive, within
-from .._gain.bracket import Bracket
-from .._gain.estimate import RTOL_RANGE, estimate_gain
-from .._gain.result import GainEstimate
-from .._gain.scope import system_of
-from .._gain.value import Inputs
+from .._estimate import estimate_gain
 from .._precision import in_float64
 from .._proof.certificate import check_order
 from .._proof.checker import Verdict, check_budget, verify
 from .._storage.base import Storage
-from .._storage.checks import check_custom
-from .._storage.families import as_storage
-from .claims import claim_of
+from .._storage.families import checked_storage
+from .._systems.problem import Inputs
+from .._systems.scope import problem_of
+from .._upper.result import RTOL_RANGE, GainEstimate
+from .claims import claim_of, recorded_system
 
 # The proof's margin, as a share of rtol. A narrow one costs the proof little.
 _MARGIN = 1 / 20
@@ -27,7 +26,7 @@ _MARGIN = 1 / 20
 
 @in_float64
 def certify(
-    differentiator: Differentiator | GainEstimate | Bracket,
+    differentiator: Any,
     storage: Storage | str | None = None,
     *,
     gamma: float | None = None,
@@ -38,10 +37,11 @@ def certify(
     workers: int | None = None,
     progress: bool = False,
 ) -> Verdict:
-    """A proved upper bound on the gain, and with it a proof of stability, at order 2 or 3.
+    """A proved upper bound on the gain, and with it a proof of stability.
 
     `estimate_gain` supplies V and γ̂, and `verify` proves V > 0 and J < 0 at a γ just above γ̂.
-    A function of your own is traced, and its operations go into the certificate.
+    It takes a differentiator of order 2 or 3, or a `System` of one or two states. A function of
+    your own is traced, and its operations go into the certificate.
 
     Args:
         differentiator, storage, output, inputs: as for `estimate_gain`. In place of all four,
@@ -67,17 +67,15 @@ def certify(
         output, inputs = found.output, cast(Inputs, found.inputs)
     if isinstance(system, Differentiator):
         check_order(system.order)
-    channels: dict[str, Any] = {
-        "output": system_of(system, output, inputs).output,
-        "inputs": inputs,
-    }
-    family = as_storage(storage, system)
+    problem = problem_of(system, output, inputs)
+    system, family = problem.system, checked_storage(storage, problem.system)
+    channels: dict[str, Any] = {"output": problem.output, "inputs": inputs}
+    if not isinstance(system, Differentiator):
+        recorded_system(system)  # What cannot be proved is refused before the search.
     rtol = within("rtol", rtol, *RTOL_RANGE)
     gamma = None if gamma is None else positive("gamma", gamma)
     check_budget(max_boxes, workers)
     budget: dict[str, Any] = {"max_boxes": max_boxes, "workers": workers, "progress": progress}
-    if type(family) is Storage:
-        check_custom(family, system)
 
     member = family
     if found is None and (gamma is None or family.fit is not None or not _is_complete(family)):
@@ -92,7 +90,7 @@ def certify(
         searched = claim_of(system, member, positive("gamma_hat", found.gamma_hat), **channels)
         verdict = _least_proved(searched, rtol * _MARGIN, budget)
     else:
-        verdict = verify(claim_of(system, member, gamma, **channels), **budget)
+        verdict = verify(claim_of(system, member.complete(system), gamma, **channels), **budget)
     return dataclasses.replace(verdict, estimate=found)
 
 

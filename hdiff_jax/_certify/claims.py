@@ -9,41 +9,33 @@ import jax
 import numpy as np
 from flint import arb, fmpq, fmpq_mat
 
-from .._differentiator import Differentiator, state_scales
+from .._differentiator import Differentiator
 from .._errors import InputError
 from .._proof.affine import Affine
 from .._proof.certificate import Certificate
 from .._proof.program import Program
 from .._proof.system import SystemCertificate
-from .._storage.base import Storage
+from .._storage.base import Storage, is_built_in
+from .._systems.checks import call
 from .tape import ROUNDING
 from .trace import Trace
 
 
 def claim_of(subject: Any, storage: Storage, gamma: Any, **channels: Any) -> Any:
     """The claim that this member of a family bounds the gain by γ."""
-    if isinstance(subject, Differentiator):
-        V = _storage(subject, storage, state_scales(subject))
-        return Certificate(
-            gamma=gamma, d=subject.d, alpha=subject.alpha, L=subject.L, **V, **channels
-        )
-    V = _storage(subject, storage, np.ones(len(subject.state_weights)))
-    return SystemCertificate(gamma=gamma, **V, **recorded_system(subject))
+    V = _storage(subject, storage)
+    if not isinstance(subject, Differentiator):
+        return SystemCertificate(gamma=gamma, **V, **recorded_system(subject))
+    return Certificate(gamma=gamma, d=subject.d, alpha=subject.alpha, L=subject.L, **V, **channels)
 
 
-def _storage(subject: Any, storage: Storage, scales: np.ndarray) -> dict[str, Any]:
+def _storage(subject: Any, storage: Storage) -> dict[str, Any]:
     """The checker's own families go by name, and any other function as a program."""
-    states, family = len(scales), storage.name
-    built_in = getattr(storage.function, "__module__", None) == f"hdiff_jax._storage.{family}"
-    if built_in and (family, states) in (
-        ("lyapunov", 2),
-        ("spline", 2),
-        ("polynomial", 2),
-        ("polynomial", 3),
-    ):
+    states, family = subject.order, storage.name
+    if is_built_in(storage) and family in ("lyapunov", "spline", "polynomial") and states > 1:
         return {"storage": family, "params": storage.params}
     function = functools.partial(storage.function, storage.params, subject)
-    trace = Trace(states, scales.tolist())
+    trace = Trace(states, np.asarray(subject.scales).tolist())
     (V,) = trace.call("the storage function", function, trace.tape.arguments)
     operations, _ = trace.tape.program([trace.tape.record("scale", V, 1.0).node])
     operations = [[*o[:2], str(_fraction(o[2]))] if o[0] == "power" else o for o in operations]
@@ -64,7 +56,7 @@ def recorded_system(system: Any) -> dict[str, Any]:
         )
 
     def function(z: Any) -> Any:
-        return [f(system.params, z[:n], z[n:]) for f in (system.dynamics, system.output)]
+        return [call(system, name, z[:n], z[n:]) for name in ("dynamics", "output")]
 
     trace = Trace(n + m)
     operations, results = trace.tape.program(
@@ -75,7 +67,7 @@ def recorded_system(system: Any) -> dict[str, Any]:
     points = np.random.default_rng(0).normal(size=(8, n + m))
     _compare("the system", function, operations, results, points)
     return {
-        "p": str(_fraction(getattr(system, "p", 2))),
+        "p": str(_fraction(system.p)),
         "state_weights": r[:n],
         "input_weights": r[n : n + m],
         "output_weights": r[n + m :],

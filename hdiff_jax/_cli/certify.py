@@ -1,4 +1,4 @@
-"""Prove a bound on the gain, and stability (orders 2 and 3)."""
+"""Prove a bound on the gain, and stability (orders 2 and 3, or a system of your own)."""
 
 import argparse
 
@@ -13,6 +13,7 @@ EXAMPLE = "hdiff certify --d -0.5 --storage spline --out bound.json"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_differentiator(parser)
+    flags.add_system(parser)
     flags.add_channels(parser)
     flags.add_storage(parser)
     flags.add_rtol(parser, "the tolerance of the fit; the proof adds a twentieth of it")
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from .._certify import certify
-    from .._gain.estimate import estimate_gain
+    from .._estimate import estimate_gain
 
     problem = flags.differentiator(args), flags.storage(args)
     options = {"output": args.output, "inputs": args.inputs, "rtol": args.rtol, "progress": True}

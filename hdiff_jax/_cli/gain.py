@@ -1,6 +1,7 @@
 """Bound the homogeneous L2 gain from noise and disturbance to error."""
 
 import argparse
+from typing import Any
 
 from . import flags
 from .gain_report import estimate_fields, estimate_rows
@@ -34,10 +35,15 @@ def run(args: argparse.Namespace) -> int:
     if not result.converged:
         notice("the fit stopped short of --rtol: gamma_hat is a bound, but a lower one may exist")
     if args.plot:
-        from .._plots.figure import new_figure, save_figure
-        from .._plots.gain import plot_value_function
-
-        figure = new_figure()
-        plot_value_function(result, figure.subplots())
-        save_figure(figure, args.plot)
+        save_value_function(result, args.plot)
     return 0
+
+
+def save_value_function(estimate: Any, path: str) -> None:
+    """Draw the value function into a file."""
+    from .._plots.figure import new_figure, save_figure
+    from .._plots.gain import plot_value_function
+
+    figure = new_figure()
+    plot_value_function(estimate, figure.subplots())
+    save_figure(figure, path)

@@ -8,8 +8,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from .._rounding import rounded_up
-
 
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
@@ -60,53 +58,4 @@ def differentiator_row(differentiator: Any) -> dict[str, str]:
         "differentiator": f"order {differentiator.order}, d = {differentiator.d:.6g}, "
         f"L = {differentiator.L:.6g}, alpha = ({listed(differentiator.alpha)}), "
         f"gains = ({listed(differentiator.gains)})"
-    }
-
-
-def estimate_fields(result: Any) -> dict[str, Any]:
-    """The JSON keys that describe a `GainEstimate`."""
-    return {
-        "gamma_hat": result.gamma_hat,
-        "evidence": result.evidence,
-        "status": result.status.name.lower(),
-        "converged": result.converged,
-        **differentiator_fields(result.differentiator),
-        "output": result.output,
-        "inputs": result.inputs,
-        "storage": result.storage.name,
-        **result.details,
-        "params": _named_params(result),
-        "worst_point": result.worst_point._asdict(),
-    }
-
-
-def _named_params(result: Any) -> dict[str, Any]:
-    from jax import tree_util
-
-    leaves = tree_util.tree_leaves_with_path(result.storage.params)
-    return {tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-
-
-def channels_row(result: Any) -> dict[str, str]:
-    """The summary row that names a `GainEstimate`'s inputs and output."""
-    source = "noise and disturbance" if result.inputs == "both" else f"{result.inputs} alone"
-    return {"gain": f"from {source} to the error of derivative {result.output}"}
-
-
-def storage_row(result: Any) -> dict[str, str]:
-    """The summary row that describes a `GainEstimate`'s storage function."""
-    numbers = result.details or {k: v for k, v in _named_params(result).items() if type(v) is float}
-    details = (f"{name} = {value:.8g}" for name, value in numbers.items())
-    return {"storage": ", ".join([result.storage.name, *details])}
-
-
-def estimate_rows(result: Any) -> dict[str, str]:
-    """The summary rows that describe a `GainEstimate`."""
-    e, noise, disturbance = result.worst_point
-    return {
-        **differentiator_row(result.differentiator),
-        **channels_row(result),
-        **storage_row(result),
-        "gamma_hat": f"{rounded_up(result.gamma_hat)} (upper bound, {result.evidence})",
-        "worst point": f"e = ({listed(e)}), noise = {noise:.6g}, disturbance = {disturbance:.6g}",
     }

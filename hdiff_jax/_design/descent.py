@@ -13,12 +13,12 @@ from scipy.special import expit, logit
 
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError
-from .._gain.stability import instability
 from .._progress import progress_bar
 from .._signals.law import make_law
 from .._signals.step import State, advance, at_rest, estimates
 from .._signals.traced import JAX, as_one_kernel
 from .._signals.tracking import START_ONLY
+from .._systems.stability import instability
 
 # The rate Λ runs from slower than any window to so fast that the step is a plain difference.
 _RATES = (1e-6, 1e4)

@@ -78,8 +78,8 @@ def maximise(
             numbers for each, which are kept with the best state.
         mesh: states, shaped (patch, side, …, side, n).
         mesh_values: each column's rough values there, shaped (states, column).
-        starts: the ascents for each column. The last column is a negative guide: a quarter of the others'
-            ascents start from those of its highest peaks that the mesh does not resolve.
+        starts: the ascents for each column. The last column is a negative guide: a quarter of
+            the others' ascents start from those of its peaks that the mesh does not resolve.
         steps: the most evaluations that an ascent may take.
         cells: the farthest that it may go, in cells of the mesh.
         shortfall: maps the values to how far each is from mattering.

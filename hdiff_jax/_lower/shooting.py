@@ -57,7 +57,7 @@ def _step(problem: Problem, x: Array, length: Array, *held: Array) -> tuple[Arra
         velocity, cost = problem.rates(at, u)
         return velocity, jnp.append(velocity, jnp.stack([cost, problem.price(u)]))
 
-    change = np.array([1, 2, 2, 1]) / 6 @ lax.scan(stage, 0 * x, np.array([0, 0.5, 0.5, 1]))[1]
+    change = np.array([1, 2, 2, 1]) / 6 @ lax.scan(stage, 0 * x, jnp.array([0, 0.5, 0.5, 1]))[1]
     return x + length * change[:-2], length * change[-2:]
 
 

@@ -154,7 +154,7 @@ def _checked_tuning(
 
 def _tuned(names: list[str], system: Any, free: tuple[str, ...]) -> set[str]:
     """The parameters that change when ``free`` is tuned."""
-    own = parameters_of(system, Storage(float))
+    own = parameters_of(system, Storage(lambda params, *_: params))
     tuned = {name for name in own if name.removeprefix("system.") in free}
     if isinstance(system, Differentiator) and "gains" in free:
         tuned |= {*alpha_names(system.order)}

@@ -47,7 +47,9 @@ def search_chunk(
     """
 
     def one(template: Any, values: dict[str, Array]) -> Array:
-        result = search_gain(*at_point(*template, values), output=output, inputs=inputs)
+        result = search_gain(
+            *at_point(template[0], template[1], values), output=output, inputs=inputs
+        )
         final = parameters_of(result.differentiator, result.storage)
         filled = [jnp.where(result.status == 0, final[name], np.nan) for name in found]
         return jnp.stack([result.status.astype(float), result.gamma_hat, *filled])

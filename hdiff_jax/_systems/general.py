@@ -172,7 +172,5 @@ class SystemProblem(Problem):
         return dict(named_leaves(self.system.params))
 
     def with_parameters(self, values: dict[str, Any]) -> Self:
-        leaves = (self.parameters() | values).values()
-        return self.of(
-            self.system.unchecked(jax.tree.structure(self.system.params).unflatten(leaves))
-        )
+        structure, leaves = jax.tree.structure(self.system.params), self.parameters() | values
+        return self.of(self.system.unchecked(jax.tree.unflatten(structure, leaves.values())))

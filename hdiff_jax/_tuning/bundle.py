@@ -63,7 +63,7 @@ def follow_planes(objective: Objective, first: Step, bar: tqdm) -> tuple[list[St
                 return path, best, True
             continue
         pieces = np.split(centre + move, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
-        x = structure.unflatten(a.reshape(np.shape(b)) for a, b in zip(pieces, leaves, strict=True))
+        x = jax.tree.unflatten(structure, map(np.reshape, pieces, map(np.shape, leaves)))
         step = objective.evaluate(variables.clip(x), 1.0)
         bar.update()
         if step is None:

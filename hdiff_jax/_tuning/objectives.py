@@ -1,5 +1,6 @@
 """The objectives of `tune`, for an optimisation loop of the user's own."""
 
+import functools
 from typing import Any
 
 import jax
@@ -63,7 +64,9 @@ def _smoothed_gain(problem: Problem, storage: Storage, temperature: Array) -> Ar
     tops = jnp.take_along_axis(peaks.x, peaks.value.argmax(axis=0)[None, :, None], axis=0)
     x = jnp.concatenate([tops, jnp.broadcast_to(mesh, (len(mesh), *tops.shape[1:]))])
     fixed = jax.lax.stop_gradient(problem)
-    values = evaluate(problem, storage, x, lambda *at: fixed.worst_positions(*at, True, 0.0))[0]
+    values = evaluate(
+        problem, storage, x, functools.partial(fixed.worst_positions, fine=True, shift=0.0)
+    )[0]
     smooth = temperature * jax.nn.logsumexp(values[:, : problem.branches] / temperature)
     return jnp.where(valid, jnp.maximum(jnp.exp(smooth), gamma), np.inf)
 

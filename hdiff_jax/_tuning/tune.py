@@ -218,7 +218,7 @@ def checked_bounds(bounds: Any, names: tuple[str, ...], problem: Problem) -> dic
 
 
 def _on_bounds(variables: Variables, values: dict[str, Any]) -> tuple[str, ...]:
-    near = {}
+    near: dict[str, Any] = {}
     for name, ends in variables.bounds.items():
         gap = np.abs(variables.squash(name, values[name]) - variables.squash(name, ends))
         near |= variables.labelled(name, gap.min(axis=0) < (_NEAR_L if name == "L" else _NEAR))

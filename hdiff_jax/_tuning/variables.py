@@ -82,7 +82,8 @@ class Variables:
 
     def numbers(self, x: dict[str, Any]) -> dict[str, float]:
         """The free parameters that are single numbers, by name."""
-        values, found = {name: self._expand(name, x[name]) for name in self.free}, {}
+        values = {name: self._expand(name, x[name]) for name in self.free}
+        found: dict[str, Any] = {}
         for name in self.bounds:
             found |= self.labelled(name, values.pop(name))
         params = values.get("storage", values)

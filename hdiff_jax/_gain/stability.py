@@ -1,1 +1,0 @@
-from .._systems.stability import instability  # noqa: F401

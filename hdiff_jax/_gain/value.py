@@ -1,1 +1,0 @@
-from .._systems.problem import Inputs  # noqa: F401
