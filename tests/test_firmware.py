@@ -19,6 +19,8 @@ FIXTURE = Path(__file__).parent / "fixtures" / "design_v2.json"
 DT = 0.01
 RNG = np.random.default_rng(0)
 STEPS = RNG.uniform(0.005, 0.015, 400)
+STEPS[5:9] = 1e-4
+STEPS[9] = 0.08
 KNOWN = np.where(RNG.random(400) < 0.05, np.nan, RNG.normal(size=400))
 
 

@@ -71,6 +71,7 @@ class Watch(NamedTuple):
     """What the tracking logic remembers. All are floats."""
 
     count: Any  # the samples in the growing memory; infinite once it has ended
+    span: Any  # the time that they cover
     gate: Any  # a larger miss is an outlier
     miss: Any  # the last one
     skipped: Any  # the glitches in a row
@@ -85,17 +86,22 @@ def ratios(order: int) -> list[float]:
 def first_watch(tracking: Tracking, order: int, zero: Any) -> Watch:
     """Before the first sample. The first predictions from n samples amplify noise up to 2ⁿ-fold."""
     if tracking.from_rest:
-        return Watch(zero + math.inf, zero + tracking.limit, zero, zero, zero)
-    return Watch(zero, zero + 2 ** (order - 1) * tracking.limit, zero, zero, zero)
+        return Watch(zero + math.inf, zero, zero + tracking.limit, zero, zero, zero)
+    return Watch(zero, zero, zero + 2 ** (order - 1) * tracking.limit, zero, zero, zero)
 
 
 def judge(
-    ops: Arithmetic, tracking: Tracking, watch: Watch, miss: Any, dt: Any, order: int
+    ops: Arithmetic, tracking: Tracking, watch: Watch, miss: Any, h: Any, dt: Any, order: int
 ) -> tuple[Watch, Any, Any]:
     """The next watch, whether the miss corrects the states, and whether the sample is a glitch."""
+    # Samples much closer together than the present step tell little, and count as fewer.
     count = watch.count + 1
+    count = ops.where(
+        count < math.inf, ops.minimum(count, 2 + ops.round(2 * watch.span / h)), count
+    )
     # The first n samples only define a polynomial, and cannot contradict it.
-    size = ops.where(count > order, abs(miss), 0)
+    miss = ops.where(count > order, miss, 0)
+    size = abs(miss)
     inlier, outlier = size <= watch.gate, size > watch.gate
     # Until a prediction has come true, an earlier sample is as likely to be the wrong one.
     doubted = outlier & (count > order + 1)
@@ -111,7 +117,8 @@ def judge(
     status = ops.where(outlier, ops.where(skipped, SKIPPED, RESTARTED), status)
     gate = ops.where(outlier, watch.gate * ops.where(jump, 0.5**MAX_SKIPPED, 2), gate)
     run = ops.where(skipped, watch.skipped + 1, 0)
-    return Watch(count, gate, miss, run, status), inlier & (count > 1), skipped
+    span = ops.where((count > 1) & (count < math.inf), watch.span + h, 0)
+    return Watch(count, span, gate, miss, run, status), inlier & (count > 1), skipped
 
 
 def held(ops: Arithmetic, tracking: Tracking, watch: Watch, kappa: Any, miss: Any) -> Any:

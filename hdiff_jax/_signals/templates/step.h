@@ -36,6 +36,7 @@ typedef struct {
     ${real} h; /* the step that led to it */
 //if tracking
     ${real} count; /* the samples in the growing memory; infinite once it has ended */
+    ${real} span; /* the time that they cover */
     ${real} gate, miss; /* a larger miss is an outlier; the last miss */
     int skipped; /* the glitches in a row */
     int status; /* ${NAME}_TRACKING, _LAGGING, _SKIPPED or _RESTARTED */
@@ -66,7 +67,7 @@ static inline void ${name}_init(${name}_state *s)
 //if tracking
     s->count = ${first_count};
     s->gate = ${first_gate};
-    s->miss = 0;
+    s->span = s->miss = 0;
     s->skipped = s->status = 0;
 //always
 }
@@ -95,7 +96,10 @@ static inline void ${name}_add_known(${name}_state *s, ${real} known, ${real} dt
 /* Judge the miss of the prediction. Returns whether it is to correct the states. */
 static inline int ${name}_judge(${name}_state *s, ${real} miss, ${real} dt)
 {
-    s->count += 1;
+    if (!isinf(s->count)) { /* Samples much closer together than this step count as fewer. */
+        s->count = fmin${f}(s->count + 1, floor${f}(2 * s->span / s->h + 2.5${f}));
+        s->span += s->h;
+    }
     /* The first samples only define a polynomial, and cannot contradict it. */
     const ${real} size = s->count > ${NAME}_ORDER ? fabs${f}(miss) : 0, last = s->miss;
     if ((s->count - ${NAME}_ORDER - 1) * dt > ${memory}) s->count = INFINITY;
@@ -117,6 +121,7 @@ static inline int ${name}_judge(${name}_state *s, ${real} miss, ${real} dt)
     } else { /* start the memory afresh */
         s->gate *= 2;
         s->count = 1;
+        s->span = 0;
         for (int i = 0; i < ${m}; i++) s->z[i] = 0;
     }
     return 0;

@@ -17,7 +17,7 @@ persistent s
 n = ${order}; m = ${m};
 if isempty(s)
     s = struct('z', zeros(1, n + m), 'sample', NaN, 'age', 0, 'h', 0, 'count', ${first_count}, ...
-        'gate', ${first_gate}, 'miss', 0, 'skipped', 0, 'status', 0);
+        'gate', ${first_gate}, 'span', 0, 'miss', 0, 'skipped', 0, 'status', 0);
 end
 //if dt
 if nargin < 2 || isempty(dt), steps = ${dt}; else, steps = double(dt); end
@@ -77,7 +77,10 @@ z = z + h * [z(2:end), 0] - change * (index == m + 1) - push * shape .* rate .^ 
 for i = n + m - 1:-1:m + 1, z(i) = z(i) + h * z(i + 1); end
 miss = z(m + 1) - change;
 //if tracking
-limit = ${limit}; before = s.miss; s.miss = miss; s.count = s.count + 1;
+limit = ${limit}; before = s.miss; s.miss = miss;
+if isfinite(s.count) % Samples much closer together than this step count as fewer.
+    s.count = min(s.count + 1, 2 + round(2 * s.span / h)); s.span = s.span + h;
+end
 distance = abs(miss) * (s.count > n); % The first samples only define a polynomial.
 if (s.count - n - 1) * dt > ${memory}, s.count = Inf; end
 if distance <= s.gate
@@ -89,7 +92,7 @@ elseif s.count > n + 1 && s.skipped < ${max_skipped} % A glitch is replaced by t
 elseif s.count > n + 1 && abs(miss - before) <= limit % Outliers that agree are a jump of the level.
     s.gate = s.gate / 2 ^ ${max_skipped}; s.status = 3; s.skipped = 0; miss = 0;
 else % Start the memory afresh.
-    s.gate = 2 * s.gate; s.status = 3; s.skipped = 0; miss = 0; s.count = 1; z(1:m) = 0;
+    s.gate = 2 * s.gate; s.status = 3; s.skipped = 0; miss = 0; s.count = 1; s.span = 0; z(1:m) = 0;
 end
 //if implicit
 z(m + 1) = miss;
