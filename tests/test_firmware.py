@@ -20,7 +20,7 @@ DT = 0.01
 RNG = np.random.default_rng(0)
 STEPS = RNG.uniform(0.005, 0.015, 400)
 STEPS[5:9] = 1e-4
-STEPS[9] = 0.08
+STEPS[9], STEPS[130] = 0.08, 1.0
 KNOWN = np.where(RNG.random(400) < 0.05, np.nan, RNG.normal(size=400))
 
 

@@ -93,14 +93,24 @@ def test_a_wrong_first_angle_does_not_lock_on_an_alias(design, share):
     assert np.abs(looped(design.replace(period=16), x[:100])[:, 1] - SLOPE[:100])[10:].max() < 0.4
 
 
-@pytest.mark.parametrize("first", [[1e-8], [1e-8] * 60, DT * 2.0 ** np.arange(-17, 0)])
+@pytest.mark.parametrize(
+    "first", [[1e-8], [1e-8] * 60, DT * 2.0 ** np.arange(-17, 0), DT * 1.1 ** np.arange(-120, 0)]
+)
 def test_samples_close_together_do_not_spoil_the_start_or_the_limit(design, first):
     steps = np.concatenate([[DT], first, np.full(400, DT)])
     t = np.cumsum(steps)
     x = np.sin(3 * t) + NOISE[: len(t)]
     made = with_tracking(PLAIN, x, steps)
     assert made.tracking.limit < 2 * design.tracking.limit
+    third = Design(Differentiator(0, (62, 2400, 58000)))
+    assert with_tracking(third, x, steps).tracking.limit < 3 * design.tracking.limit
     assert np.abs(Stream(made).process(x, steps)[:, 1] - 3 * np.cos(3 * t))[t > 0.05].max() < 0.3
+
+
+def test_after_a_pause_the_first_sample_is_believed(design):
+    stream = Stream(design)
+    stream.process(WAVE[:200] + NOISE[:200])
+    assert stream.update(5.0, 100.0)[0] == 5.0 and stream.status == "restarted"
 
 
 def test_frequent_jumps_are_all_survived_with_the_speed_kept(design):

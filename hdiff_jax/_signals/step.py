@@ -148,7 +148,7 @@ def advance(
         predicted, *rest = _coasted(z[m:], h)
         miss, integrals = predicted - change, z[:m]
         if tracking is not None and watch is not None:
-            new, used, skipped = judge(ops, tracking, watch, miss, h, dt, len(z) - m)
+            new, used, skipped = judge(ops, tracking, watch, miss, (dt, h, state.h), len(z) - m)
             # A sample that is not used leaves the prediction standing; a glitch is replaced by it.
             sample = ops.where(skipped, state.sample + predicted, sample)
             miss = ops.where(used, miss, 0)

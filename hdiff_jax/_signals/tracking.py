@@ -91,20 +91,25 @@ def first_watch(tracking: Tracking, order: int, zero: Any) -> Watch:
 
 
 def judge(
-    ops: Arithmetic, tracking: Tracking, watch: Watch, miss: Any, h: Any, dt: Any, order: int
+    ops: Arithmetic, tracking: Tracking, watch: Watch, miss: Any, times: Sequence[Any], order: int
 ) -> tuple[Watch, Any, Any]:
-    """The next watch, whether the miss corrects the states, and whether the sample is a glitch."""
-    # Samples much closer together than the present step tell little, and count as fewer.
-    count = watch.count + 1
+    """The next watch, whether the miss corrects the states, and whether the sample is a glitch.
+
+    ``times`` are dt, the time since the last sample that was not missing, and the step before that.
+    """
+    dt, h, before = times
+    # Samples much closer together than the present step leave wild derivatives, so the memory is
+    # cut to half of what their time would hold. The jitter of a clock does not go so far.
+    count, steps = watch.count + 1, watch.span / dt
     count = ops.where(
-        count < math.inf, ops.minimum(count, 2 + ops.round(2 * watch.span / h)), count
+        (count > 2 + 1.5 * steps) & (count < math.inf), 2 + ops.round(steps / 2), count
     )
     # The first n samples only define a polynomial, and cannot contradict it.
     miss = ops.where(count > order, miss, 0)
     size = abs(miss)
     inlier, outlier = size <= watch.gate, size > watch.gate
-    # Until a prediction has come true, an earlier sample is as likely to be the wrong one.
-    doubted = outlier & (count > order + 1)
+    # Until a prediction has come true, and after a pause, the estimate is as likely to be wrong.
+    doubted = outlier & (count > order + 1) & (h <= tracking.memory + 3 * before)
     skipped = doubted & (watch.skipped < MAX_SKIPPED)
     # Outliers that agree are a jump of the level, across which the derivatives are kept.
     jump = doubted & (watch.skipped >= MAX_SKIPPED) & (abs(miss - watch.miss) <= tracking.limit)

@@ -97,8 +97,9 @@ static inline void ${name}_add_known(${name}_state *s, ${real} known, ${real} dt
 static inline int ${name}_judge(${name}_state *s, ${real} miss, ${real} dt)
 {
     if (!isinf(s->count)) { /* Samples much closer together than this step count as fewer. */
-        s->count = fmin${f}(s->count + 1, floor${f}(2 * s->span / s->h + 2.5${f}));
-        s->span += s->h;
+        s->count += 1;
+        if (s->count > 2 + 1.5${f} * s->span / dt) s->count = floor${f}(s->span / dt / 2 + 2.5${f});
+        s->span += s->age + dt;
     }
     /* The first samples only define a polynomial, and cannot contradict it. */
     const ${real} size = s->count > ${NAME}_ORDER ? fabs${f}(miss) : 0, last = s->miss;
@@ -110,8 +111,8 @@ static inline int ${name}_judge(${name}_state *s, ${real} miss, ${real} dt)
         s->skipped = 0;
         return 1;
     }
-    /* Until a prediction has come true, an earlier sample is as likely to be the wrong one. */
-    const int doubted = s->count > ${NAME}_ORDER + 1;
+    /* Until a prediction has come true, and after a pause, the estimate is as likely to be wrong. */
+    const int doubted = s->count > ${NAME}_ORDER + 1 && s->age + dt <= ${memory} + 3 * s->h;
     s->skipped = doubted && s->skipped < ${max_skipped} ? s->skipped + 1 : 0;
     s->status = s->skipped ? ${NAME}_SKIPPED : ${NAME}_RESTARTED;
     if (s->skipped) {
@@ -189,7 +190,7 @@ static inline void ${name}_with_memory(${real} *share, ${real} c)
 static inline void ${name}_correct(${name}_state *s, ${real} sample, ${real} change, ${real} dt)
 {
     ${real} *z = s->z, share[${NAME}_STATES];
-    const ${real} h = s->h = s->age + dt;
+    const ${real} h = s->age + dt;
     for (int i = ${NAME}_STATES - 2; i >= ${m}; i--) z[i] += h * z[i + 1];
 //if tracking
     const int used = ${name}_judge(s, z[${m}] - change, dt);
@@ -201,6 +202,7 @@ static inline void ${name}_correct(${name}_state *s, ${real} sample, ${real} cha
 //if implicit filter
     for (int i = ${m} - 1; i >= 0; i--) z[i] += h * z[i + 1];
 //if implicit
+    s->h = h;
     ${real} miss = z[0], size = fabs${f}(miss) > ${name}_tiny ? fabs${f}(miss) : ${name}_tiny;
 //if tracking negative
     if (s->gate > ${gate_margin} * ${limit}) size = ${usual}; /* linear after a large miss */

@@ -79,17 +79,20 @@ miss = z(m + 1) - change;
 //if tracking
 limit = ${limit}; before = s.miss; s.miss = miss;
 if isfinite(s.count) % Samples much closer together than this step count as fewer.
-    s.count = min(s.count + 1, 2 + round(2 * s.span / h)); s.span = s.span + h;
+    s.count = s.count + 1;
+    if s.count > 2 + 1.5 * s.span / dt, s.count = 2 + round(s.span / dt / 2); end
+    s.span = s.span + h;
 end
+doubted = s.count > n + 1 && h <= ${memory} + 3 * s.h;
 distance = abs(miss) * (s.count > n); % The first samples only define a polynomial.
 if (s.count - n - 1) * dt > ${memory}, s.count = Inf; end
 if distance <= s.gate
     s.gate = max([${gate_decay} * s.gate, ${gate_margin} * distance, limit]);
     s.status = double(distance > limit && isinf(s.count)); s.skipped = 0;
-elseif s.count > n + 1 && s.skipped < ${max_skipped} % A glitch is replaced by the prediction.
+elseif doubted && s.skipped < ${max_skipped} % A glitch is replaced by the prediction.
     s.gate = 2 * s.gate; s.status = 2; s.skipped = s.skipped + 1;
     last = s.sample + z(m + 1); miss = 0;
-elseif s.count > n + 1 && abs(miss - before) <= limit % Outliers that agree are a jump of the level.
+elseif doubted && abs(miss - before) <= limit % Outliers that agree are a jump of the level.
     s.gate = s.gate / 2 ^ ${max_skipped}; s.status = 3; s.skipped = 0; miss = 0;
 else % Start the memory afresh.
     s.gate = 2 * s.gate; s.status = 3; s.skipped = 0; miss = 0; s.count = 1; s.span = 0; z(1:m) = 0;
