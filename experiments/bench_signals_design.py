@@ -19,9 +19,9 @@ NOISE, BOUND = 0.003, 7.0
 SHARES = (0.01, 0.25, 2.0)
 
 
-def relative_error(design: hd.Design, noise: np.ndarray, push: np.ndarray, share: float) -> float:
-    """RMS error over the bound, for inputs in [-1, 1] sampled at ``share`` of the time scale."""
-    dt, n = share * design.origin["time_scale"], design.differentiator.order
+def sampled_errors(design: hd.Design, noise: np.ndarray, push: np.ndarray, dt: float) -> np.ndarray:
+    """The errors of the last derivative, for inputs in [-1, 1] times the design's limits."""
+    n = design.order
     # The exact response of n integrators to an n-th derivative that is held between samples.
     chain = [design.origin["bound"] * push]
     for _ in range(n):
@@ -30,12 +30,18 @@ def relative_error(design: hd.Design, noise: np.ndarray, push: np.ndarray, share
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         measured = chain[-1] - design.origin["noise"] * noise
         found = hd.differentiate(measured, dt, design, derivatives=n - 1)[-1]
-    return float(np.sqrt(np.mean((found - chain[1])[len(push) // 4 :] ** 2)) / design.rms_bound)
+    return found - chain[1]
 
 
-def random_inputs(share: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def relative_error(design: hd.Design, noise: np.ndarray, push: np.ndarray, share: float) -> float:
+    """RMS error over the bound, for inputs in [-1, 1] sampled at ``share`` of the time scale."""
+    errors = sampled_errors(design, noise, push, share * design.origin["time_scale"])
+    return float(np.sqrt(np.mean(errors[len(push) // 4 :] ** 2)) / design.rms_bound)
+
+
+def random_inputs(share: float, span: float = 200) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Inputs at their limits that switch at random, quickly or slowly, and a constant push."""
-    rng, count = np.random.default_rng(0), int(200 / share)
+    rng, count = np.random.default_rng(0), int(span / share)
     for mean_hold in (share, 0.5, 2.0, 8.0):
         noise, push = (-1.0) ** np.cumsum(rng.random((2, count)) < share / mean_hold / 2, axis=1)
         yield noise, push

@@ -86,3 +86,26 @@ def test_designs_without_a_gain_say_so_and_track(options):
 def test_bad_requests_name_the_flag(hdiff, flags):
     status, _, err = hdiff("design", "--noise", 1, "--bound", 1, *flags)
     assert status == 2 and f"error: {flags[0][2:]} " in err
+
+
+def test_tuning_on_the_peak_keeps_a_margin_above_the_bound():
+    design = hd.design(bound=7, quantum=0.006, d=-1, objective="peak")
+    # 2.970 is attained with the best gains that keep the margin.
+    assert 2.97 <= design.peak_bound / np.sqrt(0.003 * 7) <= 3.02
+    assert design.gains[1] >= 1.1 * 7 * (1 - 1e-12) and design.peak_evidence == "proved"
+
+
+def test_a_range_of_noise_chooses_the_degree(hdiff_json):
+    found = hdiff_json("design", "--noise", "0.01:1", "--bound", 1)
+    chosen = hd.Differentiator(found["d"], found["gains"])
+    assert -0.9 <= found["d"] < -0.5 and found["peak_bound"] <= 1.4 * 2
+    assert hd.peak_error(chosen, 0.01, 1).upper <= 1.4 * 0.2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"noise": (2, 1)}, {"noise": (1, 2), "objective": "rms"}, {"objective": "peak", "order": 3}],
+)
+def test_impossible_objectives_are_refused(options):
+    with pytest.raises(hd.InputError):
+        hd.design(**{"noise": 1, "bound": 1} | options)

@@ -59,8 +59,11 @@ def least_peak(
     # worst at the ends of a range. Long steps favour gains without limit, and gain little by it.
     start = np.array([math.log(2.4), math.log(1.3 if d == -1 else 1.7), -0.6])[: 2 + (d is None)]
     bounds = [(-3, 4), (math.log(LEAST_K2) if d == -1 else -5, 6), (-0.9, 0)][: len(start)]
-    simplex = np.vstack([start, start + np.diag([0.25, 0.25, -0.15][: len(start)])])
-    options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 1e-3, "maxfev": 50 * len(start)}
+    steps, best = np.eye(len(start) + 1, len(start), -1) * [0.25, 0.25, -0.15][: len(start)], start
+    options = {"xatol": 0.03, "fatol": 1e-3, "maxfev": 40 * len(start)}
     with progress_bar("gains", None, progress) as bar:
-        best = minimize(worst_ratio, start, method="Nelder-Mead", bounds=bounds, options=options).x
+        # A simplex can collapse onto a corner, so the search starts again from its result.
+        for size in (1, -0.6):
+            again = options | {"initial_simplex": np.clip(best + size * steps, *np.transpose(bounds))}
+            best = minimize(worst_ratio, best, method="Nelder-Mead", bounds=bounds, options=again).x
         return Differentiator(*unpacked(best)), worst_ratio(best, 7)

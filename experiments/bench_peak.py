@@ -1,0 +1,104 @@
+"""The peak error: gaps, witnesses through C, runs against the bound, designs, time and memory.
+
+python -m experiments.bench_peak [order2] [designs] [order3]
+"""
+
+import itertools
+import json
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import hdiff_jax as hd
+
+from .bench_signals_design import random_inputs, sampled_errors
+from .harness import print_table, run_hdiff
+from .targets import on_host
+
+DEGREES = (-1, -0.75, -0.5, -0.25, 0, 0.25, 0.5)
+STEPS = (None, 0.02, 0.2, 1.0, 4.0)
+
+
+def random_gains(d: float, rng: np.random.Generator) -> hd.Differentiator:
+    """For N = D = 1: k₂ from 1.1 to 5, and k₁ from 1.2 to 3.5 times its root."""
+    k2 = np.exp(rng.uniform(np.log(1.1), np.log(5)))
+    return hd.Differentiator(d, (k2**0.5 * rng.uniform(1.2, 3.5), k2))
+
+
+def through_c(peak: hd.Peak, folder: Path) -> float:
+    """The largest error of the exported C on the witness, as a share of the lower bound."""
+    run = peak.witness
+    estimates = on_host(hd.export_c(peak.design), folder, run.measured, peak.design.dt)
+    return float(abs(estimates[:, peak.output] - run.derivative).max() / peak.lower)
+
+
+def bang_bang(peak: hd.Peak) -> float:
+    """The largest error of inputs that switch between their limits, as a share of the bound."""
+    design = peak.design.replace(origin={"noise": peak.noise, "bound": peak.bound})
+    share = design.dt / (peak.noise / peak.bound) ** (1 / design.order)
+    errors = (sampled_errors(design, *pair, design.dt) for pair in random_inputs(share, 5000))
+    return float(max(abs(error).max() for error in errors) / peak.upper)
+
+
+def gaps(folder: Path) -> Iterator[list[object]]:
+    rng = np.random.default_rng(0)
+    for dt in STEPS:
+        peaks, seconds = [], []
+        for d, _ in itertools.product(DEGREES, range(2)):
+            start = time.process_time()
+            peaks.append(hd.peak_error(random_gains(d, rng), 1, 1, dt=dt))
+            seconds.append(time.process_time() - start)
+        row = [dt or "continuous", 100 * max(peak.gap for peak in peaks), np.median(seconds)]
+        replays = [abs(through_c(peak, folder) - 1) for peak in peaks if dt]
+        runs = [bang_bang(peak) for peak in peaks if dt]
+        yield [*row, max(seconds), max(replays, default=""), max(runs, default="")]
+
+
+def command(*argv: object) -> tuple[dict, float, float]:
+    """The result, CPU seconds and megabytes of a new process with nothing cached."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    done = run_hdiff(*argv, "--bound", 1, "--json")
+    seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    return json.loads(done.stdout), seconds, done.megabytes
+
+
+def brackets(*cases: str) -> None:
+    runs = ((flags, *command("peak", "--noise", 1, *flags.split())) for flags in cases)
+    print_table(
+        "hdiff peak, at N = D = 1",
+        ["flags", "lower", "upper", "gap (%)", "CPU (s)", "MB"],
+        ([flags, out["lower"], out["upper"], 100 * out["gap"], *cost] for flags, out, *cost in runs),
+    )
+
+
+def designs() -> Iterator[list[object]]:
+    known = (f"--noise 1 --objective peak --d {d}" for d in ("-0.25", "-1", "-0.5 --dt 0.5"))
+    for flags in ("--noise 1", *known, "--noise 0.01:1", "--noise 0.01:1 --d 0"):
+        out, *cost = command("design", *flags.split())
+        differentiator = hd.Differentiator(out["d"], out["gains"])
+        noises = np.geomspace(out["origin"].get("lowest_noise", 1), 1, 5 if ":" in flags else 1)
+        peaks = [hd.peak_error(differentiator, noise, 1, dt=out["dt"]) for noise in noises]
+        yield [flags, float(out["d"]), out["peak_bound"], max(p.upper / p.floor for p in peaks), *cost]
+
+
+def main(*parts: str) -> None:
+    if not parts or "order2" in parts:
+        header = ["dt/T", "worst gap (%)", "median CPU (s)", "longest", "C replay off by", "bang-bang"]
+        with tempfile.TemporaryDirectory() as folder:
+            print_table("Random gains at order 2, two for each d", header, gaps(Path(folder)))
+        brackets(*(f"--d -1 --alpha 1.5,1.1{dt}" for dt in ("", " --dt 0.02", " --dt 0.2")))
+    if not parts or "designs" in parts:
+        header = ["flags", "d", "peak bound", "worst proved / floor", "CPU (s)", "MB"]
+        print_table("hdiff design, at D = 1", header, designs())
+    if not parts or "order3" in parts:
+        levant = "--d -1 --alpha 2,2.12,1.1"
+        brackets(levant, f"{levant} --dt 0.1", "--d -0.2 --order 3")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
