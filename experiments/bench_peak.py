@@ -72,7 +72,10 @@ def brackets(*cases: str) -> None:
     print_table(
         "hdiff peak, at N = D = 1",
         ["flags", "lower", "upper", "gap (%)", "CPU (s)", "MB"],
-        ([flags, out["lower"], out["upper"], 100 * out["gap"], *cost] for flags, out, *cost in runs),
+        (
+            [flags, out["lower"], out["upper"], 100 * out["gap"], *cost]
+            for flags, out, *cost in runs
+        ),
     )
 
 
@@ -83,12 +86,25 @@ def designs() -> Iterator[list[object]]:
         differentiator = hd.Differentiator(out["d"], out["gains"])
         noises = np.geomspace(out["origin"].get("lowest_noise", 1), 1, 5 if ":" in flags else 1)
         peaks = [hd.peak_error(differentiator, noise, 1, dt=out["dt"]) for noise in noises]
-        yield [flags, float(out["d"]), out["peak_bound"], max(p.upper / p.floor for p in peaks), *cost]
+        yield [
+            flags,
+            float(out["d"]),
+            out["peak_bound"],
+            max(p.upper / p.floor for p in peaks),
+            *cost,
+        ]
 
 
 def main(*parts: str) -> None:
     if not parts or "order2" in parts:
-        header = ["dt/T", "worst gap (%)", "median CPU (s)", "longest", "C replay off by", "bang-bang"]
+        header = [
+            "dt/T",
+            "worst gap (%)",
+            "median CPU (s)",
+            "longest",
+            "C replay off by",
+            "bang-bang",
+        ]
         with tempfile.TemporaryDirectory() as folder:
             print_table("Random gains at order 2, two for each d", header, gaps(Path(folder)))
         brackets(*(f"--d -1 --alpha 1.5,1.1{dt}" for dt in ("", " --dt 0.02", " --dt 0.2")))

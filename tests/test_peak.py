@@ -159,7 +159,11 @@ def test_refusals_name_the_cause(hdiff, flags, cause):
 
 def test_other_steps_and_wrong_types_are_refused():
     third = hd.Differentiator(order=3)
-    for design in (hd.Design(LEVANT, method="explicit"), hd.Design(third, filter_order=1), "d.json"):
+    for design in (
+        hd.Design(LEVANT, method="explicit"),
+        hd.Design(third, filter_order=1),
+        "d.json",
+    ):
         with pytest.raises(hd.InputError):
             hd.peak_error(design, 1, 1)
 

@@ -1,4 +1,4 @@
-"""Inputs for a large error of the implicit step, by a beam search from rest.
+"""Inputs for a large error, by a beam search from rest.
 
 Of all the errors that one more step can reach, the furthest in each direction is kept. Furthest
 means the largest gauge, which does not favour one side of a direction's cell as a norm would.
@@ -11,49 +11,80 @@ import numpy as np
 
 from .model import Gauge, Inputs, Model, coasting, pushed
 
-# The records of a search take 20 bytes for each cell and step.
-_MAX_RECORDS = 10_000_000
+# The records of a search take about 50 bytes for each cell and step.
+_MAX_RECORDS = 5_000_000
 
 # The search ends when it has gained nothing for this many times the time of the motion.
 _PATIENCE = 10
+
+# In continuous time the innovation is held for this share of that time. Its noise is aimed a
+# little short of the limit, since e₁ bulges between the two ends of a step.
+_HELD, _REACH = 0.02, 0.995
 
 
 def beam_search(
     model: Model, gauge: Gauge, output: int, enough: float, time: float, tick: Callable[[], Any]
 ) -> Inputs:
     """The inputs for the largest error that is found; the search ends at one that is ``enough``."""
-    n, h, rng = len(model.gains), model.h, np.random.default_rng(0)
-    coast, (misses, corrections) = coasting(n, h), model.table()
+    n, h, rng = len(model.gains), model.h or _HELD * time, np.random.default_rng(0)
+    coast, corrected = coasting(n, h), _implicit(model) if model.h else _held(model, h)
     # Longer steps are fewer, and need more choices: times for δ to switch, and innovations.
-    switches, draws = int(min(40 * h / time, 40)), int(min(2 + 30 * h / time, 12))
+    switches, draws = int(min(40 * model.h / time, 40)), int(min(2 + 30 * h / time, 12))
     e, cells, records = np.zeros((1, n)), 0, []
     best, peak, idle = (0, 0), 0.0, 0
     while peak < enough and idle < 40 + _PATIENCE * time / h and cells < _MAX_RECORDS:
         shares = np.r_[1, -1, rng.uniform(-1, 1, switches)]
-        pushes = np.sign(shares) * (2 * np.array(pushed(n, h * abs(shares))).T - pushed(n, h)).T
-        predicted = ((e @ coast.T)[:, None] + pushes.T).reshape(-1, 1, n)
+        last = np.array(pushed(n, h * abs(shares))).T
+        pushes = np.sign(shares)[:, None] * (2 * last - pushed(n, h))
+        predicted = ((e @ coast.T)[:, None] + pushes)[:, :, None]
         # Both ends of the noise's range, both sides of the cusp at w = 0, and some near it.
-        w = np.r_[1e-9, rng.random(draws) ** 3]
-        aims = np.r_[np.inf, w + model.corrections(w)[:, 0]]
-        noise = np.clip(np.r_[aims, -aims] - predicted[..., 0], -1, 1)
-        miss = predicted[..., 0] + noise
-        reached = predicted - np.stack([np.interp(miss, misses, g) for g in corrections.T], -1)
+        aims = np.r_[1e12, 1e-9, rng.random(draws) ** 3]
+        reached, noise = corrected(e[:, None, None], predicted, np.r_[aims, -aims])
         depth, cell = gauge(reached.reshape(-1, n))
+        depth[abs(noise.ravel()) > 1] = -1
         furthest = np.zeros(cell.max() + 1)
         np.maximum.at(furthest, cell, depth)
         kept = np.flatnonzero(depth == furthest[cell])
         kept = kept[np.unique(cell[kept], return_index=True)[1]]
-        parent, push, _ = np.unravel_index(kept, (len(e), len(shares), noise.shape[1]))
+        if not len(kept):
+            break
+        parent, push, _ = np.unravel_index(kept, noise.shape)
         e, cells = reached.reshape(-1, n)[kept], cells + len(kept)
-        records.append((parent.astype(np.int32), push, noise.ravel()[kept], pushes))
+        records.append((parent, push, pushes, noise.ravel()[kept], e))
         size = abs(e[:, output])
         idle = 0 if size.max() > (1 + 1e-4) * peak else idle + 1
         if size.max() > peak:
             best, peak = (len(records), int(size.argmax())), size.max()
         tick()
     rows, i = [], best[1]
-    for parent, push, noise, pushes in reversed(records[: best[0]]):
-        rows.append([*pushes[:, push[i]], noise[i]])
+    for parent, push, pushes, noise, e in reversed(records[: best[0]]):
+        rows.append((pushes[push[i]], noise[i], e[i]))
         i = parent[i]
-    found = np.array(rows[::-1])
-    return Inputs(h, found[:, :n], found[:, n], found[:, :0])
+    return Inputs(h, *map(np.array, zip(*reversed(rows), strict=True)))
+
+
+def _implicit(model: Model) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    """The errors after the step, and the noise, for innovations as near the aims as may be."""
+    misses, corrections = model.table()
+
+    def corrected(_: np.ndarray, predicted: np.ndarray, aims: np.ndarray) -> tuple[Any, Any]:
+        noise = np.clip(aims + model.corrections(aims, model.h)[:, 0] - predicted[..., 0], -1, 1)
+        miss = predicted[..., 0] + noise
+        return predicted - np.stack([np.interp(miss, misses, g) for g in corrections.T], -1), noise
+
+    return corrected
+
+
+def _held(model: Model, h: float) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    """The same in continuous time, with the largest noise during the step."""
+
+    def corrected(e: np.ndarray, predicted: np.ndarray, aims: np.ndarray) -> tuple[Any, Any]:
+        w = np.clip(aims, e[..., 0] - _REACH, e[..., 0] + _REACH)
+        end = predicted[..., 0] - model.corrections(w, h)[..., 0]
+        w = np.clip(w, end - _REACH, end + _REACH)
+        reached = predicted - model.corrections(w, h)
+        bulge = h * abs(reached - e)[..., 1:].sum(axis=-1) / 4
+        most = np.maximum(abs(w - e[..., 0]), abs(w - reached[..., 0])) + bulge
+        return reached, np.copysign(most, w - reached[..., 0])
+
+    return corrected

@@ -33,16 +33,16 @@ class Model(NamedTuple):
         states = np.triu(h ** (1.0 + np.arange(n) - np.arange(n)[:, None])) * self.gains
         return np.array(estimates(State(tuple(states), 0.0, 0.0, h), "implicit"))
 
-    def corrections(self, w: np.ndarray) -> np.ndarray:
-        """What the implicit step subtracts when it leaves the innovations w."""
+    def corrections(self, w: np.ndarray, h: float) -> np.ndarray:
+        """What a step subtracts for the innovations w."""
         terms = np.sign(w)[..., None] * abs(w)[..., None] ** (self.weights[1:] / self.weights[0])
-        return terms @ self.correction(self.h).T
+        return terms @ self.correction(h).T
 
     def table(self) -> tuple[np.ndarray, np.ndarray]:
         """Misses e₁ + ν of the prediction, and their corrections, dense enough to interpolate."""
         w = np.geomspace(1e-14, 1e12, 40_000)
         w = np.r_[-w[::-1], w]
-        return w + (corrections := self.corrections(w))[:, 0], corrections
+        return w + (corrections := self.corrections(w, self.h))[:, 0], corrections
 
 
 def coasting(order: int, h: float) -> np.ndarray:

@@ -192,7 +192,7 @@ def _attain(
         if (inputs := orbit_to(model, gauge, end, h, time)) is not None:
             runs.append(problem.run(inputs))
         tick()
-    if model.h > time / 300 and not reaches(enough):
+    if not 0 < model.h < time / 300 and not reaches(enough):
         goal = found.upper / (1 + 0.7 * rtol) / problem.units[output]
         runs.append(problem.run(beam_search(model, gauge, output, goal, time, tick)))
     return runs

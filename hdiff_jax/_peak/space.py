@@ -45,7 +45,7 @@ def searched_bound(
     step = model._replace(h=max(model.h, _SEARCH_STEP * time))
     misses, corrections = step.table()
     table = np.stack([np.interp(np.exp(_LOG_MISSES), misses, g) for g in corrections.T], -1)
-    aims = np.r_[-np.inf, np.inf, _AIMS + step.corrections(_AIMS)[:, 0]]
+    aims = np.r_[-np.inf, np.inf, _AIMS + step.corrections(_AIMS, step.h)[:, 0]]
     constants = coasting(3, step.h), _pushes(step.h, time), aims, table
     batches = 3 + math.ceil(_HORIZON * time / step.h / _BATCH)
     for growth in 1 + rtol * np.array([0.25, 0.5, 1, 2, 4]):
@@ -58,7 +58,6 @@ def searched_bound(
             out &= ~(least < 1) | (3 * batch < batches)
             tick()
             if not out.any():
-                print('growth',growth,upper)
                 return upper, edge * scales, grown
     raise ConvergenceError("no set was found to which the error returns; loosen rtol")
 
@@ -69,7 +68,9 @@ def _reachable(model: Model, tick: Callable[[], Any]) -> Any:
     powers = model.weights[1:] / model.weights[0]
     for nodes, batches in _GRIDS.items():
         sizes: list[np.ndarray] = []
-        while len(sizes) < 4 or (len(sizes) < batches and abs(sizes[-1] / sizes[-4] - 1).max() > 0.004):
+        while len(sizes) < 4 or (
+            len(sizes) < batches and abs(sizes[-1] / sizes[-4] - 1).max() > 0.004
+        ):
             edge = _points(radii, axes)
             sizes.append(size := abs(edge).max(axis=0))
             if not size.max() < 1e12:
@@ -82,9 +83,10 @@ def _reachable(model: Model, tick: Callable[[], Any]) -> Any:
             h = max(model.h, _SWEEP_STEP * time)
             step = model if h == model.h else model._replace(h=0)
             motion = coasting(3, -h), _pushes(h, time), step.correction(h), powers
-            radii = np.asarray(_swept(radii, axes, *motion, h * (not step.h), 1 / (1 + (2 * h / time) ** 2)))
+            radii = np.asarray(
+                _swept(radii, axes, *motion, h * (not step.h), 1 / (1 + (2 * h / time) ** 2))
+            )
             tick()
-        print(nodes,len(sizes),size,flush=True)
     return Partial(_gauge, radii, axes)
 
 
@@ -134,7 +136,9 @@ def _swept(radii: Array, axes: Array, *constants: Any) -> Array:
         w = jnp.clip(aims, middle - 1, middle + 1)
         log = jnp.log(abs(w) + 1e-300)
         terms = jnp.stack([jnp.sign(w) * jnp.exp(p * log) for p in powers], -1)
-        before = ((e[None] + terms @ correction.T) @ back.T)[None] - (pushes @ back.T)[:, None, None]
+        before = ((e[None] + terms @ correction.T) @ back.T)[None] - (pushes @ back.T)[
+            :, None, None
+        ]
         depth = _gauge(radii, axes, before)[0].min(axis=(0, 1))
         return radii / jnp.clip(depth, 0.5, 2).reshape(radii.shape) ** damping
 

@@ -64,6 +64,8 @@ def least_peak(
     with progress_bar("gains", None, progress) as bar:
         # A simplex can collapse onto a corner, so the search starts again from its result.
         for size in (1, -0.6):
-            again = options | {"initial_simplex": np.clip(best + size * steps, *np.transpose(bounds))}
+            again = options | {
+                "initial_simplex": np.clip(best + size * steps, *np.transpose(bounds))
+            }
             best = minimize(worst_ratio, best, method="Nelder-Mead", bounds=bounds, options=again).x
         return Differentiator(*unpacked(best)), worst_ratio(best, 7)
