@@ -77,7 +77,8 @@ class Problem:
     @property
     def floor(self) -> float | None:
         constants = _FLOORS.get(self.design.order)
-        return constants and float(constants[self.output] * self.units[self.output])
+        # Twelve digits, so that 2√(0.01·4) is not printed as 0.399999.
+        return constants and float(f"{constants[self.output] * self.units[self.output]:.12g}")
 
     def certificate(self, chain: np.ndarray, peak: float | None = None) -> PeakCertificate:
         """The claim for a set, or without one for a ``peak`` at d = 0."""

@@ -147,7 +147,7 @@ def _swept(radii: Array, axes: Array, *constants: Any) -> Array:
 
 @jax.jit
 def _outwards(gauge: Any, e: Array, constants: Any) -> tuple[Array, Array, Array]:
-    """Steps that each raise the gauge most: the errors, their largest, and each one's least gauge."""
+    """Steps that raise the gauge most: the last errors, the largest, and each one's least gauge."""
     coast, pushes, aims, table = constants
 
     def step(e: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
