@@ -29,6 +29,15 @@ def plot_signal(
     ``reference`` is a true first derivative, ``label`` names the estimates in the legend, and
     ``ax`` holds one axes for each of them.
     """
+    try:
+        curves = [*estimates, *(y for y in (x, reference) if y is not None)]
+        lengths = {np.shape(t)[0], *(len(np.asarray(y, float)) for y in curves)}
+    except (TypeError, ValueError, IndexError):
+        lengths = set()
+    if len(lengths) != 1 or not len(estimates):
+        raise InputError(
+            "give the times, the samples and what differentiate returns, all of one length"
+        )
     if ax is None:
         from matplotlib import pyplot
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import positive
+from .._errors import InputError, positive
 from .._simulation import Simulation
 from .figure import axes_or_new, plain
 
@@ -15,6 +15,8 @@ def plot_simulation(
     run: Simulation, ax: Axes | None = None, *, label: str | None = None, until: float | None = None
 ) -> Axes:
     """Draw the output error up to the time ``until``. Ripple too fine to see becomes a band."""
+    if not isinstance(run, Simulation):
+        raise InputError(f"expected what simulate returns, got {type(run).__name__}")
     count = len(run.t) if until is None else run.t.searchsorted(positive("until", until)) + 1
     t, y = run.t[:count], run.errors[:count, run.output]
     ax = axes_or_new(ax)
