@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import hdiff_jax as hd
+from hdiff_jax._rounding import rounded_up
 
 from . import paper_simulation
 from .harness import output_path, print_table
@@ -80,14 +81,17 @@ def printed_and_computed() -> Iterator[tuple[str, float, float]]:
 
 
 def main() -> None:
-    rows = ((name, printed, f"{value:.5g}") for name, printed, value in printed_and_computed())
+    rows = (
+        (name, printed, rounded_up(value, 5) if name.startswith("γ̂") else f"{value:.5g}")
+        for name, printed, value in printed_and_computed()
+    )
     print_table("The paper's figures", ("quantity", "printed", "computed"), rows)
     for name, draw in {
         "paper_estimates": estimate_figure,
         "paper_value_function": value_figure,
         "paper_error": paper_simulation.error_figure,
         "paper_quotients": paper_simulation.quotient_figure,
-        "true_gain": true_gain_figure,
+        "paper_true_gain": true_gain_figure,
     }.items():
         figure = draw()
         for suffix in ("png", "pdf"):
