@@ -61,7 +61,7 @@ def step_times(order: int, kind: str, folder: Path) -> list[object]:
     )
     design = hd.Design(differentiator, method="explicit" if kind == "explicit" else "implicit")
     if kind == "tracking":
-        design = design.replace(tracking=hd.Tracking.suited(differentiator, 1e-3, limit=0.1))
+        design = design.with_tracking(1e-3, limit=0.1)
     hd.export_c(design, folder / "diff.h")
     (folder / "driver.c").write_text(DRIVER)
     name = f"{kind}{order}.so"

@@ -114,6 +114,20 @@ class Design:
             changes = {"peak_bound": None, "peak_evidence": None} | changes
         return dataclasses.replace(self, **changes)
 
+    def with_tracking(self, usual: float, *, limit: float, from_rest: bool = False) -> "Design":
+        """A copy that finds its signal and keeps it, for gains of your own.
+
+        Args:
+            usual: the usual distance of a sample from its prediction, which is about the noise.
+            limit: the largest such distance that is normal.
+            from_rest: whether to start at rest, and not with a growing memory.
+
+        >>> Design(Differentiator(L=10)).with_tracking(0.01, limit=0.1).tracking.limit
+        0.1
+        """
+        tracking = Tracking.suited(self.differentiator, usual, limit=limit, from_rest=from_rest)
+        return self.replace(tracking=tracking)
+
     @property
     def order(self) -> int:
         """n: the number of estimates, which are the signal and n − 1 derivatives."""
@@ -172,7 +186,9 @@ def _hurwitz(gains: np.ndarray) -> bool:
 def _checked_tracking(design: Design) -> Tracking:
     tracking = design.tracking
     if not isinstance(tracking, Tracking):
-        raise InputError(f"tracking must be a Tracking or None, got {type(tracking).__name__}")
+        raise InputError(
+            f"tracking must come from Design.with_tracking, got {type(tracking).__name__}"
+        )
     if design.method != "implicit":
         raise InputError("tracking needs the implicit method; set one of the two aside")
     if not is_traced(design.differentiator) and not _hurwitz(design.gains):
