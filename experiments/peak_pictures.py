@@ -17,7 +17,7 @@ def noise_range() -> Figure:
     """Each d is tuned for noise anywhere from N/100 to N."""
     figure = Figure(figsize=(8.4, 3.3), layout="constrained")
     error, ratio = figure.subplots(1, 2)
-    noises = np.geomspace(0.01, 1, 9)
+    noises = np.geomspace(0.01, 1, 7)
     for d, name in ((0, " (linear)"), (-0.5, ""), (-0.75, ""), (-1, " (super-twisting)")):
         differentiator = hd.design((0.01, 1), 1, d=d).differentiator
         peaks = np.array([hd.peak_error(differentiator, noise, 1).upper for noise in noises])

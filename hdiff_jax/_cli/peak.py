@@ -2,6 +2,7 @@
 
 import argparse
 
+from .. import _defaults
 from .._errors import InputError
 from .._rounding import rounded_down, rounded_up
 from . import flags
@@ -14,7 +15,6 @@ EXAMPLE = "hdiff peak --d -1 --alpha 1.5,1.1 --L 2 --noise 0.01 --bound 4 --dt 0
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_differentiator(parser)
-    parser.set_defaults(d=None, L=None)
     parser.add_argument(
         "--design", metavar="FILE", help="a design file, with its dt, and its N and D if it has any"
     )
@@ -36,8 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    given = {key: getattr(args, key) for key in ("d", "alpha", "L", "order")}
-    given = {key: value for key, value in given.items() if value is not None}
+    usual = {"d": _defaults.DEGREE, "alpha": None, "L": 1.0, "order": None}
+    given = {
+        key: getattr(args, key) for key in usual if getattr(args, key) not in (usual[key], None)
+    }
     if given and args.design is not None:
         raise InputError(
             "--design fixes the differentiator; leave out --d, --alpha, --L and --order"

@@ -9,7 +9,6 @@ import numpy as np
 from .. import _defaults
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, positive, whole
-from .._gain.scope import check_degree, output_index
 from .._peak.model import Model
 from .._peak.peak import LIMIT_MARGIN, largest_miss, proved_bound
 from .._peak.problem import Problem, noise_bound
@@ -18,17 +17,18 @@ from .._precision import in_float64
 from .._progress import progress_bar
 from .._signals.design_file import Design, in_physical_units
 from .._signals.tracking import Tracking
+from .._systems.scope import check_degree, output_index
 
 # Levant's gains for d = -1 and D = 1.
 _LEVANT = {**_defaults.ALPHA, 2: (1.5, 1.1), 3: (2.0, 2.12, 1.1)}
 
-# The default degree above order 2. The gain takes much longer to find as d falls, and order 4 has
-# none from d = -1/2 down.
+# The default degree above order 2. The gain takes much longer to find as d falls, and at order 4
+# none is computed from d = -1/2 down.
 _HIGH_ORDER_DEGREE = -0.2
 
 # Above order 2 a step of the tuner takes seconds. γ is flat around the best L, and a looser
 # tolerance makes the bound a little larger, never too small.
-_HIGH_ORDER_TUNING: dict[str, Any] = {"storage": "polynomial", "rtol": 0.05, "steps": 8}
+_HIGH_ORDER_TUNING: dict[str, Any] = {"storage": "polynomial", "rtol": 0.05}
 
 # The longest step, as a share of the time scale T. The sampling lag, dt·D/2 at order 2, is then
 # under a tenth of the bound.
@@ -66,8 +66,8 @@ def design(
 
         rms_bound = √2·γ·N / T^(n−1).
 
-    That bound is for continuous time. Where there is no γ (at d = −1, at order 5, and at order 4
-    for d ≤ −1/2), Levant's gains are put into these units, with a warning and no RMS bound.
+    That bound is for continuous time. Where no γ is computed (at d = −1, at order 5, and at order
+    4 for d ≤ −1/2), Levant's gains are put into these units, with a warning and no RMS bound.
 
     Args:
         noise: N, the largest measurement error, in the signal's unit. A pair (low, high) says that
@@ -85,8 +85,9 @@ def design(
     >>> round(design(0.01, 4.0, d=0).origin["time_scale"], 6)
     0.05
     """
-    ranged = isinstance(noise, tuple | list) or np.ndim(noise) > 0  # type: ignore[arg-type]
-    levels = [noise_bound(level, quantum) for level in (noise if ranged else [noise])]  # type: ignore[union-attr]
+    ranged = isinstance(noise, tuple | list) or bool(getattr(noise, "ndim", 0))
+    given: Any = noise if ranged else [noise]
+    levels = [noise_bound(level, quantum) for level in given]
     if ranged and not (len(levels) == 2 and levels[0] <= levels[1] <= MAX_RANGE * levels[0]):
         raise InputError(f"noise must be one level, or LOW and HIGH up to {MAX_RANGE:g} times LOW")
     high, bound = levels[-1], positive("bound", bound)

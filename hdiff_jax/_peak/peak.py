@@ -150,11 +150,12 @@ def _linear(problem: Problem, rtol: float, tick: Callable[[], Any]) -> tuple[Bou
 
 
 def _planar(problem: Problem, rtol: float, tick: Callable[[], Any]) -> tuple[Bound, Run]:
-    margin, bounds, runs = 0.3 * rtol, [], []
+    margin, bounds = 0.3 * rtol, []
+    runs: list[Run] = []
     for _ in range(3):
         bounds.append(found := proved_bound(problem, margin, tick))
         gauge = plane_gauge(found.edge @ [1, 1j], problem.model.d)
-        runs += _attain(problem, found, gauge, rtol, tick, runs)
+        runs = _attain(problem, found, gauge, rtol, tick, runs)
         found, run = min(bounds, key=lambda bound: bound.upper), _best(problem, runs)
         gap = found.upper / abs(run.errors[-1, problem.output]) - 1
         if gap <= rtol:
@@ -240,7 +241,7 @@ def _outline(points: np.ndarray) -> np.ndarray:
     """A closed curve: from the upper edge of a plane set, or round the shadow of a larger one."""
     if (np.diff(points[:, 0]) < 0).any():
         points = np.r_[points, -points]
-        column = np.digitize(points[:, 0], np.linspace(*np.sort(points[:, 0])[[0, -1]], 200))
+        column = np.round(100 * points[:, 0] / points[:, 0].max())
         order = np.lexsort([points[:, 1], column])
         points = points[order[np.append(np.diff(column[order]) > 0, True)]]
     return np.r_[points, -points, points[:1]]

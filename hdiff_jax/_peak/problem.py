@@ -76,9 +76,10 @@ class Problem:
 
     @property
     def floor(self) -> float | None:
-        constants = _FLOORS.get(self.design.order)
+        if (constants := _FLOORS.get(self.design.order)) is None:
+            return None
         # Twelve digits, so that 2√(0.01·4) is not printed as 0.399999.
-        return constants and float(f"{constants[self.output] * self.units[self.output]:.12g}")
+        return float(f"{constants[self.output] * self.units[self.output]:.12g}")
 
     def certificate(self, chain: np.ndarray, peak: float | None = None) -> PeakCertificate:
         """The claim for a set, or without one for a ``peak`` at d = 0."""
@@ -87,13 +88,13 @@ class Problem:
         return PeakCertificate(
             peak=peak or (e1, e2)[self.output].max(),
             d=self.design.differentiator.d,
-            gains=self.design.gains,
+            gains=tuple(self.design.gains),
             noise=self.noise,
             acceleration=self.bound,
             dt=self.design.dt,
             output=self.output,
-            e1=e1,
-            e2=e2,
+            e1=tuple(e1.tolist()),
+            e2=tuple(e2.tolist()),
         )
 
     def run(self, inputs: Inputs) -> Run:

@@ -21,6 +21,9 @@ class Run(NamedTuple):
     measured: np.ndarray
     errors: np.ndarray  # estimate less truth; a column for the signal and for each derivative
 
+    def __repr__(self) -> str:
+        return f"Run({len(self.t)} samples over {self.t[-1]:.6g})"
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Peak:

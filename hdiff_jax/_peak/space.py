@@ -23,6 +23,8 @@ _GRIDS, _BATCH = {17: 120, 33: 40, 65: 24, 97: 12}, 25
 # for how long that follows each start.
 _SWEEP_STEP, _SEARCH_STEP, _HORIZON = 0.1, 0.01, 30
 _STARTS = 3000
+# From this share of that time on, δ may switch within a step.
+_LONG = 0.2
 # The innovations that are tried besides the two ends of the noise's range.
 _AIMS = np.outer([-1, 1], [1e-9, 0.01, 0.1, 0.4]).ravel()
 _LOG_MISSES = np.linspace(-30, 30, 2**15)
@@ -40,7 +42,9 @@ def searched_bound(
     edge = _points(*gauge.args)
     size = abs(edge).max(axis=0)
     time = size[1] / size[2]
-    chosen = np.random.default_rng(0).choice(len(edge), _STARTS, replace=False)
+    chosen = np.random.default_rng(0).choice(
+        len(edge), _STARTS // (1 + 3 * (model.h >= _LONG * time)), replace=False
+    )
     starts = edge[np.append(chosen, abs(edge).argmax(axis=0))]
     step = model._replace(h=max(model.h, _SEARCH_STEP * time))
     misses, corrections = step.table()
@@ -65,8 +69,11 @@ def searched_bound(
 def _reachable(model: Model, tick: Callable[[], Any]) -> Any:
     """Move each node until the deepest of the errors that can precede it lies on the edge."""
     radii, axes = np.ones((3, 9, 9)), np.diag(model.gains[-1] ** (np.arange(3) / 3))
-    powers = model.weights[1:] / model.weights[0]
+    powers, size = model.weights[1:] / model.weights[0], np.ones(3)
     for nodes, batches in _GRIDS.items():
+        # Long steps need many more inputs, and lose less to interpolation.
+        if nodes > 33 and model.h >= _LONG * size[1] / size[2]:
+            break
         sizes: list[np.ndarray] = []
         while len(sizes) < 4 or (
             len(sizes) < batches and abs(sizes[-1] / sizes[-4] - 1).max() > 0.004
@@ -92,7 +99,7 @@ def _reachable(model: Model, tick: Callable[[], Any]) -> Any:
 
 def _pushes(h: float, time: float) -> np.ndarray:
     """What δ adds: held, or for a long step with a switch or two."""
-    shares = np.linspace(0, h, 2 if h < 0.2 * time else 6)
+    shares = np.linspace(0, h, 2 if h < _LONG * time else 6)
     whole, last = np.array(pushed(3, h)), np.array(pushed(3, shares)).T
     pulses = whole - 2 * (last[:, None] - last[None])[np.tril_indices(len(shares), -1)]
     return np.r_[pulses, -pulses]
