@@ -1,18 +1,25 @@
-"""What a proof costs: boxes, time and memory against the tolerance.
+"""What a proof costs: boxes, CPU time and memory.
 
-Run as ``python -m experiments.bench_proof``. Times are of whole commands, start-up included, with
-a warm compilation cache. The baseline is ``hdiff gain``, which searches and proves nothing.
+Run as ``python -m experiments.bench_proof [tolerance] [degrees] [own] [third]``. Times are of whole
+commands, start-up and all workers included. Memory is that of the largest process. Each row also
+checks that a claim 0.1% below the searched γ̂ is refuted.
 """
 
+import dataclasses
 import functools
 import json
-import math
+import os
+import re
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from .harness import print_table, run_hdiff
+from hdiff_jax import Certificate, verify
 
+from .harness import Run, print_table, run_hdiff
+
+DOCS = Path(__file__).parent.parent / "docs"
 # d, L, β and ã.
 LYAPUNOV = [
     (-0.5, 0.3, 1, 16.72),
@@ -23,68 +30,85 @@ LYAPUNOV = [
     (-0.9, 2, 1, 16.72),
     *((d, 1, 1, 16.72) for d in (-0.25, 0, 0.25, 0.5)),
 ]
-# d and L.
-SPLINE = [(-0.75, 1), (-0.5, 0.975), (-0.25, 1), (0, 1), (0.25, 1), (0.5, 1)]
-COLUMNS = ["proved γ", "excess", "boxes", "certify s", "÷ gain", "MB", "verify s", "MB"]
+COLUMNS = ["V", "γ̂", "proved γ", "boxes", "certify s", "MB", "verify s", "MB", "0.999·γ̂"]
 
 
-def measure(folder: str, *flags: object, lower: float = math.nan) -> list[object]:
-    """One row of COLUMNS. The excess is over ``lower`` if there is one, and otherwise over γ̂."""
+def timed(*argv: object, cache: str) -> Run:
+    """The command, with the CPU seconds of all its processes."""
+    before = sum(os.times()[2:4])
+    run = run_hdiff(*argv, cache=cache)
+    return run._replace(seconds=sum(os.times()[2:4]) - before)
+
+
+def measure(folder: str, *flags: object) -> list[object]:
+    """One row of COLUMNS."""
     path = Path(folder) / "bound.json"
-    baseline = run_hdiff("gain", *flags, cache=folder)
-    made = run_hdiff("certify", *flags, "--out", path, "--json", cache=folder)
-    checked = run_hdiff("verify", path)
-    result = json.loads(made.stdout)
-    excess = result["gamma"] / (result["gamma_hat"] if math.isnan(lower) else lower) - 1
+    made = timed("certify", *flags, "--out", path, "--json", cache=folder)
+    checked = timed("verify", path, cache=folder)
+    result, claim = json.loads(made.stdout), Certificate.load(path)
+    false = verify(dataclasses.replace(claim, gamma=0.999 * result["gamma_hat"]))
+    assert not false, f"{flags}: a claim below the searched bound was proved"
     return [
-        *(repr(result["gamma"]), f"{excess:.1e}", result["boxes"]),
-        *(f"{made.seconds:.1f}", f"{made.seconds / baseline.seconds:.2f}", round(made.megabytes)),
-        *(f"{checked.seconds:.2f}", round(checked.megabytes)),
+        *(
+            claim.rows()["storage"],
+            f"{result['gamma_hat']:.7g}",
+            repr(claim.gamma),
+            result["boxes"],
+        ),
+        *(f"{made.seconds:.1f}", round(made.megabytes)),
+        *(f"{checked.seconds:.1f}", round(checked.megabytes), false.status),
     ]
 
 
 @functools.cache
-def attained(folder: str, d: float, L: float) -> float:
+def attained(folder: str, d: float, L: float) -> str:
     """A gain that a periodic input attains."""
     run = run_hdiff("bracket", "--d", d, "--L", L, "--rtol", 1e-3, "--json", cache=folder)
-    return json.loads(run.stdout)["lower"]
+    return f"{json.loads(run.stdout)['lower']:.6g}"
 
 
-def lyapunov_rows(folder: str) -> Iterator[list[object]]:
+def tolerance(folder: str) -> Iterator[list[object]]:
+    """Against the tolerance, at d = -0.5 and L = 0.975"""
+    for flags, least in (("--a-tilde", 16.72), 1e-5), (("--storage", "spline"), 1e-4):
+        run_hdiff("certify", *flags, cache=folder)  # fills the compilation cache
+        for rtol in (0.01, 1e-3, least):
+            yield [f"rtol {rtol}", *measure(folder, "--L", 0.975, *flags, "--rtol", rtol)]
+
+
+def degrees(folder: str) -> Iterator[list[object]]:
+    """Other degrees and gains, at order 2"""
     for d, L, beta, a_tilde in LYAPUNOV:
         flags = ("--d", d, "--L", L, "--beta", beta, "--a-tilde", a_tilde)
-        yield [*map(str, (d, L, beta, a_tilde)), *measure(folder, *flags)]
+        yield [f"d {d}, L {L}", *measure(folder, *flags)]
+    for d, L in [(-0.75, 1), (-0.5, 0.975), (-0.25, 1), (0, 1), (0.25, 1), (0.5, 1)]:
+        row = measure(folder, "--storage", "spline", "--d", d, "--L", L)
+        yield [f"d {d}, L {L}, attained {attained(folder, d, L)}", *row]
 
 
-def spline_rows(folder: str) -> Iterator[list[object]]:
-    for d, L in SPLINE:
-        lower = attained(folder, d, L)
-        yield [d, L, *measure(folder, "--storage", "spline", "--d", d, "--L", L, lower=lower)]
+def own(folder: str) -> Iterator[list[object]]:
+    """The functions that the manual defines; certify includes compiling"""
+    examples = (
+        ("storage", "--storage", "fourier.py", "family"),
+        ("certificates", "--system", "controller.py", "loop"),
+    )
+    for page, flag, file, name in examples:
+        text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
+        source = re.findall(rf"```python\n(# {file}\n.*?)```", text, re.DOTALL)[0]
+        Path(folder, file).write_text(source, encoding="utf-8")
+        yield [file, *measure(folder, flag, f"{folder}/{file}:{name}")]
 
 
-def tolerance_rows(folder: str) -> Iterator[list[object]]:
-    for rtol in (0.1, 0.01, 1e-3, 1e-4, 1e-5):
-        flags = ("--L", 0.975, "--a-tilde", 16.72, "--rtol", rtol)
-        yield ["lyapunov", rtol, *measure(folder, *flags)]
-    lower = attained(folder, -0.5, 0.975)
-    for rtol in (0.1, 0.01, 1e-3, 1e-4):
-        flags = ("--L", 0.975, "--storage", "spline", "--rtol", rtol)
-        yield ["spline", rtol, *measure(folder, *flags, lower=lower)]
+def third(folder: str) -> Iterator[list[object]]:
+    """Order 3, default gains; certify includes compiling"""
+    for d in (-0.25, -0.5):
+        yield [f"d {d}", *measure(folder, "--order", 3, "--d", d)]
 
 
 def main() -> None:
+    tables = {table.__name__: table for table in (tolerance, degrees, own, third)}
     with tempfile.TemporaryDirectory() as folder:
-        cold = (
-            [family, run_hdiff("certify", "--storage", family, cache=folder).seconds]
-            for family in ("lyapunov", "spline")
-        )
-        print_table("The first certify, which fills the cache", ["family", "s"], cold)
-        title = "Against the tolerance, at d = -0.5 and L = 0.975"
-        print_table(title, ["family", "rtol", *COLUMNS], tolerance_rows(folder))
-        print_table(
-            "lyapunov: excess over γ̂", ["d", "L", "β", "ã", *COLUMNS], lyapunov_rows(folder)
-        )
-        print_table("spline: excess over a lower bound", ["d", "L", *COLUMNS], spline_rows(folder))
+        for name in sys.argv[1:] or tables:
+            print_table(tables[name].__doc__, ["case", *COLUMNS], tables[name](folder))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import math
 from typing import Any, Literal
 
 from .._errors import whole
-from .._files import PathLike
 from .._progress import progress_bar
 from .claim import Claim
 from .subdivision import STUCK
@@ -55,7 +54,7 @@ class Verdict:
 
 
 def verify(
-    certificate: Claim | Verdict | PathLike,
+    certificate: Any,
     *,
     max_boxes: int | None = None,
     workers: int | None = None,
@@ -66,7 +65,7 @@ def verify(
     J = ∇V·ė + |y|^(2/r_y) − γ²·(|ν|^(2/r₁) + |δ|^(2/rₙ₊₁)).
 
     Args:
-        certificate: the claim, the path of its file, or a verdict, whose claim is checked anew.
+        certificate: the claim, the path of its file, or a result that holds one.
         max_boxes: the budget. A claim that needs more boxes is undecided. The default is a
             million, or ten million at order 3 and for a function of your own.
         workers: the processes that share a proof of more than two seconds; by default one for
@@ -80,7 +79,7 @@ def verify(
     ['refuted', 'proved']
     """
     check_budget(max_boxes, workers)
-    given: Any = certificate.certificate if isinstance(certificate, Verdict) else certificate
+    given: Any = getattr(certificate, "certificate", None) or certificate
     claim = given if isinstance(given, Claim) else Claim.load(given)
     with progress_bar("proof", None, progress, " boxes") as bar:
 
