@@ -19,9 +19,11 @@ from jax import Array
 
 from .._errors import InputError
 
-# Innovations tried for each edge: across its window, and next to the cusp of the powers at 0.
+# Innovations tried for each edge: across its window, next to the cusp of the powers at 0, and
+# around the one at which the velocity across the edge is stationary.
 _ACROSS = np.linspace(0, 1, 49)
-_CUSP = np.outer([-1, 1], [1e-200, 1e-12, 1e-9, 1e-7, *np.geomspace(1e-6, 0.4, 56)]).ravel()
+_CUSP = np.outer([-1, 1], [1e-200, 1e-12, 1e-9, 1e-7, *np.geomspace(1e-6, 0.4, 36)]).ravel()
+_AROUND = np.outer([-1, 1], 1.02 ** np.arange(-3, 4)).ravel()
 
 # A set that is wider than this, in units of N, is taken to be unbounded.
 _WIDEST = 1e12
@@ -49,17 +51,26 @@ def _on_grid(d: float, gains: Any, margin: float, reach: float, edges: int) -> n
         # At d = -1 the field jumps where |e₁| = N.
         spacing = corner / math.floor(corner / spacing)
     x = spacing * np.arange(-(edges // 2), edges // 2 + 1)
-    first, y = _march(float(d), np.asarray(gains, float), float(margin), x)
+    slopes = np.ones(len(x) - 1)
+    # A set that is to be proved is found twice: the slopes tell where the worst innovations are.
+    for _ in range(1 + (edges > 512)):
+        ratio = np.log(gains[1] * (1 + d) / (gains[0] * abs(slopes) + 1e-300) + 1e-300)
+        stationary = np.exp(np.clip(ratio * (1 - d) / (-d or 1e-9), -30, 30))
+        first, y = _march(float(d), np.asarray(gains, float), float(margin), x, stationary)
+        slopes = np.diff(np.maximum(np.asarray(y), -_WIDEST)) / spacing
     inside = slice(0) if first < 0 else slice(int(first), len(x) - int(first))
     return x[inside] + 1j * np.asarray(y)[inside]
 
 
 @jax.jit
-def _march(d: Array, gains: Array, margin: Array, x: Array) -> tuple[Array, Array]:
+def _march(
+    d: Array, gains: Array, margin: Array, x: Array, stationary: Array
+) -> tuple[Array, Array]:
     """The index of the left end, or −1, and U at every x."""
     edges, spacing = len(x) - 1, x[1] - x[0]
     low, high = x[:-1, None] - 1 - margin, x[1:, None] + 1 + margin
-    w = jnp.hstack([low + (high - low) * _ACROSS[None], jnp.clip(_CUSP[None], low, high)])
+    special = _CUSP[None], stationary[:, None] * _AROUND[None]
+    w = jnp.hstack([low + (high - low) * _ACROSS[None], *(jnp.clip(w, low, high) for w in special)])
     size = jnp.log(jnp.maximum(abs(w), 1e-300)) / (1 - d)
     pull = gains[0] * jnp.sign(w) * jnp.exp(size)
     push = gains[1] * jnp.exp((1 + d) * size)

@@ -45,13 +45,12 @@ def least_peak(
         rate = low ** (-0.5 * (0.5 + degree / (1 - degree)))
         return degree, np.exp(x[:2]) * rate ** np.array([1, 2])
 
-    def worst_ratio(x: np.ndarray, levels: int = 2) -> float:
+    def worst_ratio(x: np.ndarray, power: float, levels: int = 2) -> float:
         bar.update()
         try:
             noises = np.unique(np.geomspace(low, 1, levels))
-            return max(
-                rough_peak(*unpacked(x), noise, h) / sampled_floor(noise, h) for noise in noises
-            )
+            ratios = [rough_peak(*unpacked(x), n, h) / sampled_floor(n, h) for n in noises]
+            return float(np.linalg.norm(ratios, power))
         except (InputError, ConvergenceError):
             return 1e9
 
@@ -62,10 +61,9 @@ def least_peak(
     steps, best = np.eye(len(start) + 1, len(start), -1) * [0.25, 0.25, -0.15][: len(start)], start
     options = {"xatol": 0.03, "fatol": 1e-3, "maxfev": 40 * len(start)}
     with progress_bar("gains", None, progress) as bar:
-        # A simplex can collapse onto a corner, so the search starts again from its result.
-        for size in (1, -0.6):
-            again = options | {
-                "initial_simplex": np.clip(best + size * steps, *np.transpose(bounds))
-            }
-            best = minimize(worst_ratio, best, method="Nelder-Mead", bounds=bounds, options=again).x
-        return Differentiator(*unpacked(best)), worst_ratio(best, 7)
+        # A simplex would collapse onto the ridge where both ends tie, so that is rounded at first.
+        for size, power in ((1.5, 12), (-0.4, np.inf)):
+            simplex = np.clip(best + size * steps, *np.transpose(bounds))
+            again = {"bounds": bounds, "options": options | {"initial_simplex": simplex}}
+            best = minimize(worst_ratio, best, (power,), "Nelder-Mead", **again).x
+        return Differentiator(*unpacked(best)), worst_ratio(best, np.inf, 7)
