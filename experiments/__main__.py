@@ -6,14 +6,20 @@ import sys
 
 NAMES = (
     "paper_figures",
+    "tutorial_pictures",
     "check_search",
     "bench_gain",
     "bench_bracket",
+    "bench_system",
     "bench_proof",
+    "check_proof",
+    "bench_peak",
+    "peak_pictures",
     "bench_sweep",
     "bench_signals",
     "bench_signals_design",
     "bench_signals_speed",
+    "bench_firmware",
     "tuned_gains",
 )
 

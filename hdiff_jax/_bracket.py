@@ -11,18 +11,21 @@ from ._errors import ConvergenceError, within
 from ._estimate import estimate
 from ._lower.orbits import worst_orbit
 from ._lower.witness import Witness, as_witness
-from ._precision import as_arrays, in_float64
+from ._precision import as_arrays, as_plain, in_float64
 from ._progress import progress_bar
 from ._rounding import rounded_down, rounded_up
 from ._storage.base import Storage, grows
 from ._storage.families import checked_storage
 from ._systems.errors import ErrorProblem
+from ._systems.linear import hinf_norm, linear_peak, riccati, worst_sinusoid
 from ._systems.problem import Problem
 from ._systems.scope import check_stable, problem_of
-from ._upper.result import RTOL_RANGE, GainEstimate
+from ._upper.result import RTOL_RANGE, GainEstimate, Status
 
 # Further searches for the input, and the least gap that suggests a better orbit than was found.
 _RESTARTS, _SUSPECT_GAP = 8, 0.005
+# At d = 0 a family is fitted only if every pole decays at this share of the fastest one's rate.
+_WELL_DAMPED = 0.01
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +98,8 @@ def bracket(
     family = checked_storage(storage, problem.system, tight=True)
     check_stable(problem)
     bound = _of_differentiator if isinstance(problem, ErrorProblem) else _of_system
+    if storage is None and bound is _of_differentiator and problem.system.d == 0:
+        bound = _of_linear
     witness, upper = bound(problem, family, rtol, progress)
     if not witness.lower <= upper.gamma_hat:
         raise ConvergenceError(
@@ -120,7 +125,11 @@ def _of_differentiator(
     if not grows(family):
         return witness, upper
     target = upper.gamma_hat / (1 + rtol)
-    witness = _shot(problem, upper, rtol, progress, witness, 2)
+    if witness.lower < target:
+        from ._lower.resonance import resonant_orbit
+
+        found = resonant_orbit(*as_arrays((problem, upper.storage)), upper.gamma_hat)
+        witness = as_witness(problem, *found) if found and found[0] > witness.lower else witness
     for seed in range(1, 1 + _RESTARTS * upper.converged):
         if witness.lower >= min(target, upper.gamma_hat / (1 + _SUSPECT_GAP)):
             break
@@ -129,18 +138,47 @@ def _of_differentiator(
     return witness, upper
 
 
+def _of_linear(
+    problem: Any, family: Storage, rtol: float, progress: bool
+) -> tuple[Witness, GainEstimate]:
+    """Where a fit is slow or fails, the frequency response gives both bounds."""
+    gains, output = problem.system.gains, problem.output
+    poles = np.roots(np.append(1.0, gains))
+    if -poles.real.max() > _WELL_DAMPED * np.abs(poles).max():
+        with contextlib.suppress(ConvergenceError):
+            witness, upper = _of_differentiator(problem, family, rtol, progress)
+            if upper.gamma_hat <= witness.lower * (1 + rtol):
+                return witness, upper
+    gamma = hinf_norm(problem.system, output=output) * (1 + rtol / 100)
+    rows = worst_sinusoid(gains, peak := linear_peak(gains, output))
+    try:
+        storage = Storage(_quadratic, riccati(gains, output, gamma), name="quadratic")
+    except (np.linalg.LinAlgError, ValueError):
+        # The bound does not rest on it.
+        storage = Storage(_quadratic, name="none")
+    point = as_plain(problem.worst_point(rows[0, 3:], rows[0, 1:3]))
+    upper = GainEstimate(gamma, Status.OK, point, problem.system, storage, output, "both")
+    return as_witness(problem, peak.gain * (1 - rtol / 1e4), rows), upper
+
+
+def _quadratic(matrix: Any, system: Any, e: Any) -> Any:
+    if matrix is None:
+        raise ConvergenceError("the Riccati equation for V cannot be solved for such extreme gains")
+    return e @ matrix @ e
+
+
 def _of_system(
     problem: Problem, family: Storage, rtol: float, progress: bool
 ) -> tuple[Witness, GainEstimate]:
     """The storage function comes first, as it shows the way to the input."""
     upper = estimate(problem, family, rtol, progress)
-    witness = _shot(problem, upper, rtol, progress, None, _RESTARTS)
+    witness = _shot(problem, upper, rtol, progress, None)
     if grows(family) and not (witness and upper.gamma_hat <= witness.lower * (1 + rtol)):
         target = witness and witness.lower * (1 + rtol)
         with contextlib.suppress(ConvergenceError):
             tighter = estimate(problem, family, max(rtol / 4, RTOL_RANGE[0]), progress, target)
             upper = min(upper, tighter, key=lambda one: one.gamma_hat)
-            witness = _shot(problem, upper, rtol, progress, witness, _RESTARTS)
+            witness = _shot(problem, upper, rtol, progress, witness)
     if witness is None:
         raise ConvergenceError(
             "no periodic input was found, so there is no lower bound; the system may be too stiff. "
@@ -149,9 +187,7 @@ def _of_system(
     return witness, upper
 
 
-def _shot(
-    problem: Problem, upper: GainEstimate, rtol: float, progress: bool, best: Any, tries: int
-) -> Any:
+def _shot(problem: Problem, upper: GainEstimate, rtol: float, progress: bool, best: Any) -> Any:
     """The best of ``best`` and the inputs that shooting finds while the bracket is open."""
     target = upper.gamma_hat / (1 + rtol)
     if best is not None and best.lower >= target:
@@ -159,8 +195,8 @@ def _shot(
     from ._lower.shooting import shoot
 
     given = as_arrays((problem, upper.storage, upper.gamma_hat, upper.worst_point[0]))
-    with progress_bar("input", tries, progress, "orbit") as bar:
-        for lower, rows in itertools.islice(shoot(*given, rtol), tries):
+    with progress_bar("input", _RESTARTS, progress, "orbit") as bar:
+        for lower, rows in itertools.islice(shoot(*given, rtol), _RESTARTS):
             bar.update()
             if lower > (0 if best is None else best.lower):
                 best = as_witness(problem, lower, rows)

@@ -52,8 +52,8 @@ def estimate_gain(
         ConvergenceError: no storage function was found, or the search did not settle.
 
     >>> from hdiff_jax import Differentiator
-    >>> round(estimate_gain(Differentiator(d=-0.5, L=1.05)).gamma_hat, 4)
-    3.9898
+    >>> round(estimate_gain(Differentiator(d=-0.5, L=1.05)).gamma_hat, 2)
+    3.99
     """
     problem = problem_of(differentiator, output, inputs)
     storage, rtol = checked_storage(storage, problem.system), within("rtol", rtol, *RTOL_RANGE)

@@ -27,6 +27,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def check_numbers(**arguments: Any) -> None:
+    """Refuse an argument that is not a real number or an array of them. They may be traced."""
+    for name, value in arguments.items():
+        for leaf in jax.tree.leaves(value, lambda x: not isinstance(x, list | tuple)):
+            if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biuf":
+                raise InputError(f"{name} must hold real numbers, got {type(leaf).__name__}")
+
+
 def as_arrays(tree: T) -> T:
     """Every leaf as a float64 array, so that 1, 1.0 and NumPy's 1.0 share one compilation."""
     return jax.tree.map(

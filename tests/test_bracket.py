@@ -102,3 +102,19 @@ def test_unstable_and_unfound_are_told_apart(hdiff):
 
     with pytest.raises(hd.ConvergenceError, match="no storage function was found"):
         hd.estimate_gain(Differentiator(), hd.Storage(separable, np.ones(2), fit="convex"))
+
+
+@pytest.mark.parametrize(
+    "alpha", [(100, 0.01), (0.01, 100), (1e3, 1e-3), (1e-3, 1), (200, 3, 0.01)]
+)
+def test_the_linear_case_never_fails(alpha):
+    differentiator = Differentiator(0, alpha)
+    found, norm = hd.bracket(differentiator), hinf(differentiator, len(alpha) - 1)
+    assert found.lower <= norm <= found.upper < 1.001 * found.lower
+    witness = found.witness
+    supplied, delivered = (
+        np.trapezoid(np.square(x).sum(axis=1), witness.t)
+        for x in (witness.inputs, witness.errors[:, -1:])
+    )
+    assert np.sqrt(delivered / supplied) == pytest.approx(found.lower, rel=2e-6)
+    assert np.linalg.eigvalsh(found.estimate.storage.params).min() > 0

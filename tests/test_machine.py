@@ -169,8 +169,6 @@ def test_one_ctrl_c_lets_the_cleaning_up_finish(instead, ctrl_c):
 def test_each_help_ends_with_an_example_that_parses(hdiff, command):
     assert f"\n  {command} " in hdiff("--help")[1]
     example = hdiff(command, "--help")[1].partition("\nexample:\n")[2]
-    if not example:
-        pytest.skip("the command has no example")
     words = shlex.split(example.splitlines()[0])
     assert words[0] == "hdiff" and _parser().parse_args(words[1:]).command == command
 

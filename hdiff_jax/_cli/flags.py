@@ -69,6 +69,12 @@ def system(args: argparse.Namespace, defaults: tuple[Any, Any] = (_defaults.DEGR
     return load(args.system, System)
 
 
+def check_order(args: argparse.Namespace) -> None:
+    """Refuse an --order that has no gain, before its default gains are looked up."""
+    if args.order is not None and not 2 <= args.order <= 4:
+        raise InputError(f"the gain is computed for orders 2 to 4, got {args.order}")
+
+
 def differentiator(args: argparse.Namespace) -> Any:
     """What the flags of `add_differentiator`, and any of `add_system`, describe."""
     if getattr(args, "system", None) is not None:
@@ -77,6 +83,8 @@ def differentiator(args: argparse.Namespace) -> Any:
         raise InputError("--param changes a parameter of --system; give that too")
     from .._differentiator import Differentiator
 
+    if "system" in args:
+        check_order(args)
     return Differentiator(args.d, args.alpha, args.L, order=args.order)
 
 

@@ -177,6 +177,7 @@ def _subjects(args: argparse.Namespace, leads: bool) -> tuple[Any, Any]:
     storage = flags.load(args.storage, Storage) if ":" in (args.storage or "") else args.storage
     if args.system is not None:
         return flags.system(args, (None, None)), storage
+    flags.check_order(args)
     if args.alpha is not None and len(args.alpha) < 2:
         raise InputError("--alpha takes one gain for each state; to sweep one, use --alpha1")
     return Differentiator(alpha=args.alpha and [1.0] * len(args.alpha), order=args.order), storage

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._precision import check_numbers
+
 
 def signed_power(x: ArrayLike, p: ArrayLike) -> Array:
     """⌈x⌋^p = sign(x)·|x|^p, differentiable in ``x`` and ``p``.
@@ -15,6 +17,7 @@ def signed_power(x: ArrayLike, p: ArrayLike) -> Array:
     >>> float(signed_power(-4.0, 0.5)), float(jax.grad(signed_power)(0.0, 1.0))
     (-2.0, 1.0)
     """
+    check_numbers(x=x, p=p)
     dtype = jnp.result_type(x, p, float)
     return _signed_power(*jnp.broadcast_arrays(jnp.asarray(x, dtype), jnp.asarray(p, dtype)))
 
@@ -46,6 +49,7 @@ def dilate(x: ArrayLike, kappa: ArrayLike, weights: ArrayLike) -> Array:
     >>> dilate([1.0, 1.0], 4.0, [1.5, 1.0]).tolist()
     [8.0, 4.0]
     """
+    check_numbers(x=x, kappa=kappa, weights=weights)
     x, factor, r = jnp.broadcast_arrays(
         jnp.asarray(x), jnp.asarray(kappa, dtype=float)[..., None], jnp.asarray(weights, float)
     )
@@ -58,6 +62,7 @@ def homogeneous_norm(x: ArrayLike, weights: ArrayLike, q: float = 2.0) -> Array:
     >>> round(float(homogeneous_norm([9.0, 4.0], [2.0, 1.0])), 6)
     5.0
     """
+    check_numbers(x=x, weights=weights, q=q)
     parts = abs_power(jnp.asarray(x), 1 / jnp.asarray(weights, float))
     largest = parts.max(axis=-1)
     if q == float("inf"):

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._precision import check_numbers
+
 # Newton's method below starts within a factor n of the root and converges monotonically. Eight
 # steps reach rounding error for weights that differ by up to a factor 100.
 _NEWTON_STEPS = 8
@@ -23,6 +25,7 @@ def polar(x: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
     >>> round(float(rho), 5), u.round(5).tolist()
     (4.0, [0.0, 1.0])
     """
+    check_numbers(x=x, weights=weights)
     x, r = jnp.asarray(x, float), jnp.asarray(weights, float)
     origin = jnp.all(x == 0)
     log_rho = _log_radius(jnp.where(origin, 1.0, x), r)

@@ -50,8 +50,8 @@ def _worthwhile(order: int, stages_done: int) -> float:
     # Early on, switching may not have begun to pay, and more so at higher orders.
     if stages_done <= order:
         return -np.inf
-    # Above order 2 the upper bound takes far longer than this search, so effort is cheap.
-    part = 1 / 3 if order == 2 else 1 / 20
+    # Above order 2 a better input spares the upper bound a larger family, which is dearer.
+    part = 1 / 3 if order == 2 else 1 / 5
     # The last stage takes longer than all of the others together.
     return 3 * part if stages_done == len(STAGES) - 1 else part
 

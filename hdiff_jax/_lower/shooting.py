@@ -140,9 +140,13 @@ def _stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) 
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _motion(problem: Problem, orbit: Orbit, steps: int) -> tuple[Array, Array]:
-    """log γ and the scaled gap that the orbit leaves, and (t, u, x) at both ends of each step."""
-    cells = [jnp.repeat(a, steps, axis=0) for a in (orbit.lengths / steps, *orbit[2:4])]
+def _motion(problem: Problem, orbit: Orbit, room: int, steps: Any) -> tuple[Array, Array]:
+    """log γ and the scaled gap that the orbit leaves, and (t, u, x) at both ends of each step.
+
+    Each cell has ``room`` for steps, of which all but the first ``steps`` have no length.
+    """
+    lengths = jnp.outer(orbit.lengths, (np.arange(room) < steps) / steps).ravel()
+    cells = [lengths, *(jnp.repeat(a, room, axis=0) for a in orbit[2:4])]
 
     def advance(x: Array, cell: Any) -> Any:
         after, energies = _step(problem, x, *cell)
@@ -178,7 +182,7 @@ def _linearised(problem: Problem, orbit: Orbit, change: Array) -> tuple[Array, A
 
     def measures(change: Array) -> tuple[Array, Array]:
         varied = _varied(problem, orbit, change)
-        found = _motion(problem, varied, _COARSE)[0]
+        found = _motion(problem, varied, _COARSE, _COARSE)[0]
         gap = found[1:] * orbit.lengths.sum() / varied.lengths.sum()
         radial = change[: len(gap)] @ (orbit.start / problem.system.scales)
         return (jnp.concatenate([-found[:1], gap, radial[None]]),) * 2
@@ -208,7 +212,7 @@ def _closed(problem: Problem, orbit: Orbit, rtol: float) -> tuple[float, np.ndar
     varied = jax.jit(_varied)
     for _ in range(20):
         best = varied(problem, orbit, change)
-        found, rows = map(np.asarray, _motion(problem, best, _FINE[-1]))
+        found, rows = map(np.asarray, _motion(problem, best, _FINE[-1], _FINE[-1]))
         if not np.isfinite(rows).all():
             return None
         if np.abs(found[1:]).max() < _CLOSED * min(best.lengths.sum() / orbit.lengths.sum(), 1):
@@ -218,7 +222,9 @@ def _closed(problem: Problem, orbit: Orbit, rtol: float) -> tuple[float, np.ndar
     else:
         return None
     # Kinks make the error irregular, so the whole spread over three unrelated meshes is taken off.
-    gains = np.exp([found[0], *(_motion(problem, best, steps)[0][0] for steps in _FINE[:-1])])
+    gains = np.exp(
+        [found[0], *(_motion(problem, best, _FINE[-1], steps)[0][0] for steps in _FINE[:-1])]
+    )
     rows = rows.reshape(_CELLS, -1, *rows.shape[1:])
     rows = np.concatenate([rows[:, :, 0], rows[:, -1:, 1]], axis=1).reshape(-1, rows.shape[-1])
     if orbit.sign < 0:

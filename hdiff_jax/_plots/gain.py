@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogFormatter
 
 from .._errors import InputError
 from .._precision import as_arrays, in_float64
@@ -175,6 +176,9 @@ def plot_tuning(tuning: "Tuning", ax: Axes | None = None) -> Axes:
         ax.plot(values, label=f"{_SYMBOLS.get(name, plain(name))} = {values[best]:.4g}")
     positive = all(values.min() > 0 for values in shown.values())
     ax.set(xlabel="step", ylabel="value", yscale="log" if positive else "symlog")
+    if positive:
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     ax.set_title(f"Tuning at $d$ = {tuning.system.degree:g}")
     ax.grid(alpha=0.3, which="both")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)

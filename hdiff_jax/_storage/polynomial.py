@@ -19,7 +19,7 @@ from .base import Storage
 
 # The degrees through which a fit grows, by order. The dense programme costs the cube of the
 # number of terms, and the last degree has about 500.
-_DEGREES = {1: (2,), 2: (2, 6, 12, 20, 30), 3: (2, 6, 10, 14, 18, 24, 30), 4: (2, 4, 6, 8, 10, 12)}
+_DEGREES = {1: (2,), 2: (2, 6, 12, 20, 30), 3: (2, 6, 10, 14, 20, 26, 30), 4: (2, 4, 6, 8, 10, 12)}
 
 
 def polynomial(degree: int | None = None) -> Storage:
@@ -67,28 +67,41 @@ def _lift(order: int, degree: int, higher: int) -> np.ndarray:
     return _lift(order, degree + 2, higher) @ (step / lifted_weights[:, None])
 
 
-def _monomials(terms: int, scales: Array, system: Any, e: Array) -> Array:
-    """ρ^(2 − d) times each weighted monomial."""
-    exponents, weights = _layout(system.order, _degree(system.order, terms))
-    rho, u = polar(e / scales, system.state_weights)
-    powers, factor = jnp.ones((system.order, 1)), u[:, None]
-    while powers.shape[1] <= exponents.max():
-        powers, factor = jnp.concatenate([powers, powers * factor], axis=1), factor * factor
-    # Products with 0-1 matrices pick the powers; indexing would have a far slower gradient.
-    picks = exponents.T[:, None, :] == np.arange(powers.shape[1])[None, :, None]
-    picked = (powers[i] @ pick.astype(float) for i, pick in enumerate(picks))
-    return rho ** (system.p - system.degree) * weights * math.prod(picked)
+@functools.cache
+def _places(order: int, degree: int) -> np.ndarray:
+    """For each coordinate, the term that has given powers of the others; −1 where there is none."""
+    exponents = _layout(order, degree)[0]
+    places = np.full((order,) + (degree + 1,) * (order - 1), -1)
+    for i in range(order):
+        places[(i, *np.delete(exponents, i, axis=1).T)] = np.arange(len(exponents)).squeeze()
+    return places
 
 
 def _value(params: dict[str, Any], system: Any, e: Array) -> Array:
-    coefficients = params["coefficients"]
-    return coefficients @ _monomials(len(coefficients), params["scales"], system, e)
+    """With its largest coordinate taken out, φ is a dense array times powers of the others."""
+    n = system.order
+    degree = _degree(n, len(params["coefficients"]))
+    rho, u = polar(e / params["scales"], system.state_weights)
+    largest = jnp.abs(u).argmax()
+    is_largest = np.arange(n) == largest
+    pivot = (u * is_largest).sum() + (rho == 0)
+    ratios = jnp.where(np.arange(n - 1) < largest, u[:-1], u[1:]) / pivot
+    powers, factor = jnp.ones((n - 1, 1)), ratios[:, None]
+    while powers.shape[1] <= degree:
+        powers, factor = jnp.concatenate([powers, powers * factor], axis=1), factor * factor
+    phi = jnp.append(params["coefficients"] * _layout(n, degree)[1], 0.0)[_places(n, degree)]
+    for row in powers[::-1, : degree + 1]:
+        phi = phi @ row
+    return rho ** (system.p - system.degree) * pivot**degree * (phi * is_largest).sum()
 
 
-@functools.partial(cached_jit, static_argnames="terms")
-def _monomial_rates(scales: Array, system: Any, e: Array, rate: Array, *, terms: int) -> Any:
-    at = functools.partial(_monomials, terms, scales, system)
-    return jax.vmap(lambda x, v: jax.jvp(at, (x,), (v,)))(e, rate)
+@cached_jit
+def _polar_rates(scales: Array, system: Any, e: Array, velocity: Array) -> Any:
+    def place(x: Array) -> tuple[Array, Array]:
+        rho, u = polar(x / scales, system.state_weights)
+        return rho ** (system.p - system.degree), u
+
+    return jax.vmap(lambda x, v: jax.jvp(place, (x,), (v,)))(e, velocity)
 
 
 class _Polynomial(Storage):
@@ -114,19 +127,24 @@ class _Polynomial(Storage):
     def check(self, system: Any) -> dict[str, float]:
         return {"degree": self._shape()[1], "terms": len(self.params["coefficients"])}
 
-    def _to_padded(self) -> np.ndarray:
-        order, degree = self._shape()
-        middle, highest = _DEGREES[order][len(_DEGREES[order]) // 2], _DEGREES[order][-1]
-        return _lift(order, degree, middle if degree <= middle else highest)
-
     def padded(self) -> Self:
-        return self.with_coefficients(self._to_padded() @ self.coefficients)
+        order, degree = self._shape()
+        lift = _lift(order, degree, max(degree, _DEGREES[order][-1]))
+        return self.with_coefficients(lift @ self.coefficients)
 
     def basis(self, system: Any, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:
-        lift = self._to_padded()
-        at = functools.partial(_monomial_rates, self.params["scales"], system, terms=len(lift))
-        values, rates = in_chunks(at, e, velocity)
-        return values @ lift, rates @ lift
+        at = functools.partial(_polar_rates, self.params["scales"], system)
+        (size, u), (size_rate, u_rate) = in_chunks(at, e, velocity)
+        exponents, weights = _layout(*self._shape())
+        values, rates = size * weights[:, None], size_rate * weights[:, None]
+        for x, rate, exponent in zip(u.T, u_rate.T, exponents.T, strict=True):
+            powers = np.vander(x, exponent.max() + 1, increasing=True).T.copy()
+            rates = (
+                rates * powers[exponent]
+                + values * (exponent[:, None] * rate) * powers[exponent - 1]
+            )
+            values = values * powers[exponent]
+        return values.T, rates.T
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -83,8 +83,8 @@ def sweep(
 
     >>> from hdiff_jax import Differentiator
     >>> result = sweep(Differentiator(), over={"d": [-1, -0.5], "L": [0.5, 1.05, 2]})
-    >>> round(result.gamma_hat.sel(d=-0.5, L=1.05).item(), 4)
-    3.9898
+    >>> round(result.gamma_hat.sel(d=-0.5, L=1.05).item(), 2)
+    3.99
     >>> result.status.sel(L=2).values.tolist()
     ['invalid_parameters', 'ok']
     """

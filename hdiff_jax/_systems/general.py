@@ -26,6 +26,8 @@ from .stability import growth_without_input
 _GRID = np.array(
     [-44, -30, -18, -11, -7.5, -5.2, -3.7, -2.6, -1.7, -0.9, -0.1, 0.8, 1.8, 3.2, 5.5, 10, 18, 24]
 )
+# Steps from the position of the critical γ to that of a lower one.
+_ENLARGED = np.r_[0, np.geomspace(0.03, 2, 10), np.arange(2.7, 36, 0.8)]
 # Between two cusps, a branch reaches this share of the way, so no peak lies at the end of both.
 _REACH = 0.75
 # Nearer to a cusp than this share of the input, rounding decides on which side it lies.
@@ -82,9 +84,13 @@ class SystemProblem(Problem):
         u = jnp.zeros(len(t))
         for j in reversed(range(len(t))):
             cusps, power = self.cusps(x, u, j), self.system.input_weights[j] * t[j]
-            cusps = jnp.sort(cusps) if len(cusps) > 1 else cusps
+            # Each one's rank, by comparisons: XLA's sort is very slow on so few.
+            earlier = np.tri(len(cusps), k=-1, dtype=bool)
+            ranks = jnp.where(
+                earlier, cusps[None] <= cusps[:, None], cusps[None] < cusps[:, None]
+            ).sum(axis=1)
             rank, way = sides[j] // 2, 2 * (sides[j] % 2) - 1
-            own, other = ((cusps * (np.arange(len(cusps)) == i)).sum() for i in (rank, rank + way))
+            own, other = ((cusps * (ranks == i)).sum() for i in (rank, rank + way))
             outer = (rank + way < 0) | (rank + way == len(cusps))
             far = self.input_scales[j] * jnp.exp(power)
             distance = jnp.where(outer, far, _REACH * way * (other - own) * jax.nn.sigmoid(power))
@@ -150,7 +156,14 @@ class SystemProblem(Problem):
         return gained - jnp.exp(self.system.p * log_gain + jnp.log(price))
 
     def inputs_at(self, x: Array, slope: Array, t: Array, log_gain: Array) -> Array:
-        return self._each(lambda x, _, sides, t: self._inputs(x, sides, t), x, slope, t)
+        def at(x: Array, slope: Array, sides: Array, t: Array, log_gain: Array) -> Array:
+            # Below the critical γ, J is largest at larger inputs.
+            trials = t[None] + _ENLARGED[:, None]
+            gained, price = jax.vmap(self._parts, (None, None, None, 0))(x, slope, sides, trials)
+            value = gained - jnp.exp(self.system.p * log_gain + jnp.log(price))
+            return self._inputs(x, sides, trials[jnp.nanargmax(value)])
+
+        return self._each(at, x, slope, t, log_gain * np.ones((1, 1)))
 
     def worst_point(self, x: Any, u: Any) -> Point:
         return Point(x, u)

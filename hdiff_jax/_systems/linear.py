@@ -101,3 +101,28 @@ def _squared(p: Polynomial) -> Polynomial:
     """|p(jω)|² as a polynomial in ω²."""
     even = (p * p(Polynomial([0, -1]))).coef[::2]
     return Polynomial(even)(Polynomial([0, -1]))
+
+
+def _matrices(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    unit = np.eye(len(gains))
+    return np.eye(len(gains), k=1) - np.outer(gains, unit[0]), np.column_stack([-gains, unit[-1]])
+
+
+def worst_sinusoid(gains: np.ndarray, peak: Peak) -> np.ndarray:
+    """One period of it, as rows of (t, ν, δ, e₁ … eₙ) that interpolate to about 1e-6."""
+    a, b = _matrices(gains)
+    errors = np.linalg.solve(1j * peak.frequency * np.eye(len(a)) - a, b @ peak.direction)
+    t = np.linspace(0, 2 * np.pi / (peak.frequency or gains[-1] ** (1 / len(a))), 2049)
+    waves = np.outer(np.exp(1j * peak.frequency * t), np.append(peak.direction, errors))
+    return np.column_stack([t, waves.real])
+
+
+def riccati(gains: np.ndarray, output: int, gamma: float) -> np.ndarray:
+    """P for the storage function eᵀPe, given a γ above the norm (the bounded real lemma)."""
+    from scipy.linalg import matrix_balance, solve_continuous_are
+
+    a, b = _matrices(gains)
+    a, (scales, _) = matrix_balance(a, permute=False, separate=True)
+    cost = np.diag(np.eye(len(a))[output] * scales**2)
+    p = solve_continuous_are(a, b / scales[:, None] / gamma, cost, -np.eye(2))
+    return p / np.outer(scales, scales)

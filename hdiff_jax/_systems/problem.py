@@ -84,7 +84,7 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def inputs_at(self, x: Array, slope: Array, t: Array, log_gain: Array) -> Array:
-        """u at the positions."""
+        """u at the positions, or where J is larger if γ is below the critical one."""
 
     @abc.abstractmethod
     def worst_point(self, x: Any, u: Any) -> Any:

@@ -83,7 +83,8 @@ def true_gain(
 
     The value is a searched upper bound, within about ``rtol`` of the convex programme's optimum.
     The derivatives in the system's parameters, a differentiator's d included, come from that
-    programme's duals. The programme is solved outside JAX, so this takes ``grad`` but neither
+    programme's duals, and are good to about √rtol. The
+    programme is solved outside JAX, so this takes ``grad`` but neither
     ``jit`` nor ``vmap``. It needs float64. The default family is ``"spline"`` for two states and
     ``"polynomial"`` otherwise. See `estimate_gain` for the other arguments and the errors.
 
@@ -113,8 +114,8 @@ def true_gain(
             )
         check_stable(problem)
         fitter = Fitter(problem, family, rtol, progress_bar("", None, False))
-        solution = fitter.grow()[0]
-        return jnp.asarray(fitter.finish().gamma_hat), solution
+        fitter.grow()
+        return jnp.asarray(np.float64(fitter.finish().gamma_hat)), fitter.latest
 
     @jax.custom_jvp
     def gain(problem: Problem) -> Array:

@@ -45,13 +45,16 @@ _BOLDER = 2.0
 class Fitter:
     """The cuts and the family of one fit. They can follow a system that is being tuned."""
 
-    def __init__(self, problem: Problem, family: Storage, rtol: float, bar: tqdm) -> None:
+    def __init__(
+        self, problem: Problem, family: Storage, rtol: float, bar: tqdm, guess: float | None = None
+    ) -> None:
         self.problem, self.family = as_arrays(problem), family.start(problem.system)
         self.rtol, self.bar = rtol, bar
         self.random = np.random.default_rng(0)
-        self.gamma, self.margin = _first_guess(problem), _MARGIN * rtol
+        self.gamma, self.margin = guess or _first_guess(problem), _MARGIN * rtol
         self.cuts = self._spread()
         self.polished: Solution | None = None
+        self.latest: Solution | None = None
         self.relaxation, self.kept = 1.0, _KEPT
 
     def _spread(self) -> Cuts:
@@ -66,6 +69,7 @@ class Fitter:
         found = solve(self.problem, self.family, self.cuts, self.gamma, self.margin, _GAP * rtol)
         if found is not None:
             self.bar.set_postfix_str(f"gamma near {found.gamma:.5g}", refresh=False)
+            self.latest = found
             self.gamma, self.margin = found.gamma, _MARGIN * rtol * found.cost
         return found
 
@@ -134,8 +138,14 @@ class Fitter:
         """
         # A target is worth a longer wait, as a plateau can last two refinements.
         history = [math.inf] * (1 if target is None else 3)
+        smaller = None
         while True:
             guess, solution = self.gamma, self.settle()
+            if solution is None and smaller is not None:
+                # A larger family holds the smaller one, so it is the solver that has failed.
+                self.gamma, self.cuts = smaller.gamma, smaller.cuts
+                self.family = dataclasses.replace(smaller.storage, fit="convex")
+                return smaller, False
             if solution is None:
                 # With no duals to go by, refine towards the cusp of the dynamics at e₁ = 0.
                 self.gamma, e = _BOLDER * guess, self.cuts.x
@@ -149,14 +159,14 @@ class Fitter:
                     if self.polished and self._meets(self.polished, target):
                         return self.polished, True
                     self.polished = None
-                history.append(solution.gamma)
+                history.append((smaller := solution).gamma)
                 if history.pop(0) < solution.gamma * (1 + share * self.rtol):
                     return solution, True
                 (x, u), system = solution.cuts, self.problem.system
                 sizes = self.problem.size(x) + solution.gamma**system.p * self.problem.price(u)
                 larger = solution.storage.grow(system, x, solution.weights * sizes)
                 if larger is None:
-                    return solution, not grows(self.family)
+                    return solution, system.order == 1 or not grows(self.family)
             self.family = dataclasses.replace(larger, fit="convex")
             self.cuts = self.cuts.plus(self._spread())
 
@@ -212,7 +222,7 @@ def fit_convex(
 ) -> GainEstimate:
     """The best γ̂ of a linear family, to ``rtol``, or one below ``target`` if that comes first."""
     with progress_bar("upper bound", None, progress, "round") as bar:
-        fitter = Fitter(problem, family, rtol, bar)
+        fitter = Fitter(problem, family, rtol, bar, target)
         _, enough = fitter.grow(target)
         result = fitter.finish(target)
     return dataclasses.replace(result, converged=enough and result.converged)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .._differentiator import Differentiator
 from .._errors import InputError
-from .._precision import require_float64
+from .._precision import check_numbers, require_float64
 from .._storage.base import Storage
 from .._storage.families import as_storage
 from .._systems.scope import problem_of
@@ -36,10 +36,11 @@ def value_function(
     """
     require_float64("value_function")
     problem: Any = problem_of(differentiator, output, "both")
-    e, gamma = jnp.asarray(e, float), jnp.asarray(gamma, float)
-    slope = jax.grad(as_storage(storage, differentiator), 1)(differentiator, e)
     if not isinstance(differentiator, Differentiator):
         raise InputError("value_function is for a Differentiator, with its noise and disturbance")
+    check_numbers(gamma=gamma, e=e, noise=noise)
+    e, gamma = jnp.asarray(e, float), jnp.asarray(gamma, float)
+    slope = jax.grad(as_storage(storage, differentiator), 1)(differentiator, e)
     if disturbance is None:
         disturbance = problem.worst_disturbance(slope[-1], jnp.log(gamma))
     u = problem.given(e, jnp.array([noise, disturbance], float))

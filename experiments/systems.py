@@ -1,0 +1,123 @@
+"""Homogeneous systems that are not the built-in differentiator, and what one can ask of them.
+
+``python -m experiments.systems`` runs the four examples. The command takes the systems too:
+``hdiff bracket --system experiments/systems.py:controller``.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import hdiff_jax as hd
+from hdiff_jax import signed_power
+
+
+def feedback(k: dict, position: jax.Array, speed: jax.Array) -> jax.Array:
+    """Bhat and Bernstein's finite-time law for the double integrator, with the exponent 1/2."""
+    return -k["k1"] * signed_power(position, 1 / 3) - k["k2"] * signed_power(speed, 1 / 2)
+
+
+def controller(k1: float = 1.0, k2: float = 1.0) -> hd.System:
+    """From a disturbing force to the position and the control effort."""
+    return hd.System(
+        lambda k, x, u: [x[1], feedback(k, *x) + u[0]],
+        lambda k, x, u: [x[0], feedback(k, *x)],
+        {"k1": k1, "k2": k2},
+        state_weights=[1.5, 1],
+        input_weights=[0.5],
+        output_weights=[1.5, 0.5],
+        degree=-0.5,
+    )
+
+
+def filtered_differentiator(k1: float = 2.45, k2: float = 1.73, a: float = 3.0) -> hd.System:
+    """The errors at d = −1/2, when the second correction sees the innovation through a filter."""
+
+    def dynamics(k: dict, x: jax.Array, u: jax.Array) -> list:
+        (e1, e2, filtered), (noise, disturbance) = x, u
+        return [
+            e2 - k["k1"] * signed_power(e1 + noise, 2 / 3),
+            disturbance - k["k2"] * signed_power(filtered, 1 / 3),
+            k["a"] * signed_power(e1 + noise - filtered, 2 / 3),
+        ]
+
+    return hd.System(
+        dynamics,
+        lambda k, x, u: x[1],
+        {"k1": k1, "k2": k2, "a": a},
+        state_weights=[1.5, 1, 1.5],
+        input_weights=[1.5, 0.5],
+        output_weights=[1],
+        degree=-0.5,
+    )
+
+
+def by_hand(d: float, L: float, units: tuple = (30.0, 0.02)) -> hd.System:
+    """The usual differentiator's errors, in reverse order and in other units."""
+    k1, k2 = hd.Differentiator(d, L=L).gains
+    params = {"d": d, "k1": k1, "k2": k2, "units": np.array(units)}
+    weights = {"state_weights": [1, 1 - d], "input_weights": [1 - d, 1 + d], "output_weights": [1]}
+    return hd.System(_errors, _speed_error, params, **weights, degree=d)
+
+
+def _errors(k: dict, x: jax.Array, u: jax.Array) -> jax.Array:
+    (e1, e2), d = x[::-1] / k["units"], k["d"]
+    first = e2 - k["k1"] * signed_power(e1 + u[0], 1 / (1 - d))
+    second = u[1] - k["k2"] * signed_power(e1 + u[0], (1 + d) / (1 - d))
+    return jnp.array([second, first]) * k["units"][::-1]
+
+
+def _speed_error(k: dict, x: jax.Array, u: jax.Array) -> jax.Array:
+    return x[0] / k["units"][1]
+
+
+def small_gain() -> float:
+    """The least L at which the small-gain theorem shows the controller stable on estimates.
+
+    The controller's speed is off by the error e₂, and the acceleration that it commands is the
+    differentiator's disturbance. The loop is stable if the product of the two gains is below 1.
+    """
+    loop = hd.System(
+        lambda k, x, u: [x[1], feedback(k, x[0], x[1] + u[0])],
+        lambda k, x, u: feedback(k, x[0], x[1] + u[0]),
+        {"k1": 1.0, "k2": 2.0},
+        state_weights=[1.5, 1],
+        input_weights=[1],
+        output_weights=[0.5],
+        degree=-0.5,
+    )
+    forward = hd.estimate_gain(loop).gamma_hat
+    back = hd.estimate_gain(hd.Differentiator(-0.5), "spline", inputs="disturbance").gamma_hat
+    # From the disturbance alone, the differentiator's gain falls as L⁻³ at d = −1/2.
+    return (forward * back) ** (1 / 3)
+
+
+def one_scaling_for_several_degrees() -> float:
+    """The L with the least product of the paper's estimates at three degrees, plus a penalty."""
+
+    def loss(log_L: jax.Array) -> jax.Array:
+        def gain(d: jax.Array) -> jax.Array:
+            return hd.smoothed_gain(hd.Differentiator(d, L=jnp.exp(log_L)), hd.lyapunov(1, 17))
+
+        return jnp.log(jax.vmap(gain)(jnp.array([-0.6, -0.4, -0.2]))).mean() + 0.1 * jnp.exp(log_L)
+
+    optimizer, log_L = optax.adam(optax.linear_schedule(0.05, 0, 60), b1=0.5), jnp.zeros(())
+    state, gradient = optimizer.init(log_L), jax.jit(jax.grad(loss))
+    for _ in range(60):
+        update, state = optimizer.update(gradient(log_L), state)
+        log_L = optax.apply_updates(log_L, update)
+    return float(jnp.exp(log_L))
+
+
+def main() -> None:
+    print("controller:", hd.bracket(controller()))
+    print("tuned:", hd.bracket(hd.tune(controller(), bounds=(0.2, 5))))
+    print("stable on estimates for L above", small_gain())
+    with jax.enable_x64(True):
+        print("one L for three degrees:", one_scaling_for_several_degrees())
+    print("filtered correction:", hd.bracket(filtered_differentiator(), rtol=0.05))
+
+
+if __name__ == "__main__":
+    main()
