@@ -37,7 +37,7 @@ class _NoSwingError(Exception):
 def resonant_orbit(
     problem: ErrorProblem, storage: Storage, gamma: float
 ) -> tuple[float, np.ndarray] | None:
-    """The gain and rows of the periodic orbit under δ = c·δ*(e) for some c near 1, if there is one."""
+    """The gain and rows of the periodic orbit under δ = c·δ*(e) for a c near 1, if any."""
     slope = jax.grad(storage, 1)
     worst = jax.jit(
         lambda e: problem.worst_disturbance(slope(problem.system, e)[-1], np.log(gamma))
