@@ -40,6 +40,8 @@ _TUNED: dict[tuple[float, int], tuple[Differentiator, float]] = {}
 
 # The peak bound is found with this margin, which leaves it within about 1% of the peak.
 _MARGIN = 0.003
+# Below this step, a wider margin lets the continuous set serve, and saves thousands of images.
+_TINY_STEP = 0.005
 
 # Above order 2, a sample counts as a fault at this multiple of the linear design's largest miss.
 _HIGH_ORDER_LIMIT = 4.0
@@ -141,7 +143,8 @@ def _guarded(plain: Design, unit: Differentiator, progress: bool) -> Design:
         try:
             with progress_bar("peak", None, progress) as bar:
                 problem = Problem(plain, noise, plain.origin["bound"], 1)
-                found = proved_bound(problem, _MARGIN, bar.update)
+                margin = max(_MARGIN, 2.2 * h * (h < _TINY_STEP))
+                found = proved_bound(problem, margin, bar.update)
         except (InputError, ConvergenceError) as reason:
             warnings.warn(f"this design has no peak bound: {reason}", stacklevel=4)
             return plain

@@ -75,7 +75,7 @@ def peak_error(
     (2.7358, 'proved', 2.0)
     """
     design = as_design(design)
-    if dt is not None and dt != design.dt:
+    if dt is not None and positive("dt", dt) != design.dt:
         design = design.replace(dt=dt)
     if noise is None and quantum is None:
         noise = design.origin.get("noise") if design.origin.get("made_by") == "design" else None
