@@ -10,7 +10,7 @@ import numpy as np
 
 from .reference import ALPHA, spow
 
-# The smallest sizes that keep 2e-6 on the reference values and on check_search's first 30 cases.
+# check_search measures the accuracy of these sizes.
 ANGLES, OFFSETS, PEAKS, SIDE, ZOOMS = 48, 16, 6, 9, 12
 # The noise is ±distance from ν = 0, or from ν = −z₁.
 AT_INNOVATION, SIGN = np.array([0.0, 0, 1, 1]), np.array([-1.0, 1, -1, 1])

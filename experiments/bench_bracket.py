@@ -17,12 +17,10 @@ from hdiff_jax._rounding import rounded_down, rounded_up
 from .harness import output_path, print_table, run_python
 
 # Order, d, L, rtol and the polynomial's degree, if it is fixed.
-BY_TOLERANCE = [(2, -0.5, 0.975, rtol, None) for rtol in (0.03, 0.01, 1e-3, 3e-4)]
-BY_TOLERANCE += [(2, d, 1.0, rtol, None) for d in (-0.75, 0.5) for rtol in (0.01, 1e-3)]
-BY_TOLERANCE += [(3, -0.25, 1.0, 0.03, None), (3, -0.25, 1.0, 0.01, None)]
+BY_TOLERANCE = [(2, -0.5, 0.975, rtol, None) for rtol in (0.01, 3e-4)]
+BY_TOLERANCE += [(2, -0.75, 1.0, 1e-3, None), (3, -0.25, 1.0, 0.01, None)]
 BY_TOLERANCE += [(3, -0.5, 1.0, 0.1, None), (3, -0.5, 1.0, 0.01, None), (4, -0.2, 1.0, 0.01, None)]
-BY_BASIS = [(2, -0.2, 1.0, 0.01, 6), (3, -0.2, 1.0, 0.01, 6), (3, -0.2, 1.0, 0.01, 18)]
-BY_BASIS += [(4, -0.2, 1.0, 0.01, 6), (4, -0.2, 1.0, 0.01, 10)]
+BY_BASIS = [(2, -0.2, 1.0, 0.01, 6), (3, -0.2, 1.0, 0.01, 18)]
 HEADER = ["n", "d", "L", "rtol", "basis", "lower", "upper", "gap %", "s", "MB", "worst J"]
 
 

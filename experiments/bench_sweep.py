@@ -1,6 +1,6 @@
-"""Sweeps: speed against NumPy and SciPy, two cores against one, and growth with the grid.
+"""Sweeps: speed against NumPy, two cores against one, and growth with the grid.
 
-``python -m experiments.bench_sweep`` takes about eight minutes, and needs Linux and two idle cores.
+``python -m experiments.bench_sweep`` takes about four minutes, and needs Linux and two idle cores.
 ``--scale 0.05`` shrinks every grid for a trial.
 """
 
@@ -17,7 +17,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from . import reference
+from . import baseline
 from .harness import Run, best_time, print_table, run_hdiff, run_python
 
 A_TILDE = 16.72
@@ -72,20 +72,17 @@ def speeds(points: int, samples: int, folder: str) -> Iterator[tuple]:
     rows = pd.read_csv(Path(folder, "sweep.csv")).sample(samples, random_state=0)
     with on_cores(1):
         start = time.perf_counter()
-        found = [
-            reference.gamma_hat(d, L, a_tilde=A_TILDE, **reference.CHEAPEST)
-            for d, L in rows[["d", "L"]].values
-        ]
-        baseline = (time.perf_counter() - start) / samples
+        found = [baseline.gamma_hat(d, L, a_tilde=A_TILDE) for d, L in rows[["d", "L"]].values]
+        slow = (time.perf_counter() - start) / samples
     apart = np.abs(found / rows.gamma_hat - 1).max()
-    yield f"NumPy and SciPy, 1 core (within {apart:.1e} of the sweep)", 1e3 * baseline, 1.0, ""
+    yield f"NumPy, 1 core (within {apart:.1e} of the sweep)", 1e3 * slow, 1.0, ""
     each = {}
     for cores, devices in ((1, 1), (2, 1), (2, 2)):
         with on_cores(cores):
             run = run_python("-m", __spec__.name, "--warm", points, devices, cache=folder)
         each[cores] = float(run.stdout) / points
         label = "1 core" if cores == 1 else "2 cores" + " as 2 devices" * (devices - 1)
-        yield f"sweep, {label}", 1e3 * each[cores], baseline / each[cores], each[1] / each[cores]
+        yield f"sweep, {label}", 1e3 * each[cores], slow / each[cores], each[1] / each[cores]
 
 
 def tuning(points: int, folder: str) -> Iterator[tuple]:
@@ -115,7 +112,7 @@ def main(scale: float = 1.0) -> None:
         print_table(
             "Time for a point",
             ("method", "ms a point", "times the baseline's speed", "times one core's"),
-            speeds(scaled(3000, 10), scaled(30, 1), folder),
+            speeds(scaled(3000, 10), scaled(1000, 1), folder),
         )
         print_table(
             "Tuning L at each point",

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 import hdiff_jax as hd
 
-from . import reference
+from . import baseline, reference
 from .harness import print_table
 
 
@@ -30,17 +30,21 @@ def random_cases(count: int, seed: int = 0) -> Iterator[tuple]:
 
 
 def main(count: int = 300) -> None:
-    errors = []
+    errors, timed = [], []
     with jax.enable_x64(True):
         for d, alpha, L, beta, a_tilde in tqdm(random_cases(count), total=count, leave=False):
             found = hd.search_gain(hd.Differentiator(d, alpha, L), hd.lyapunov(beta, a_tilde))
             expected = reference.gamma_hat(d, L, alpha, beta, a_tilde, angles=400, offsets=50)
             errors.append(float(found.gamma_hat) / expected - 1)
+            timed.append(baseline.gamma_hat(d, L, alpha, beta, a_tilde) / expected - 1)
             if not abs(errors[-1]) < 1e-6:
                 print("differs:", (d, alpha, L, beta, a_tilde), found.gamma_hat, expected)
-    header = ["cases", "least γ̂/reference − 1", "greatest", "beyond 1e-6"]
-    row = [count, min(errors), max(errors), int(np.sum(~(np.abs(errors) < 1e-6)))]
-    print_table("The usual search against the reference, which is good to 1e-7", header, [row])
+    header = ["search", "cases", "least γ̂/reference − 1", "greatest", "beyond 1e-6"]
+    rows = [
+        [name, count, min(x), max(x), int(np.sum(~(np.abs(x) < 1e-6)))]
+        for name, x in (("`search_gain`", errors), ("baseline", timed))
+    ]
+    print_table("The usual search against the reference, which is good to 1e-7", header, rows)
 
 
 if __name__ == "__main__":

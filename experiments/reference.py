@@ -1,15 +1,12 @@
 """γ̂ for the paper's storage function in NumPy and SciPy, from the paper's expanded formulas.
 
-It shares no code with the package. The tests check against it, and the benchmarks time it.
+It shares no code with the package. The tests check against it; it is thorough, not fast.
 """
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 ALPHA = (3.0, 1.5 * np.sqrt(3.0))
-# The cheapest settings of `gamma_hat` that keep 1e-6 on the cases that are timed. A coarser grid
-# saves nothing, because the polish takes the time.
-CHEAPEST = {"angles": 48, "offsets": 16, "polished": 1, "rtol": 1e-6}
 # d, L, β, ã and γ̂, to eight digits. The proof checker confirms each from both sides.
 REFERENCE = [
     (-0.5, 0.975, 1, 16.72, 4.0480241),

@@ -72,6 +72,31 @@ def _speed_error(k: dict, x: jax.Array, u: jax.Array) -> jax.Array:
     return x[0] / k["units"][1]
 
 
+def random_linear(states: int, inputs: int, seed: int, direct: float = 0.0) -> hd.System:
+    """A stable linear system with as many outputs as inputs; ``direct`` scales its feedthrough."""
+    random = np.random.default_rng(seed)
+    a = random.normal(size=(states, states))
+    a -= (np.linalg.eigvals(a).real.max() + random.uniform(0.1, 1)) * np.eye(states)
+    b, c, d = (
+        random.normal(size=x) for x in [(states, inputs), (inputs, states), (inputs, inputs)]
+    )
+    weights = {
+        f"{k}_weights": [1] * (states if k == "state" else inputs)
+        for k in ("state", "input", "output")
+    }
+    return hd.System(
+        _linear, _linear_output, {"A": a, "B": b, "C": c, "D": direct * d}, **weights, degree=0
+    )
+
+
+def _linear(m: dict, x: jax.Array, u: jax.Array) -> jax.Array:
+    return m["A"] @ x + m["B"] @ u
+
+
+def _linear_output(m: dict, x: jax.Array, u: jax.Array) -> jax.Array:
+    return m["C"] @ x + m["D"] @ u
+
+
 def small_gain() -> float:
     """The least L at which the small-gain theorem shows the controller stable on estimates.
 

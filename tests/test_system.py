@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hdiff_jax as hd
-from experiments.systems import by_hand
+from experiments.systems import by_hand, random_linear
 from hdiff_jax import Status, signed_power
 
 
@@ -25,28 +25,10 @@ def scalar(a=0.5, k=2.0, dynamics=decay, output=state, **changes):
     return hd.System(dynamics, output, {"a": a, "k": k}, **options | changes)
 
 
-def linear_dynamics(m, x, u):
-    return m["A"] @ x + m["B"] @ u
-
-
-def linear_output(m, x, u):
-    return m["C"] @ x + m["D"] @ u
-
-
-def random_linear(n, inputs, seed, direct=0.0):
-    """A stable system, and its H∞ norm."""
-    random = np.random.default_rng(seed)
-    a = random.normal(size=(n, n))
-    a -= (np.linalg.eigvals(a).real.max() + random.uniform(0.1, 1)) * np.eye(n)
-    b, c, d = (random.normal(size=shape) for shape in [(n, inputs), (inputs, n), (inputs, inputs)])
-    matrices = {"A": a, "B": b, "C": c, "D": direct * d}
-    weights = {
-        "state_weights": [1] * n,
-        "input_weights": [1] * inputs,
-        "output_weights": [1] * inputs,
-    }
-    system = hd.System(linear_dynamics, linear_output, matrices, **weights, degree=0)
-    return system, control.norm(control.ss(*matrices.values()), "inf", tol=1e-9, method="scipy")
+def with_norm(*shape):
+    system = random_linear(*shape)
+    plant = control.ss(*(system.params[name] for name in "ABCD"))
+    return system, control.norm(plant, "inf", tol=1e-9, method="scipy")
 
 
 @pytest.mark.parametrize(("a", "k"), [(0.3, 2.0), (0.7, 0.05), (1.0, 3.0), (1.7, 40.0)])
@@ -62,13 +44,13 @@ def test_another_p():
 
 @pytest.mark.parametrize(("seed", "direct"), [(0, 0.0), (1, 0.0), (2, 0.5), (3, 0.5)])
 def test_linear_systems_give_the_h_infinity_norm(seed, direct):
-    system, norm = random_linear(2, 2, seed, direct)
+    system, norm = with_norm(2, 2, seed, direct)
     found = hd.bracket(system, hd.polynomial(2))
     assert found.converged and found.lower <= norm <= found.upper
 
 
 def test_a_linear_system_of_three_states():
-    system, norm = random_linear(3, 1, 0)
+    system, norm = with_norm(3, 1, 0)
     assert norm <= hd.estimate_gain(system, hd.polynomial(2), rtol=1e-3).gamma_hat <= norm * 1.002
 
 
@@ -87,14 +69,14 @@ def test_the_search_finds_the_ridge_beside_a_cusp_that_it_was_not_told_of():
 
 
 def test_the_witness_replays_in_an_independent_integrator(tmp_path):
-    system, _ = random_linear(2, 2, 0)
+    system = random_linear(2, 2, 0)
     witness, m = hd.bracket(system, hd.polynomial(2)).witness, system.params
     witness.save(tmp_path / "w.csv")
     assert (tmp_path / "w.csv").read_text().startswith("t,u1,u2,x1,x2\n")
     table = np.loadtxt(tmp_path / "w.csv", delimiter=",", skiprows=1)
 
     def field(t, z, u):
-        return [*linear_dynamics(m, z[:2], u), np.sum((m["C"] @ z[:2]) ** 2), u @ u]
+        return [*(m["A"] @ z[:2] + m["B"] @ u), np.sum((m["C"] @ z[:2]) ** 2), u @ u]
 
     z = np.append(table[0, 3:], [0, 0])
     for cell in np.split(table, np.flatnonzero(np.diff(table[:, 0]) == 0) + 1):
@@ -146,7 +128,7 @@ def test_a_faulty_system_is_refused(changes, cause):
 
 
 def test_a_growing_oscillation_is_unstable():
-    system = random_linear(2, 2, 0)[0].replace(A=np.array([[0.01, 1], [-1, 0]]))
+    system = random_linear(2, 2, 0).replace(A=np.array([[0.01, 1], [-1, 0]]))
     with pytest.raises(hd.InputError, match="unstable"):
         hd.bracket(system)
 
