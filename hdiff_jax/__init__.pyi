@@ -37,7 +37,6 @@ from ._signals.export import export_c as export_c
 from ._signals.export import export_matlab as export_matlab
 from ._signals.stream import Stream as Stream
 from ._signals.traced import stepper as stepper
-from ._signals.tracking import Tracking as Tracking
 from ._simulation import Simulation as Simulation
 from ._simulation import simulate as simulate
 from ._storage.base import Storage as Storage
