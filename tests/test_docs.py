@@ -53,3 +53,12 @@ def test_the_api_page_lists_the_exports():
     listed = {name for row in rows for name in re.findall(r"`(\w+)[(`]", row)}
     assert listed == set(hd.__all__)
     assert all(getattr(hd, name).__doc__ for name in hd.__all__)
+
+
+def test_the_api_page_lists_the_flags():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    parser = _parser()
+    parsers = [parser, *parser._subparsers._group_actions[0].choices.values()]
+    flags = {flag for one in parsers for action in one._actions for flag in action.option_strings}
+    # The page gives --alpha1 to --alpha4 as a range.
+    assert set(re.findall(r"--\w[\w-]*", text)) == flags - {"-h", "--alpha2", "--alpha3"}
