@@ -153,7 +153,12 @@ def _planar(problem: Problem, rtol: float, tick: Callable[[], Any]) -> tuple[Bou
     margin, bounds = 0.3 * rtol, []
     runs: list[Run] = []
     for _ in range(3):
-        bounds.append(found := proved_bound(problem, margin, tick))
+        try:
+            bounds.append(found := proved_bound(problem, margin, tick))
+        except ConvergenceError:
+            if not bounds:
+                raise
+            break  # The wider bracket still holds.
         gauge = plane_gauge(found.edge @ [1, 1j], problem.model.d)
         runs = _attain(problem, found, gauge, rtol, tick, runs)
         found, run = min(bounds, key=lambda bound: bound.upper), _best(problem, runs)
