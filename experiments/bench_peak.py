@@ -21,7 +21,7 @@ from .harness import print_table, run_hdiff
 from .targets import on_host
 
 DEGREES = (-1, -0.75, -0.5, -0.25, 0, 0.25, 0.5)
-STEPS = (None, 0.02, 0.2, 1.0, 4.0)
+STEPS = (0.02, 4.0, 0.2, 1.0, None)
 
 
 def random_gains(d: float, rng: np.random.Generator) -> hd.Differentiator:
