@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hdiff_jax as hd
-from experiments.systems import by_hand, random_linear
+from experiments.systems import by_hand, controller, random_linear
 from hdiff_jax import Status, signed_power
 
 
@@ -52,6 +52,14 @@ def test_linear_systems_give_the_h_infinity_norm(seed, direct):
 def test_a_linear_system_of_three_states():
     system, norm = with_norm(3, 1, 0)
     assert norm <= hd.estimate_gain(system, hd.polynomial(2), rtol=1e-3).gamma_hat <= norm * 1.002
+
+
+def test_random_controllers_are_bracketed():
+    random, system = np.random.default_rng(0), controller()
+    for k1, k2 in 2 ** random.uniform(-1, 1.5, (3, 2)):
+        found = hd.bracket(system.replace(k1=k1, k2=k2))
+        # A constant force is held by an equal effort, at the position (u/k₁)³.
+        assert np.hypot(1, k1**-2) * 0.99 <= found.lower <= found.upper <= 1.01 * found.lower
 
 
 def test_the_search_finds_the_ridge_beside_a_cusp_that_it_was_not_told_of():

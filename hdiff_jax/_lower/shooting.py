@@ -7,6 +7,7 @@ that the dynamics are smooth and not stiff even next to a cusp.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -27,6 +28,9 @@ _CELLS, _COARSE, _FINE = 96, 4, (13, 29, 64)
 _STEPS, _STRIDES = 500, np.geomspace(0.012, 0.2, 12)
 # The logarithms of the distances that the feedback tries, in an input's scale and over its weight.
 _TRIALS = 0.6 * np.sinh(np.linspace(-4, 2.8, 96))
+# The sign after a stretch, and its fewest steps. Where the input switches rapidly, the feedback can
+# stay on one ray, and only a long stretch that is made to turn finds the swing between two.
+_KINDS = ((-1, _CELLS // 8), (1, _CELLS // 8), (-1, _CELLS - 1))
 # An orbit is closed if its state drifts by less than this, as a share of the way that it travels.
 _CLOSED = 1e-9
 
@@ -114,7 +118,8 @@ def _stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) 
     )
     runs = jax.device_get(_closed_loop(problem, storage, gamma, starts, _STRIDES))
     first = np.arange(_STEPS - _CELLS - 1)[:, None]
-    window, found = first + np.arange(_CELLS + 1), []
+    window = first + np.arange(_CELLS + 1)
+    found: list[list[tuple[float, Orbit]]] = [[] for _ in _KINDS]
     for x, lengths, cusps, distances, value, energies, log_size in zip(*runs, strict=True):
         log_size = log_size[window].cumsum(axis=1) - log_size[window]
         size = np.exp(log_size)[..., None]
@@ -127,16 +132,22 @@ def _stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) 
             np.linalg.norm(np.diff(z, axis=1), axis=-1).cumsum(axis=1)
             + elapsed / elapsed[:, -1:] * 0.1
         )
-        for sign in (1, -1):
+        for kind, (sign, shortest) in enumerate(_KINDS):
             gap = np.linalg.norm(z[:, 1:] - sign * z[:, :1], axis=-1) / np.minimum(way, 2)
-            score = np.nan_to_num(np.minimum(ratio, 1) - gap**2, nan=-np.inf)[:, _CELLS // 8 :]
+            score = np.nan_to_num(np.minimum(ratio, 1) - gap**2, nan=-np.inf)[:, shortest:]
             i, last = np.unravel_index(score.argmax(), score.shape)
-            steps = np.arange(_CELLS) * (last + _CELLS // 8 + 1) // _CELLS
-            at, dilation = i + steps, size[i, steps]
+            steps = np.arange(_CELLS) * (last + shortest + 1) // _CELLS
+            # A long stretch is freed of its growth, which no orbit has.
+            long = shortest > _CELLS / 2
+            at, dilation = i + steps, size[i, steps] ** (not long)
             shares = lengths[at] * dilation[:, 0] ** -system.degree / np.bincount(steps)[steps]
             held = cusps[at], distances[at] * dilation**system.input_weights
-            found.append((score.max(), Orbit(x[i], shares, *held, np.float64(sign))))
-    return [orbit for score, orbit in sorted(found, key=lambda pair: -pair[0]) if score > -1e9]
+            merit = shares.sum() if long and score.max() > -1e9 else score.max()
+            found[kind].append((merit, Orbit(x[i], shares, *held, np.float64(sign))))
+    # The best of each kind comes first, as the others tend to lead to the same orbit.
+    ranked = (enumerate(sorted(kind, key=lambda pair: -pair[0])) for kind in found)
+    order = sorted(itertools.chain(*ranked), key=lambda entry: (entry[0], -entry[1][0]))
+    return [orbit for _, (score, orbit) in order if score > -1e9]
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -207,7 +218,7 @@ def _closed(problem: Problem, orbit: Orbit, rtol: float) -> tuple[float, np.ndar
         jac=part(0, 0),
         method="SLSQP",
         constraints={"type": "eq", "fun": part(1, slice(1, None)), "jac": part(0, slice(1, None))},
-        options={"maxiter": 150, "ftol": rtol * 1e-4},
+        options={"maxiter": 300, "ftol": rtol * 1e-4},
     ).x
     varied = jax.jit(_varied)
     for _ in range(20):

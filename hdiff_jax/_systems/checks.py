@@ -151,7 +151,15 @@ def balance(system: Any) -> dict[str, Any]:
         return np.log(sum(sizes(np.exp(logs), system.input_scales))) + 1e-4 * logs @ logs
 
     logs = minimize(imbalance, np.zeros(system.order), method="Powell", tol=1e-3).x
-    scales = np.exp(logs - logs[0] * system.state_weights / system.state_weights[0])
+    r = system.state_weights
+
+    def unevenness(change: np.ndarray) -> float:
+        # The rates alone, at the same size, so that the units of u and y do not count.
+        moved = np.exp(logs + change - r * np.mean(change / r))
+        return np.log(sizes(moved, system.input_scales)[0] + 1e-300) + 0.02 * change @ change
+
+    logs = logs + minimize(unevenness, 0 * logs, method="Powell", tol=1e-3).x
+    scales = np.exp(logs - logs[0] * r / r[0])
     rate, _, unit = sizes(scales, system.input_scales)
     trials, input_scales = np.geomspace(1e-12, 1e12, 97), []
     for axis in np.eye(len(system.input_weights)):

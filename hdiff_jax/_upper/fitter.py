@@ -137,7 +137,9 @@ class Fitter:
         The flag is False if the family reached its largest size first.
         """
         # A target is worth a longer wait, as a plateau can last two refinements.
-        history = [math.inf] * (1 if target is None else 3)
+        # So is a spline in coordinates that were only balanced, and not chosen for it.
+        balanced = self.problem.output is None and self.problem.system.order == 2
+        history = [math.inf] * (3 if target else 2 if balanced else 1)
         smaller = None
         while True:
             guess, solution = self.gamma, self.settle()
