@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hdiff_jax import Certificate, verify
+from hdiff_jax._rounding import rounded_up
 
 from .harness import Run, print_table, run_hdiff
 
@@ -51,7 +52,7 @@ def measure(folder: str, *flags: object) -> list[object]:
     return [
         *(
             claim.rows()["storage"],
-            f"{result['gamma_hat']:.7g}",
+            rounded_up(result["gamma_hat"], 7),
             repr(claim.gamma),
             result["boxes"],
         ),
