@@ -81,4 +81,6 @@ def tune_convex(objective: BestOfFamily, bar: tqdm, method: Any) -> tuple[GainEs
     path, best, stationary = method(objective, objective.step(variables.start()), bar)
     problem = variables.decode(best.x)[0]
     result = fit_convex(problem, variables.storage, objective.rtol, progress=not bar.disable)
+    # A bound well above the programme's value shows that tuning was misled by too few cuts.
+    stationary = stationary and result.gamma_hat < best.gamma * (1 + 2 * objective.rtol)
     return dataclasses.replace(result, converged=stationary and result.converged), path

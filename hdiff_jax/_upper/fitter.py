@@ -111,7 +111,8 @@ class Fitter:
         for count in range(_MAX_ROUNDS):
             before = self.gamma
             solution, excess = self._round(_ROUGH_STEPS)
-            still = count > 0 and abs(self.gamma / before - 1) < _EXCESS * self.rtol
+            # The value creeps up, so a loose rtol must not take a slow start for the end.
+            still = count > 0 and abs(self.gamma / before - 1) < _EXCESS * min(self.rtol, 0.01)
             if solution is None or excess < _EXCESS or still:
                 break
         return solution
