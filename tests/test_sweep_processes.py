@@ -92,7 +92,7 @@ def assert_single_evaluations(path):
 def test_a_sweep_that_is_killed_and_interrupted_ends_with_the_same_table(
     start, hdiff, hdiff_json, tmp_path
 ):
-    grid = "--d=-0.9:0:10", "--L", "0.3:2:64", "--a-tilde", "16.72"
+    grid = "--d=-0.9:0:10", "--L", "0.3:2:400", "--a-tilde", "16.72"
     out, folder = tmp_path / "t.csv", tmp_path / "t.csv.resume"
     child = start(*grid, "--out", out, "--workers", 1)
     wait_for_chunks(child, folder, 1)
@@ -108,7 +108,7 @@ def test_a_sweep_that_is_killed_and_interrupted_ends_with_the_same_table(
     assert "Traceback" not in err
 
     summary = hdiff_json("sweep", *grid, "--out", out)
-    assert 0 < summary["resumed"] == 640 - summary["computed"] < 640
+    assert 0 < summary["resumed"] == 4000 - summary["computed"] < 4000
     assert out.read_text() == hdiff("sweep", *grid)[1]
     assert len(pd.read_csv(out).drop_duplicates(["d", "L"])) == 640
 

@@ -83,7 +83,7 @@ def differentiator(args: argparse.Namespace) -> Any:
         raise InputError("--param changes a parameter of --system; give that too")
     from .._differentiator import Differentiator
 
-    if "system" in args:
+    if args.command in ("gain", "tune", "bracket"):
         check_order(args)
     return Differentiator(args.d, args.alpha, args.L, order=args.order)
 

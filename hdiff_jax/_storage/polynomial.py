@@ -73,7 +73,7 @@ def _places(order: int, degree: int) -> np.ndarray:
     exponents = _layout(order, degree)[0]
     places = np.full((order,) + (degree + 1,) * (order - 1), -1)
     for i in range(order):
-        places[(i, *np.delete(exponents, i, axis=1).T)] = np.arange(len(exponents)).squeeze()
+        places[(i, *np.delete(exponents, i, axis=1).T)] = np.arange(len(exponents))
     return places
 
 
@@ -82,6 +82,8 @@ def _value(params: dict[str, Any], system: Any, e: Array) -> Array:
     n = system.order
     degree = _degree(n, len(params["coefficients"]))
     rho, u = polar(e / params["scales"], system.state_weights)
+    if n == 1:
+        return rho ** (system.p - system.degree) * params["coefficients"][0]
     largest = jnp.abs(u).argmax()
     is_largest = np.arange(n) == largest
     pivot = (u * is_largest).sum() + (rho == 0)

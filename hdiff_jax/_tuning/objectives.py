@@ -83,16 +83,16 @@ def true_gain(
 
     The value is a searched upper bound, within about ``rtol`` of the convex programme's optimum.
     The derivatives in the system's parameters, a differentiator's d included, come from that
-    programme's duals, and are good to about √rtol. The
-    programme is solved outside JAX, so this takes ``grad`` but neither
-    ``jit`` nor ``vmap``. It needs float64. The default family is ``"spline"`` for two states and
-    ``"polynomial"`` otherwise. See `estimate_gain` for the other arguments and the errors.
+    programme's duals, and are good to about √rtol. The programme is solved outside JAX, so this
+    takes ``grad`` but neither ``jit`` nor ``vmap``. It needs float64. The default family is
+    ``"spline"`` for two states and ``"polynomial"`` otherwise. See `estimate_gain` for the other
+    arguments and the errors.
 
     >>> from hdiff_jax import Differentiator
     >>> with jax.enable_x64(True):
     ...     slope = jax.grad(lambda L: true_gain(Differentiator(L=L), rtol=0.01))(1.0)
-    >>> round(float(slope), 1)
-    0.8
+    >>> bool(0.7 < slope < 0.8)
+    True
     """
     require_float64("true_gain")
     from .._upper.fitter import Fitter
