@@ -110,7 +110,7 @@ def test_a_sweep_that_is_killed_and_interrupted_ends_with_the_same_table(
     summary = hdiff_json("sweep", *grid, "--out", out)
     assert 0 < summary["resumed"] == 4000 - summary["computed"] < 4000
     assert out.read_text() == hdiff("sweep", *grid)[1]
-    assert len(pd.read_csv(out).drop_duplicates(["d", "L"])) == 640
+    assert len(pd.read_csv(out).drop_duplicates(["d", "L"])) == 4000
 
 
 def test_workers_end_with_a_parent_that_is_killed(start, tmp_path):
