@@ -24,6 +24,8 @@ from ._upper.result import RTOL_RANGE, GainEstimate, Status
 
 # Further searches for the input, and the least gap that suggests a better orbit than was found.
 _RESTARTS, _SUSPECT_GAP = 8, 0.005
+# The most orbits that are tried for a System, for each storage function.
+_SHOTS = 12
 # At d = 0 a family is fitted only if every pole decays at this share of the fastest one's rate.
 _WELL_DAMPED = 0.01
 
@@ -195,8 +197,8 @@ def _shot(problem: Problem, upper: GainEstimate, rtol: float, progress: bool, be
     from ._lower.shooting import shoot
 
     given = as_arrays((problem, upper.storage, upper.gamma_hat, upper.worst_point[0]))
-    with progress_bar("input", _RESTARTS, progress, "orbit") as bar:
-        for lower, rows in itertools.islice(shoot(*given, rtol), _RESTARTS):
+    with progress_bar("input", _SHOTS, progress, "orbit") as bar:
+        for lower, rows in itertools.islice(shoot(*given, rtol), _SHOTS):
             bar.update()
             if lower > (0 if best is None else best.lower):
                 best = as_witness(problem, lower, rows)

@@ -145,7 +145,14 @@ def _stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) 
             merit = shares.sum() if long and score.max() > -1e9 else score.max()
             found[kind].append((merit, Orbit(x[i], shares, *held, np.float64(sign))))
     # The best of each kind comes first, as the others tend to lead to the same orbit.
-    ranked = (enumerate(sorted(kind, key=lambda pair: -pair[0])) for kind in found)
+    # Long stretches differ more, and get twice the turns.
+    ranked = (
+        [
+            (rank / (1 + (shortest > _CELLS / 2)), pair)
+            for rank, pair in enumerate(sorted(kind, key=lambda pair: -pair[0]))
+        ]
+        for kind, (_, shortest) in zip(found, _KINDS, strict=True)
+    )
     order = sorted(itertools.chain(*ranked), key=lambda entry: (entry[0], -entry[1][0]))
     return [orbit for _, (score, orbit) in order if score > -1e9]
 

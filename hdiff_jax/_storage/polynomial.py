@@ -131,7 +131,9 @@ class _Polynomial(Storage):
 
     def padded(self) -> Self:
         order, degree = self._shape()
-        lift = _lift(order, degree, max(degree, _DEGREES[order][-1]))
+        # At order 4 the highest degree is so dear that a second compilation pays.
+        highest = 8 if order == 4 and degree <= 8 else max(degree, _DEGREES[order][-1])
+        lift = _lift(order, degree, highest)
         return self.with_coefficients(lift @ self.coefficients)
 
     def basis(self, system: Any, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:

@@ -42,6 +42,8 @@ class BestOfFamily:
         self.steps = 16 if variables.free == ("L",) else 40
         silent = progress_bar("", None, False)
         self.fitter = Fitter(variables.problem, variables.storage, rtol, silent)
+        # The value creeps up to its limit, and one that is taken too early passes for a gain.
+        self.fitter.settled = min(rtol, 0.01)
         self.grown_at: np.ndarray | None = None
 
     def optimizer(self, steps: int) -> Any:

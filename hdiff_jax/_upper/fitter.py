@@ -50,6 +50,7 @@ class Fitter:
     ) -> None:
         self.problem, self.family = as_arrays(problem), family.start(problem.system)
         self.rtol, self.bar = rtol, bar
+        self.settled = rtol  # the tolerance of `settle`
         self.random = np.random.default_rng(0)
         self.gamma, self.margin = guess or _first_guess(problem), _MARGIN * rtol
         self.cuts = self._spread()
@@ -111,8 +112,7 @@ class Fitter:
         for count in range(_MAX_ROUNDS):
             before = self.gamma
             solution, excess = self._round(_ROUGH_STEPS)
-            # The value creeps up, so a loose rtol must not take a slow start for the end.
-            still = count > 0 and abs(self.gamma / before - 1) < _EXCESS * min(self.rtol, 0.01)
+            still = count > 0 and abs(self.gamma / before - 1) < _EXCESS * self.settled
             if solution is None or excess < _EXCESS or still:
                 break
         return solution
