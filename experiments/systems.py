@@ -141,7 +141,8 @@ def main() -> None:
     print("stable on estimates for L above", small_gain())
     with jax.enable_x64(True):
         print("one L for three degrees:", one_scaling_for_several_degrees())
-    print("filtered correction:", hd.bracket(filtered_differentiator(), rtol=0.05))
+    found = hd.estimate_gain(filtered_differentiator(), hd.polynomial(6), rtol=0.05)
+    print("filtered correction:", found)
 
 
 if __name__ == "__main__":
