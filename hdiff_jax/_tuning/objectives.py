@@ -77,20 +77,20 @@ def true_gain(
     *,
     output: int | None = None,
     inputs: Inputs = "both",
-    rtol: float = 0.001,
+    rtol: float = 2e-4,
 ) -> Array:
     """The least γ̂ of a linear family, for ``grad``: the true gain, if the family is rich enough.
 
     The value is a searched upper bound, within about ``rtol`` of the convex programme's optimum.
     The derivatives in the system's parameters, a differentiator's d included, come from that
-    programme's duals, and are good to about √rtol. The programme is solved outside JAX, so this
-    takes ``grad`` but neither ``jit`` nor ``vmap``. It needs float64. The default family is
-    ``"spline"`` for two states and ``"polynomial"`` otherwise. See `estimate_gain` for the other
-    arguments and the errors.
+    programme's duals. They are good to about 1% at the default ``rtol``, and can be 15% off at
+    0.001 and above. The programme is solved outside JAX, so this takes ``grad`` but neither
+    ``jit`` nor ``vmap``. It needs float64. The default family is ``"spline"`` for two states and
+    ``"polynomial"`` otherwise. See `estimate_gain` for the other arguments and the errors.
 
     >>> from hdiff_jax import Differentiator
     >>> with jax.enable_x64(True):
-    ...     slope = jax.grad(lambda L: true_gain(Differentiator(L=L), rtol=0.01))(1.0)
+    ...     slope = jax.grad(lambda L: true_gain(Differentiator(L=L)))(1.0)
     >>> bool(0.7 < slope < 0.8)
     True
     """
