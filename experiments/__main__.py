@@ -11,6 +11,7 @@ NAMES = (
     "bench_gain",
     "bench_bracket",
     "bench_system",
+    "systems",
     "bench_proof",
     "check_proof",
     "bench_peak",

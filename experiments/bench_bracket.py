@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from hdiff_jax._rounding import rounded_down, rounded_up
+from hdiff_jax._bounds import rounded_down, rounded_up
 
 from .harness import output_path, print_table, run_python
 

@@ -15,10 +15,9 @@ import numpy as np
 
 import hdiff_jax as hd
 
-from .harness import print_table
+from .harness import DOCS, print_table
 from .targets import on_avr
 
-DOCS = Path(__file__).parents[1] / "docs"
 DT = 0.002
 
 ALPHA_BETA = """

@@ -36,14 +36,9 @@ def commands() -> Iterator[tuple]:
     for line in COMMANDS:
         with tempfile.TemporaryDirectory() as cache:
             cold, again = (run_hdiff(*line.split(), cache=cache) for _ in range(2))
-        floor = run_python("-c", "import jax").seconds
-        yield (
-            f"`hdiff {line}`",
-            cold.seconds,
-            again.seconds,
-            again.seconds / floor,
-            round(cold.megabytes),
-        )
+            best = min(again.seconds, run_hdiff(*line.split(), cache=cache).seconds)
+        floor = min(run_python("-c", "import jax").seconds for _ in range(3))
+        yield f"`hdiff {line}`", cold.seconds, best, best / floor, cold.megabytes
 
 
 def main() -> None:

@@ -1,11 +1,10 @@
 """The peak error: gaps, witnesses through C, runs against the bound, designs, time and memory.
 
-python -m experiments.bench_peak [order2] [designs] [order3]
+python -m experiments.bench_peak [random] [commands] [designs]
 """
 
 import itertools
 import json
-import resource
 import sys
 import tempfile
 import time
@@ -15,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import hdiff_jax as hd
+from hdiff_jax._bounds import rounded_down, rounded_up
 
 from .bench_signals_design import random_inputs, sampled_errors
 from .harness import print_table, run_hdiff
@@ -22,6 +22,9 @@ from .targets import on_host
 
 DEGREES = (-1, -0.75, -0.5, -0.25, 0, 0.25, 0.5)
 STEPS = (0.02, 4.0, 0.2, 1.0, None)
+# Levant's gains at orders 2 and 3, and the default ones at order 3.
+COMMANDS = [f"--d -1 --alpha 1.5,1.1{dt}" for dt in ("", " --dt 0.02", " --dt 0.2")]
+COMMANDS += [f"--d -1 --alpha 2,2.12,1.1{dt}" for dt in ("", " --dt 0.1")] + ["--d -0.2 --order 3"]
 
 
 def random_gains(d: float, rng: np.random.Generator) -> hd.Differentiator:
@@ -59,24 +62,17 @@ def gaps(folder: Path) -> Iterator[list[object]]:
         yield [*row, max(seconds), max(replays, default=""), max(runs, default="")]
 
 
-def command(*argv: object) -> tuple[dict, float, float]:
+def command(*argv: object) -> tuple[dict, float, int]:
     """The result, CPU seconds and megabytes of a new process with nothing cached."""
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     done = run_hdiff(*argv, "--bound", 1, "--json")
-    seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-    return json.loads(done.stdout), seconds, done.megabytes
+    return json.loads(done.stdout), done.cpu, done.megabytes
 
 
-def brackets(*cases: str) -> None:
-    runs = ((flags, *command("peak", "--noise", 1, *flags.split())) for flags in cases)
-    print_table(
-        "hdiff peak, at N = D = 1",
-        ["flags", "lower", "upper", "gap (%)", "CPU (s)", "MB"],
-        (
-            [flags, out["lower"], out["upper"], 100 * out["gap"], *cost]
-            for flags, out, *cost in runs
-        ),
-    )
+def brackets(*cases: str) -> Iterator[list[object]]:
+    for flags in cases:
+        out, *cost = command("peak", "--noise", 1, *flags.split())
+        bounds = rounded_down(out["lower"], 4), rounded_up(out["upper"], 4), out["evidence"]
+        yield [f"`{flags}`", *bounds, f"{100 * out['gap']:.2g}", *cost]
 
 
 def designs() -> Iterator[list[object]]:
@@ -86,34 +82,21 @@ def designs() -> Iterator[list[object]]:
         differentiator = hd.Differentiator(out["d"], out["gains"])
         noises = np.geomspace(out["origin"].get("lowest_noise", 1), 1, 5 if ":" in flags else 1)
         peaks = [hd.peak_error(differentiator, noise, 1, dt=out["dt"]) for noise in noises]
-        yield [
-            flags,
-            float(out["d"]),
-            out["peak_bound"],
-            max(p.upper / p.floor for p in peaks),
-            *cost,
-        ]
+        bounds = out["peak_bound"], max(peak.upper / peak.floor for peak in peaks)
+        yield [f"`{flags}`", float(out["d"]), *(rounded_up(x, 4) for x in bounds), *cost]
 
 
 def main(*parts: str) -> None:
-    if not parts or "order2" in parts:
-        header = [
-            "dt/T",
-            "worst gap (%)",
-            "median CPU (s)",
-            "longest",
-            "C replay off by",
-            "bang-bang",
-        ]
+    if not parts or "random" in parts:
+        header = ["dt/T", "worst gap %", "median CPU s", "longest", "C replay off by", "bang-bang"]
         with tempfile.TemporaryDirectory() as folder:
             print_table("Random gains at order 2, two for each d", header, gaps(Path(folder)))
-        brackets(*(f"--d -1 --alpha 1.5,1.1{dt}" for dt in ("", " --dt 0.02", " --dt 0.2")))
+    if not parts or "commands" in parts:
+        header = ["flags", "lower", "upper", "evidence", "gap %", "CPU s", "MB"]
+        print_table("hdiff peak, at N = D = 1", header, brackets(*COMMANDS))
     if not parts or "designs" in parts:
-        header = ["flags", "d", "peak bound", "worst proved / floor", "CPU (s)", "MB"]
+        header = ["flags", "d", "`peak_bound`", "worst proved peak / floor", "CPU s", "MB"]
         print_table("hdiff design, at D = 1", header, designs())
-    if not parts or "order3" in parts:
-        levant = "--d -1 --alpha 2,2.12,1.1"
-        brackets(levant, f"{levant} --dt 0.1", "--d -0.2 --order 3")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ comma.ai's comma2k19 data set.
 """
 
 import argparse
-import os
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -187,9 +186,7 @@ def speed() -> None:
             np.savetxt(path := Path(folder) / "log.csv", np.c_[t, x], "%.9g", ",")
             rows.append([count])
             for flags in ([], ["--auto"], ["--offline"]):
-                before = sum(os.times()[2:4])
-                run_hdiff("diff", path, *flags)
-                rows[-1].append(round(sum(os.times()[2:4]) - before, 1))
+                rows[-1].append(round(run_hdiff("diff", path, *flags).cpu, 1))
     title = "CPU seconds of hdiff diff, with start-up and compilation"
     print_table(title, ["rows", "default", "--auto", "--offline"], rows)
 

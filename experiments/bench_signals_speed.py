@@ -5,19 +5,16 @@ python -m experiments.bench_signals_speed [--rows 10000000]
 
 import argparse
 import ctypes
-import os
 import subprocess
 import tempfile
-import time
-import timeit
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 import hdiff_jax as hd
 
-from .harness import print_table, run_hdiff, run_python
+from .harness import best_time, print_table, run_hdiff, run_python
 
 DT = 0.001
 COUNT = 2**18
@@ -40,25 +37,12 @@ def signal(count: int, start: int = 0) -> np.ndarray:
     return np.sin(3 * DT * (start + np.arange(count))) + noise
 
 
-def best_time(work: Callable[[], object], repeats: int = 5) -> float:
-    """The least CPU time of several runs, in seconds."""
-    return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
-
-
-def children_time() -> float:
-    """The CPU time of all finished subprocesses."""
-    return sum(os.times()[2:4])
-
-
 def step_times(order: int, kind: str, folder: Path) -> list[object]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    x, steps, differentiator = (
-        signal(COUNT),
-        np.full(COUNT, DT),
-        hd.Differentiator(L=3, order=order),
-    )
+    x, steps = signal(COUNT), np.full(COUNT, DT)
+    differentiator = hd.Differentiator(L=3, order=order)
     design = hd.Design(differentiator, method="explicit" if kind == "explicit" else "implicit")
     if kind == "tracking":
         design = design.with_tracking(1e-3, limit=0.1)
@@ -81,10 +65,11 @@ def step_times(order: int, kind: str, folder: Path) -> list[object]:
         lambda: scan(x, steps).block_until_ready(),
     ]
     # Taking turns exposes all three to the same load.
-    c, arrays, scanned = np.min([[best_time(run, 1) for run in runs] for _ in range(15)], axis=0)
+    times = [[best_time(run, 1, cpu=True) for run in runs] for _ in range(15)]
+    c, arrays, scanned = np.min(times, axis=0)
     np.testing.assert_allclose(runs[1](), in_c(), atol=1e-6)
     stream, few = hd.Stream(design, DT), x[:2000].tolist()
-    loop = best_time(lambda: [stream.update(sample) for sample in few]) / len(few)
+    loop = best_time(lambda: [stream.update(sample) for sample in few], cpu=True) / len(few)
     return [kind, order, c / COUNT * 1e9, arrays / c, scanned / c, loop * 1e6]
 
 
@@ -99,19 +84,16 @@ def file_rows(counts: list[int], folder: Path) -> Iterator[list[object]]:
                 file.writelines(f"{1.7e9 + k * DT:.3f},{value:.6f}\n" for k, value in rows)
         if count == counts[0]:
             run_hdiff("diff", log, cache=cache)
-        clock = [children_time()]
         ours = run_hdiff("diff", log, "--out", out, cache=cache)
-        clock.append(children_time())
         pandas = run_python("-c", copy, log, out)
-        seconds = np.diff([*clock, children_time()])
-        yield [count, seconds[0], ours.megabytes, seconds[1], pandas.megabytes]
+        yield [count, ours.cpu, ours.megabytes, pandas.cpu, pandas.megabytes]
 
 
 def array_times(count: int) -> list[object]:
     x = signal(count)
     design = hd.fit(x, DT)
-    running = best_time(lambda: hd.differentiate(x, DT, design), 2)
-    return [count, best_time(lambda: hd.fit(x, DT), 1), running]
+    running = best_time(lambda: hd.differentiate(x, DT, design), 2, cpu=True)
+    return [count, best_time(lambda: hd.fit(x, DT), 1, cpu=True), running]
 
 
 def main() -> None:

@@ -1,30 +1,33 @@
-"""What the experiments share: timing, peak memory, tables and the output folder."""
+"""What the experiments share: timing, peak memory, tables and the output folders."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 OUT = Path(__file__).parent / "out"
+DOCS = Path(__file__).parents[1] / "docs"
 
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 _METER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 status = subprocess.call(sys.argv[1:])
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print("", time.perf_counter() - start, peak, file=sys.stderr)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print("", time.perf_counter() - start, sum(used[:2]), used.ru_maxrss, file=sys.stderr)
 sys.exit(status)
 """
 
 
 class Run(NamedTuple):
     seconds: float
-    megabytes: float
+    cpu: float  # seconds, of all processes
+    megabytes: int  # of the largest
     stdout: str
 
 
@@ -34,14 +37,10 @@ def output_path(name: str) -> Path:
     return OUT / name
 
 
-def best_time(work: Callable[[], object], repeats: int = 5) -> float:
-    """The shortest of several runs, in seconds."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def best_time(work: Callable[[], object], repeats: int = 5, cpu: bool = False) -> float:
+    """The shortest of several runs, in seconds on the clock or of the ``cpu``."""
+    timer = time.process_time if cpu else time.perf_counter
+    return min(timeit.repeat(work, timer=timer, repeat=repeats, number=1))
 
 
 def run_python(*argv: object, cache: str | None = None) -> Run:
@@ -52,8 +51,8 @@ def run_python(*argv: object, cache: str | None = None) -> Run:
         done = subprocess.run(command, env=env, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{' '.join(command[3:])} failed:\n{done.stderr}")
-    seconds, peak = map(float, done.stderr.split()[-2:])
-    return Run(seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), done.stdout)
+    seconds, cpu, peak = map(float, done.stderr.split()[-3:])
+    return Run(seconds, cpu, int(peak) >> (20 if sys.platform == "darwin" else 10), done.stdout)
 
 
 def run_hdiff(*argv: object, cache: str | None = None) -> Run:

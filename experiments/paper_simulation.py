@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hdiff_jax import Differentiator, plot_simulation, simulate
-from hdiff_jax._plots.figure import new_figure
 
 PRINTED_L, MATCHING_L = 0.975, 1.05
 
@@ -26,7 +25,7 @@ def printed_and_computed() -> Iterator[tuple[str, float, float]]:
 
 def error_figure() -> Figure:
     """y(t) over the first two periods, for half, once and twice the best scaling."""
-    figure = new_figure(6.4, 3.6)
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     ax = figure.subplots()
     for factor, name in ((0.5, "L*/2"), (1, "L*"), (2, "2L*")):
         run = simulate(Differentiator(L=factor * MATCHING_L))
@@ -40,7 +39,7 @@ def quotient_figure() -> Figure:
     """Each quotient of a dilated run over that of the original, with the law that it follows."""
     diff = Differentiator(L=MATCHING_L)
     kappas, line = 2.0 ** np.arange(-3, 4), np.geomspace(1 / 8, 8)
-    figure = new_figure(6.4, 3.6)
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     ax = figure.subplots()
     for name, law, power, quotient, marker, options in (
         (r"$\mathcal{L}_2$, noise alone", r"$\kappa^d$", diff.d, "ratio_l2", "o", {"amplitude": 0}),

@@ -3,14 +3,12 @@
 python -m experiments.peak_pictures
 """
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.figure import Figure
 
 import hdiff_jax as hd
 
-DOCS = Path(__file__).parent.parent / "docs"
+from .harness import DOCS
 
 
 def noise_range() -> Figure:

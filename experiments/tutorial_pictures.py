@@ -1,12 +1,10 @@
 """The pictures of docs/tutorial.md, and the figures that it quotes."""
 
-from pathlib import Path
-
 from matplotlib.figure import Figure
 
 import hdiff_jax as hd
 
-DOCS = Path(__file__).parent.parent / "docs"
+from .harness import DOCS
 
 
 def main() -> None:

@@ -20,13 +20,13 @@ from ._lower.witness import worst_case_input as worst_case_input
 from ._peak.peak import peak_error as peak_error
 from ._peak.result import Peak as Peak
 from ._plots.gain import plot_level_sets as plot_level_sets
-from ._plots.gain import plot_tuning as plot_tuning
 from ._plots.gain import plot_value_function as plot_value_function
 from ._plots.peak import plot_peak as plot_peak
 from ._plots.scaling import plot_scaling as plot_scaling
 from ._plots.signals import plot_signal as plot_signal
 from ._plots.simulation import plot_simulation as plot_simulation
 from ._plots.sweep import plot_sweep as plot_sweep
+from ._plots.tuning import plot_tuning as plot_tuning
 from ._plots.witness import plot_witness as plot_witness
 from ._proof.certificate import Certificate as Certificate
 from ._proof.checker import Verdict as Verdict
@@ -58,3 +58,5 @@ from ._tuning.tune import tune as tune
 from ._upper.result import GainEstimate as GainEstimate
 from ._upper.result import Status as Status
 from ._upper.value import value_function as value_function
+
+__version__: str

@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from ._bounds import Bounds, rounded_down, rounded_up
 from ._errors import ConvergenceError, within
 from ._estimate import estimate
 from ._lower.orbits import worst_orbit
 from ._lower.witness import Witness, as_witness
 from ._precision import as_arrays, as_plain, in_float64
 from ._progress import progress_bar
-from ._rounding import rounded_down, rounded_up
 from ._storage.base import Storage, grows
 from ._storage.families import checked_storage
-from ._systems.errors import ErrorProblem
-from ._systems.linear import hinf_norm, linear_peak, riccati, worst_sinusoid
+from ._systems.linear import hinf_norm, riccati, sinusoid_rows, worst_sinusoid
 from ._systems.problem import Problem
-from ._systems.scope import check_stable, problem_of
+from ._systems.scope import problem_of
 from ._upper.result import RTOL_RANGE, GainEstimate, Status
 
 # Further searches for the input, and the least gap that suggests a better orbit than was found.
@@ -31,7 +30,7 @@ _WELL_DAMPED = 0.01
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Bracket:
+class Bracket(Bounds):
     """lower ≤ γ ≤ upper.
 
     Attributes:
@@ -55,25 +54,12 @@ class Bracket:
         return self.estimate.gamma_hat
 
     @property
-    def gap(self) -> float:
-        """upper/lower − 1."""
-        return self.upper / self.lower - 1
-
-    @property
-    def converged(self) -> bool:
-        """Whether the gap is within ``rtol``. Both bounds hold either way."""
-        return self.gap <= self.rtol
-
-    @property
     def differentiator(self) -> Any:
         """The differentiator or `System` that was analysed."""
         return self.estimate.differentiator
 
     def __repr__(self) -> str:
-        return (
-            f"Bracket(lower={rounded_down(self.lower, 6)}, upper={rounded_up(self.upper, 6)}, "
-            f"gap={self.gap:.3g}, converged={self.converged}, {self.differentiator!r})"
-        )
+        return f"{super().__repr__()[:-1]}, {self.differentiator!r})"
 
 
 @in_float64
@@ -96,10 +82,10 @@ def bracket(
     >>> found.lower < 1.8544 < found.upper and found.converged
     True
     """
-    problem, rtol = problem_of(differentiator, output, "both"), within("rtol", rtol, *RTOL_RANGE)
+    problem, rtol = problem_of(differentiator, output), within("rtol", rtol, *RTOL_RANGE)
     family = checked_storage(storage, problem.system, tight=True)
-    check_stable(problem)
-    bound = _of_differentiator if isinstance(problem, ErrorProblem) else _of_system
+    problem.check()
+    bound = _of_differentiator if problem.is_differentiator else _of_system
     if storage is None and bound is _of_differentiator and problem.system.d == 0:
         bound = _of_linear
     witness, upper = bound(problem, family, rtol, progress)
@@ -152,7 +138,7 @@ def _of_linear(
             if upper.gamma_hat <= witness.lower * (1 + rtol):
                 return witness, upper
     gamma = hinf_norm(problem.system, output=output) * (1 + rtol / 100)
-    rows = worst_sinusoid(gains, peak := linear_peak(gains, output))
+    rows = sinusoid_rows(gains, peak := worst_sinusoid(gains, output))
     try:
         storage = Storage(_quadratic, riccati(gains, output, gamma), name="quadratic")
     except (np.linalg.LinAlgError, ValueError):

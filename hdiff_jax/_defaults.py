@@ -4,6 +4,9 @@ import math
 
 DEGREE = -0.5
 
+# The search for the gain covers a sphere, which at a fifth order would need millions of states.
+MAX_GAIN_ORDER = 4
+
 # Order 2 is the example of Voß, Moreno and Reger, and order 3 extends it. Orders 4 and 5 are
 # Levant's gains for d = -1, which are also Hurwitz at d = 0.
 ALPHA: dict[int, tuple[float, ...]] = {

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import _defaults
-from ._errors import InputError, finite, positive, whole
+from ._errors import InputError, finite, instance, positive, whole
 from ._homogeneous.algebra import signed_power
 from ._precision import is_traced
 
@@ -51,7 +51,8 @@ class Differentiator:
     ) -> None:
         if alpha is None:
             known = _defaults.ALPHA
-            alpha = known[whole("order", 2 if order is None else order, min(known), max(known))]
+            name, n = "without alpha, order", 2 if order is None else order
+            alpha = known[whole(name, n, min(known), max(known))]
         alpha = jnp.asarray(alpha) if is_traced(alpha) else _checked_alpha(alpha)
         if order is not None and order != len(alpha):
             raise InputError(f"order {order} needs {order} values in alpha, got {len(alpha)}")
@@ -132,6 +133,14 @@ class Differentiator:
         new = object.__new__(cls)
         new.__dict__.update(zip(("d", "alpha", "L"), leaves, strict=True))
         return new
+
+
+def differentiator_of(holder: Any, expected: str = "a Differentiator") -> Differentiator:
+    """A differentiator, or the one that a design or a result holds."""
+    holder = getattr(holder, "design", holder)
+    if getattr(holder, "filter_order", 0):
+        raise InputError("a filtering differentiator is not analysed; it can only be run")
+    return instance(getattr(holder, "differentiator", holder), Differentiator, expected)
 
 
 def _checked_alpha(alpha: Any) -> np.ndarray:

@@ -1,7 +1,10 @@
-"""The package's two exceptions, and the checks on plain numbers that raise them."""
+"""The package's two exceptions, its warnings, and the checks on plain arguments."""
 
 import math
 import numbers
+import sys
+import warnings
+from collections.abc import Collection
 from typing import Any
 
 
@@ -13,13 +16,40 @@ class ConvergenceError(RuntimeError):
     """The input is admissible, but no trustworthy result was reached (exit status 3)."""
 
 
+def warn(message: str) -> None:
+    """Warn at the first frame outside the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+def instance(value: Any, kind: Any, expected: str) -> Any:
+    """``value``, if it is of this ``kind``."""
+    if not isinstance(value, kind):
+        raise InputError(f"expected {expected}, got {type(value).__name__}")
+    return value
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    """``value``, if it is among the ``choices``, which are text or None."""
+    if not isinstance(value, str | None) or value not in choices:
+        listed = " or ".join(map(repr, choices))
+        raise InputError(f"{name} must be {listed}, got {value!r:.60}")
+    return value
+
+
+def real(name: str, value: Any) -> float:
+    """``value`` as a float."""
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be one number, got {value!r:.60}") from None
+
+
 def finite(name: str, value: Any) -> float:
     """``value`` as a finite float."""
-    try:
-        number = float(value)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{name} must be one number, got {value!r}") from None
-    if not math.isfinite(number):
+    if not math.isfinite(number := real(name, value)):
         raise InputError(f"{name} must be finite, got {number}")
     return number
 
@@ -45,3 +75,8 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high}, got {value!r}")
     return int(value)
+
+
+def output_index(output: Any, order: int) -> int:
+    """Which derivative's error is meant, by default the last. This is also its index in e."""
+    return order - 1 if output is None else whole("output", output, 0, order - 1)

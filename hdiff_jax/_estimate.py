@@ -3,19 +3,16 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from ._errors import within
 from ._precision import as_arrays, in_float64, require_float64
-from ._storage.base import Storage, is_built_in
-from ._storage.checks import symmetry_faults
+from ._storage.base import Storage
 from ._storage.families import checked_storage, given_member
 from ._systems.problem import Inputs, Problem
-from ._systems.scope import check_stable, problem_of
+from ._systems.scope import problem_of
 from ._upper.blocks import search_whole
 from ._upper.confirm import checked_estimate
-from ._upper.result import RTOL_RANGE, GainEstimate, Status
-from ._upper.search import bisect
+from ._upper.result import RTOL_RANGE, GainEstimate
 
 
 @in_float64
@@ -57,7 +54,7 @@ def estimate_gain(
     """
     problem = problem_of(differentiator, output, inputs)
     storage, rtol = checked_storage(storage, problem.system), within("rtol", rtol, *RTOL_RANGE)
-    check_stable(problem)
+    problem.check()
     return estimate(problem, storage, rtol, progress)
 
 
@@ -68,7 +65,7 @@ def estimate(
     if storage.fit == "convex":
         from ._upper.fitter import fit_convex
 
-        return fit_convex(problem, storage, rtol, target=target, progress=progress)
+        return fit_convex(problem, storage, rtol, progress, target)
     if storage.fit == "descent":
         from ._tuning.smoothed import fit_by_descent
 
@@ -105,11 +102,6 @@ def search_gain(
 def _search(problem: Problem, storage: Storage) -> GainEstimate:
     system = problem.system
     storage = storage.complete(system)
-    peaks, converged, _ = search_whole(problem, storage)
-    gamma, status, *point = bisect(problem, storage, peaks, converged)
-    if not is_built_in(storage):
-        faulty = symmetry_faults(storage, system).any()
-        gamma = jnp.where(faulty, jnp.inf, gamma)
-        status = jnp.where(faulty, int(Status.NOT_HOMOGENEOUS), status)
+    gamma, status, *point = search_whole(problem, storage)[1]
     channels = problem.output, problem.inputs
     return GainEstimate(gamma, status, problem.worst_point(*point), system, storage, *channels)

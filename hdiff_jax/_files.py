@@ -1,9 +1,10 @@
-"""Users' paths, and writing files so that a failure leaves the old content in place."""
+"""Users' files: reading within a limit, and writing so that a failure leaves the old content."""
 
+import io
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -24,6 +25,23 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """All of a file or pipe, of at most ``limit`` bytes."""
+    content = io.BytesIO()
+    try:
+        size = as_path(path).stat().st_size
+        with as_path(path).open("rb") as file:
+            # A pipe has no size until it has been read.
+            while size <= limit and content.write(file.read(2**20)):
+                size = content.tell()
+    except OSError as error:
+        raise InputError(f"cannot read the file: {error.strerror}") from None
+    if size > limit:
+        most = f"{limit / 2**30:g} GiB; split it" if limit >= 2**30 else f"{limit / 2**20:g} MiB"
+        raise InputError(f"the file is larger than the limit of {most}")
+    return content.getvalue()
+
+
 def check_writable(path: PathLike, *others: PathLike | None) -> None:
     """Refuse, before any long work, a path that cannot be written or is one of ``others``."""
     target = as_path(path)
@@ -41,12 +59,8 @@ def check_writable(path: PathLike, *others: PathLike | None) -> None:
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"the folder {target.parent} is not writable; choose another")
     for other in (as_path(other) for other in (*others, *command_inputs) if other is not None):
-        both_exist = target.exists() and os.path.exists(other)
-        if (
-            target.samefile(other)
-            if both_exist
-            else str(target.resolve()) == os.path.realpath(other)
-        ):
+        linked = target.exists() and os.path.exists(other) and target.samefile(other)
+        if linked or os.path.realpath(target) == os.path.realpath(other):
             raise InputError(f"writing {target} would overwrite {other}; choose another name")
 
 
@@ -116,3 +130,14 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_numbers(path: PathLike, header: Iterable[str], rows: Iterable[Iterable[float]]) -> None:
+    """Write a CSV file with every digit."""
+    lines = [header, *(map(repr, row) for row in rows)]
+    write_text(path, "".join(",".join(line) + "\n" for line in lines))
+
+
+def as_cell(text: str) -> str:
+    """A user's text for a CSV file. A spreadsheet would run one that starts like a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@")) else text

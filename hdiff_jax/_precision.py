@@ -47,15 +47,10 @@ def as_plain(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.asarray(x).item(), tree)
 
 
-def named_leaves(tree: Any, **options: Any) -> list[tuple[str, Any]]:
-    """Each leaf with the keys that lead to it, joined by dots; a bare leaf is called "params"."""
+def named_leaves(tree: Any, bare: str = "params", **options: Any) -> list[tuple[str, Any]]:
+    """Each leaf with the keys that lead to it, joined by dots; ``bare`` if there are none."""
     leaves = jax.tree.leaves_with_path(tree, **options)
-    return [(keystr(path, simple=True, separator=".") or "params", x) for path, x in leaves]
-
-
-def first_line(error: Exception) -> str:
-    """Why tracing a user's function failed, without JAX's page of advice."""
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    return [(keystr(path, simple=True, separator=".") or bare, x) for path, x in leaves]
 
 
 def in_chunks(function: Callable[..., Any], *arrays: np.ndarray) -> Any:

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._differentiator import Differentiator
-from ._errors import ConvergenceError, InputError, finite, positive, whole
+from ._differentiator import Differentiator, differentiator_of
+from ._errors import ConvergenceError, InputError, finite, output_index, positive
 from ._homogeneous.signal_norms import homogeneous_lp_norm, lp_norm
 from ._precision import in_float64
 from ._systems.stability import instability
@@ -88,8 +88,7 @@ def simulate(
     >>> round(run.ratio_l2, 4), round(run.ratio_l2h, 4)
     (0.2258, 0.9158)
     """
-    if not isinstance(differentiator, Differentiator):
-        raise InputError(f"expected a Differentiator, got {type(differentiator).__name__}")
+    differentiator = differentiator_of(differentiator)
     if differentiator.d == -1:
         raise InputError(
             "at d = -1 the disturbance has weight 0 and no homogeneous norm; use d > -1"
@@ -97,7 +96,7 @@ def simulate(
     n, r = differentiator.order, np.asarray(differentiator.weights)
     if n > MAX_ORDER:
         raise InputError(f"a simulation takes at most {MAX_ORDER} gains, got {n}; give fewer")
-    index = n - 1 if output is None else whole("output", output, 0, n - 1)
+    index = output_index(output, n)
     kappa, step = positive("kappa", kappa), positive("step", step)
     a0, w0 = _sine("", amplitude, frequency, step)
     a_noise, w_noise = _sine("noise_", noise_amplitude, noise_frequency, step)

@@ -80,6 +80,11 @@ def test_third_order_with_weak_gains():
     assert found.upper > 17.47  # an input attains this; rtol does not ask for one so good
 
 
+def test_weak_damping_is_bracketed_by_a_resonant_disturbance():
+    found = hd.bracket(Differentiator(-0.5, (0.03, 3)), rtol=0.02)
+    assert found.converged and not found.witness.noise.any()
+
+
 def test_the_independent_check_can_fail():
     estimate = hd.estimate_gain(Differentiator(), "spline")
     assert largest_violation(estimate, 100_000, gamma=0.98 * estimate.gamma_hat) > 0

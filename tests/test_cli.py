@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import hdiff_jax as hd
-from hdiff_jax._rounding import rounded_down, rounded_up
+from hdiff_jax._bounds import rounded_down, rounded_up
 
 
 def test_gain(hdiff, hdiff_json, tmp_path):

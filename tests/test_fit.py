@@ -232,3 +232,32 @@ def test_flags_that_do_not_go_together(flags, cause, hdiff, table, tmp_path, mon
     monkeypatch.chdir(tmp_path)
     status, _, err = hdiff("diff", table(t=T, a=T, b=T), *flags.split())
     assert status == 2 and cause in err
+
+
+@pytest.mark.parametrize("stuck", [(9.0, 9.0), (-9.0, -9.0), (9.0, 5.0)])
+def test_a_pair_of_glitches_is_left_out(stuck):
+    x = NOISY.copy()
+    x[[255, 256]] = stuck
+    with pytest.warns(UserWarning, match="left out of the fit: 2, the first at index 255") as told:
+        design = hd.fit(x, T)
+    assert len(told) == 1
+    assert rms(hd.differentiate(NOISY, T, design)[1], SLOPE) < 1.05 * error(NOISY, T, SLOPE)
+
+
+def test_a_longer_burst_is_followed_with_a_warning():
+    with pytest.warns(UserWarning, match="leaps, first at index 255"):
+        hd.fit(np.where(abs(np.arange(600) - 257) < 3, 9.0, NOISY), T)
+
+
+@pytest.mark.parametrize(
+    ("x", "given", "hint"),
+    [
+        (np.floor(60000 + 4000 * np.sin(2 * T) + 3000 * T) % 2**16, None, "--period 65536"),
+        (5 * T % (2 * np.pi), 360, "--period 6.283"),
+    ],
+    ids=["a counter near its end", "radians given as degrees"],
+)
+def test_a_wrap_draws_its_period(x, given, hint):
+    with pytest.warns(UserWarning) as told:
+        hd.differentiate(x, T, hd.Differentiator(0, L=20), period=given)
+    assert any(hint in str(one.message) for one in told)

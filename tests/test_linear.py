@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hdiff_jax import Differentiator, InputError
-from hdiff_jax._systems.linear import hinf_norm, linear_peak
+from hdiff_jax._systems.linear import hinf_norm, worst_sinusoid
 
 
 def state_space(gains, output, columns=(0, 1)):
@@ -54,7 +54,7 @@ def test_resonance_has_the_textbook_height(damping, scaling):
 @pytest.mark.parametrize("scaling", [0.2, 1.0, 3.0])
 def test_the_peak_direction_attains_the_norm(scaling):
     gains = Differentiator(0, L=scaling, order=3).gains
-    peak = linear_peak(gains, 1)
+    peak = worst_sinusoid(gains, 1)
     response = state_space(gains, 1)(1j * peak.frequency) @ peak.direction
     assert np.linalg.norm(peak.direction) == pytest.approx(1)
     assert response.item() == pytest.approx(peak.gain)

@@ -55,9 +55,9 @@ class Recorded:
 
 def assert_tiles(claim, domain):
     """The claim is proved, on boxes that tile ``domain``: pairs (chart, region + cell)."""
-    accepted, problem = [], type(claim).problem
+    accepted, problem = [], type(claim)._problem
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(type(claim), "problem", lambda self: Recorded(problem(self), accepted))
+        patch.setattr(type(claim), "_problem", lambda self: Recorded(problem(self), accepted))
         patch.setattr(loky, "ProcessPoolExecutor", InThisProcess)
         workers._problem.cache_clear()
         assert verify(claim)
@@ -142,7 +142,7 @@ def test_the_accepted_boxes_tile_the_domain(name):
 @pytest.mark.parametrize("changes", [{}, {"dt": None, "noise": 0.2, "acceleration": 0.2}])
 def test_they_do_so_for_a_peak_error(changes):
     claim = loaded("polygon_v2", **changes)
-    segments = claim.problem().sources
+    segments = claim._problem().sources
     assert_tiles(claim, [(None, ()), *((j, ((0, 1), LINE)) for j in range(len(segments)))])
     # The segments leave no gap, from one side of the set or its prediction to the other.
     spans = sorted((float(segment.left), float(segment.right)) for segment in segments)
@@ -202,7 +202,7 @@ def test_a_box_that_cannot_be_cut_is_not_dropped(region, cell):
 def test_the_proof_covers_both_the_decimals_and_the_floats():
     claim = replace(paper(-0.3, 0.975, 1, 16.72, 4.1), alpha=(2.9, 2.6))
     with ctx.workprec(PRECISION):
-        inequality, system = claim.problem(), replace(lag_claim(0.5, 1), gamma=4.1).problem()
+        inequality, system = claim._problem(), replace(lag_claim(0.5, 1), gamma=4.1)._problem()
     with ctx.workprec(400):
         for read in (arb, lambda x: arb(fmpq(*Fraction(repr(x)).as_integer_ratio()))):
             d, L, gamma, alpha1, alpha2 = map(read, (-0.3, 0.975, 4.1, 2.9, 2.6))
@@ -210,7 +210,7 @@ def test_the_proof_covers_both_the_decimals_and_the_floats():
             assert inequality.r[0].contains(1 - d)
             assert all(map(arb.contains, inequality.gains, (alpha1 * L, alpha2 * L**2)))
     with ctx.workprec(PRECISION):  # L alone, where no other ball hides it
-        gain = replace(claim, alpha=(1, 1)).problem().gains[0]
+        gain = replace(claim, alpha=(1, 1))._problem().gains[0]
         assert gain.contains(arb(0.975)) and gain.overlaps(arb("0.975"))
-        gain = replace(claim, L=1).problem().gains[0]
+        gain = replace(claim, L=1)._problem().gains[0]
         assert gain.contains(arb(2.9)) and gain.overlaps(arb("2.9"))

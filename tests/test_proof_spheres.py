@@ -112,7 +112,7 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(order, storage, d):
             output=rng.randrange(order),
             inputs=rng.choice(["both", "both", "both", "noise", "disturbance"]),
         )
-        inequality = claim.problem()
+        inequality = claim._problem()
         region = tuple(random_interval(rng, [0, 0.5, rng.random()]) for _ in range(order - 1))
         jet = inequality.charts[0].jet(region)
         terms, V = inequality.terms(jet), extended(phi, params["scales"], r[:-1], 2 - mp.mpf(d))
@@ -156,7 +156,7 @@ def test_the_expansions_of_monomials_hold_their_remainders():
 
 @pytest.mark.parametrize("d", [-0.9, -0.5, -0.4])
 def test_a_line_lies_above_the_price_of_the_noise_whatever_the_pull(d):
-    rng, inequality = random.Random(d), replace(Certificate.load(POLYNOMIAL_FILE), d=d).problem()
+    rng, inequality = random.Random(d), replace(Certificate.load(POLYNOMIAL_FILE), d=d)._problem()
     line = inequality._tangent if d > -0.5 else inequality._chord
     for _ in range(200):
         low, high = random_interval(rng, [0, rng.uniform(-1, 1)])
@@ -205,7 +205,7 @@ def test_the_linear_case_turns_where_its_matrix_inequality_does(inputs):
 def test_the_checker_and_the_search_agree_at_order_3():
     claim = Certificate.load(POLYNOMIAL_FILE)
     V = polynomial().with_params({key: np.array(x) for key, x in claim.params.items()})
-    jet = claim.problem().charts[0].jet([(0.3, 0.3), (1.1, 1.1)])
+    jet = claim._problem().charts[0].jet([(0.3, 0.3), (1.1, 1.1)])
     e = [float(x.range()) for x in jet.e]
     assert float(V(Differentiator(claim.d, claim.alpha), e)) == pytest.approx(float(jet.V.range()))
     searched = 2.4077879  # by estimate_gain, for this V

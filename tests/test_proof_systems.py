@@ -140,7 +140,7 @@ def test_the_value_function_is_enclosed_on_every_face_and_chart(storage):
     for _ in range(40):
         params, phi = random_storage(rng, 2, storage)
         claim = SystemCertificate(gamma=1.5, storage=storage, params=params, **described)
-        inequality, region = claim.problem(), (random_interval(rng, [0, 0.5, rng.random()]),)
+        inequality, region = claim._problem(), (random_interval(rng, [0, 0.5, rng.random()]),)
         side = random_interval(rng, [0, rng.random()])
         end = rng.choice([-1.0, 1.0])
         cell = rng.choice([((1.0, 1.0), side), ((max(side[0], 0), side[1] + 1e-9), (end, end))])

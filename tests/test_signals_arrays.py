@@ -208,7 +208,7 @@ def test_a_fit_without_the_truth_is_nearly_as_good(x, slope):
 
 def test_a_glitch_or_a_pause_does_not_spoil_a_fit():
     clean = error(fit(NOISY, T))
-    with pytest.warns(UserWarning, match="far from both neighbours, the first at index 300"):
+    with pytest.warns(UserWarning, match="left out of the fit: 1, the first at index 300"):
         assert error(fit(np.where(T[300] == T, -9999, NOISY), T)) < 1.05 * clean
     assert error(fit(NOISY, T + 1e5 * (T > 3.9))) < 1.05 * clean
 

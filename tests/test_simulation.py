@@ -2,10 +2,10 @@ import math
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
 from hdiff_jax import ConvergenceError, Differentiator, InputError
-from hdiff_jax._plots.figure import new_figure
 from hdiff_jax._plots.simulation import plot_simulation
 from hdiff_jax._simulation import simulate
 
@@ -85,7 +85,7 @@ def test_bad_input_names_its_cause(options, cause):
 
 def test_the_plot_keeps_the_extremes():
     run = simulate(Differentiator(), **SHORT)
-    ax = plot_simulation(run, new_figure().subplots(), label="$5")
+    ax = plot_simulation(run, Figure().subplots(), label="$5")
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == (run.errors[:, 1].min(), run.errors[:, 1].max())
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
 import hdiff_jax as hd
@@ -35,6 +36,34 @@ def with_norm(*shape):
 def test_the_scalar_system_has_its_closed_form(a, k):
     found = hd.bracket(scalar(a, k), rtol=1e-3)
     assert found.converged and found.lower <= k ** (-1 / a) <= found.upper
+
+
+def test_a_changed_constant_is_never_answered_from_old_code():
+    rate = 2.0
+
+    def dynamics(k, x, u):
+        return u - rate * x
+
+    first = scalar(1.0, dynamics=dynamics)
+    assert 0.5 <= hd.estimate_gain(first).gamma_hat < 0.51
+    rate = 0.5
+    assert 2 <= hd.estimate_gain(scalar(1.0, dynamics=dynamics)).gamma_hat < 2.04
+    with pytest.raises(hd.InputError, match="changed since it was made"):
+        hd.bracket(first)
+
+
+@pytest.mark.parametrize(
+    "functions", [{"dynamics": lambda k, x, u: u[1] - x}, {"output": lambda k, x, u: x[1]}]
+)
+def test_an_index_past_the_end_is_refused(functions):
+    with pytest.raises(hd.InputError, match="past the end"):
+        scalar(1.0, **functions)
+
+
+def test_the_value_function_of_one_state_touches_zero():
+    found = hd.search_gain(scalar(), hd.estimate_gain(scalar()).storage)
+    j = hd.plot_value_function(found, Figure().subplots()).lines[0].get_ydata()
+    assert -1e-6 < j.max() <= 0 and j.min() < -0.1
 
 
 def test_another_p():

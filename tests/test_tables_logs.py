@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from hdiff_jax import InputError
-from hdiff_jax._tables import text
+from hdiff_jax._tables import formats
 from hdiff_jax._tables.recording import read_recording, read_recordings, save_estimates
 
 K = np.arange(30)
@@ -349,7 +349,7 @@ def test_parquet(tmp_path, monkeypatch):
 @pytest.mark.skipif(os.name != "posix", reason="needs a named pipe")
 def test_a_pipe_has_the_limit_of_a_file(tmp_path, monkeypatch):
     os.mkfifo(pipe := tmp_path / "pipe")
-    monkeypatch.setattr(text, "MAX_BYTES", 100)
+    monkeypatch.setattr(formats, "MAX_BYTES", 100)
     writer = threading.Thread(target=pipe.write_text, args=[CSV])
     writer.start()
     with pytest.raises(InputError, match="larger than"):

@@ -12,7 +12,7 @@ import pytest
 from scipy import signal
 
 from hdiff_jax import Design, Differentiator, InputError, Stream, stepper
-from hdiff_jax._signals.calibration import with_tracking
+from hdiff_jax._design.calibration import calibrated
 from hdiff_jax._signals.tracking import STATUSES, Tracking
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -27,7 +27,7 @@ LINEAR = Design(Differentiator(0, (33, 4400)), dt=DT)
 
 @pytest.fixture(scope="module")
 def design():
-    return with_tracking(PLAIN, WAVE + NOISE, DT)
+    return calibrated(PLAIN, WAVE + NOISE, DT)
 
 
 def looped(design, x, known=None, dt=None):
@@ -100,10 +100,10 @@ def test_samples_close_together_do_not_spoil_the_start_or_the_limit(design, firs
     steps = np.concatenate([[DT], first, np.full(400, DT)])
     t = np.cumsum(steps)
     x = np.sin(3 * t) + NOISE[: len(t)]
-    made = with_tracking(PLAIN, x, steps)
+    made = calibrated(PLAIN, x, steps)
     assert made.tracking.limit < 2 * design.tracking.limit
     third = Design(Differentiator(0, (62, 2400, 58000)))
-    assert with_tracking(third, x, steps).tracking.limit < 3 * design.tracking.limit
+    assert calibrated(third, x, steps).tracking.limit < 3 * design.tracking.limit
     assert np.abs(Stream(made).process(x, steps)[:, 1] - 3 * np.cos(3 * t))[t > 0.05].max() < 0.3
 
 

@@ -119,7 +119,7 @@ def test_free_gains_end_on_their_bound(hdiff_json):
         ({"free": []}, "free takes"),
         ({"free": "L,gains"}, "redundant"),
         ({"storage": "spline", "free": "beta"}, "spline family"),
-        ({"free": "beta", "bounds": (1, 2)}, "neither is free"),
+        ({"free": "beta", "bounds": (1, 2)}, "none is free"),
         ({"bounds": (2, 1)}, "exceeds"),
         ({"bounds": (0, 1)}, "positive"),
         ({"free": "gains", "bounds": ([1, 2, 3], 9)}, "one for each gain"),

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 from scipy.optimize import approx_fprime
 
 from hdiff_jax import ConvergenceError, Differentiator, InputError, bracket
 from hdiff_jax._lower.motion import loss
 from hdiff_jax._lower.witness import Witness, worst_case_input
-from hdiff_jax._plots.figure import new_figure
 from hdiff_jax._plots.witness import plot_witness
 from hdiff_jax._systems.errors import ErrorProblem
 from hdiff_jax._systems.linear import hinf_norm
@@ -140,7 +140,7 @@ def test_the_file_format_is_unchanged(tmp_path):
 
 
 def test_the_plot_shows_the_input_and_the_response():
-    inputs, response = plot_witness(example(), new_figure().subplots(2))
+    inputs, response = plot_witness(example(), Figure().subplots(2))
     np.testing.assert_array_equal(inputs.lines[0].get_ydata(), example().noise)
     np.testing.assert_array_equal(response.lines[1].get_ydata(), example().errors[:, 1])
     assert 0 <= example().lower - float(inputs.get_title().split()[-1]) < 1e-4

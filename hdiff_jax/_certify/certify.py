@@ -17,7 +17,7 @@ from .._storage.base import Storage
 from .._storage.families import checked_storage
 from .._systems.problem import Inputs
 from .._systems.scope import problem_of
-from .._upper.result import RTOL_RANGE, GainEstimate
+from .._upper.result import RTOL_RANGE, GainEstimate, estimate_of
 from .claims import claim_of, recorded_system
 
 # The proof's margin, as a share of rtol. A narrow one costs the proof little.
@@ -61,16 +61,19 @@ def certify(
     system, found = differentiator, None
     if isinstance(system, GainEstimate | Bracket):
         if (storage, output, inputs) != (None, None, "both"):
-            raise InputError("a result brings its own storage, output and inputs; leave them out")
-        found = system.estimate if isinstance(system, Bracket) else system
+            raise InputError(
+                "a result brings its own storage, output and inputs; leave them out, and give a "
+                "claim of your own as gamma="
+            )
+        found = estimate_of(system)
         system, storage = found.differentiator, found.storage.with_params(found.storage.params)
         output, inputs = found.output, cast(Inputs, found.inputs)
-    if isinstance(system, Differentiator):
-        check_order(system.order)
+    if isinstance(held := getattr(system, "differentiator", system), Differentiator):
+        check_order(held.order)
     problem = problem_of(system, output, inputs)
     system, family = problem.system, checked_storage(storage, problem.system)
     channels: dict[str, Any] = {"output": problem.output, "inputs": inputs}
-    if not isinstance(system, Differentiator):
+    if not problem.is_differentiator:
         recorded_system(system)  # What cannot be proved is refused before the search.
     rtol = within("rtol", rtol, *RTOL_RANGE)
     gamma = None if gamma is None else positive("gamma", gamma)
@@ -96,9 +99,8 @@ def certify(
 
 def _is_complete(storage: Storage) -> bool:
     """Whether no parameter is left for the search to fill in."""
-    return not isinstance(storage.params, dict) or all(
-        x is not None for x in storage.params.values()
-    )
+    params = storage.params.values() if isinstance(storage.params, dict) else ()
+    return all(x is not None for x in params)
 
 
 def _least_proved(searched: Any, margin: float, budget: dict[str, Any]) -> Verdict:

@@ -91,13 +91,10 @@ class Symbol:
 
     def _signed_power(self, p: float) -> Any:
         factor = math.copysign(abs(self.factor) ** p, self.factor)
-        return (
-            Symbol(self.tape, self.node) if p == 1 else self.tape.record("power", self.node, p)
-        ) * factor
+        power = Symbol(self.tape, self.node) if p == 1 else self.tape.record("power", self.node, p)
+        return power * factor
 
     def __pow__(self, p: Any) -> Any:
-        if isinstance(p, Symbol):
-            return (self.apply("log") * p).apply("exp")
         p = float(round(p) if abs(p - round(p)) < ROUNDING else p)
         if p <= 0:
             return self.tape.record("inv", (x := self**-p).node) * (1 / x.factor) if p else 1.0

@@ -24,10 +24,9 @@ def _minus(a: Any, b: Any) -> Any:
 
 def _above(a: Any, b: Any, tie: bool = False) -> Any:
     """a > b, as 0 or 1. At a tie the checker lets the sign be anything, so this is a ≥ b too."""
-    gap = _minus(a, b)
-    return (
-        (_sign(gap) + 1) * 0.5 if isinstance(gap, Symbol) else float(gap > 0 or (tie and gap == 0))
-    )
+    if isinstance(gap := _minus(a, b), Symbol):
+        return (_sign(gap) + 1) * 0.5
+    return float(gap > 0 or (tie and gap == 0))
 
 
 def _select(which: Any, a: Any, b: Any) -> Any:
@@ -35,13 +34,9 @@ def _select(which: Any, a: Any, b: Any) -> Any:
 
 
 def _power(x: Any, p: Any) -> Any:
-    return (
-        _exp(_log(x) * p)
-        if isinstance(p, Symbol)
-        else x**p
-        if isinstance(x, Symbol)
-        else float(np.power(x, p, dtype=float))
-    )
+    if isinstance(p, Symbol):
+        return _exp(_log(x) * p)
+    return x**p if isinstance(x, Symbol) else float(np.power(x, p, dtype=float))
 
 
 _abs, _sign = _function("abs", abs), _function("sign", np.sign)

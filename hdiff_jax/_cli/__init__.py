@@ -1,7 +1,8 @@
 """The ``hdiff`` command: flags, files and printing around the library.
 
 Each subcommand is a module with a one-line docstring, an ``EXAMPLE``, ``add_arguments(parser)``
-and ``run(args) -> exit status``. It imports JAX only inside ``run``, so that help is immediate.
+and ``run(args) -> exit status``. It calls public names, which load on first use, so help is
+immediate.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from .. import __version__
 from .._cache import compile_quickly, use_compilation_cache
 from .process import exit_status, guarded_files, reporting
 
@@ -41,7 +43,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser(chosen: str | None = None) -> argparse.ArgumentParser:
     """The parser of all commands, or only of the one that is ``chosen``, which starts sooner."""
     parser = _Parser(prog="hdiff", description="Analyse, tune and run homogeneous differentiators.")
-    parser.add_argument("--version", action="store_true", help="print the version and exit")
+    parser.add_argument("--version", action="version", version=f"hdiff {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", help="one of those below")
     groups = {"": (chosen,)} if any(chosen in names for names in _COMMANDS.values()) else _COMMANDS
     lines = []
@@ -49,12 +51,8 @@ def _parser(chosen: str | None = None) -> argparse.ArgumentParser:
         lines += ["", f"to {purpose}:"]
         for name in map(str, names):
             module = importlib.import_module(f"{__name__}.{name}")
-            example = getattr(module, "EXAMPLE", None)
-            command = commands.add_parser(
-                name,
-                description=module.__doc__,
-                epilog=example and "example:\n" + textwrap.indent(example, "  "),
-            )
+            example = "example:\n" + textwrap.indent(module.EXAMPLE, "  ")
+            command = commands.add_parser(name, description=module.__doc__, epilog=example)
             module.add_arguments(command)
             command.add_argument(
                 "--progress", action="store_true", help="show progress even if stderr is a file"
@@ -74,11 +72,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str]) -> int:
     parser = _parser(argv[0] if argv else None)
     args = parser.parse_args(argv)
-    if args.version:
-        from importlib.metadata import version
-
-        print(f"hdiff {version('hdiff-jax')}")
-        return 0
     if "run" not in args:
         parser.error("give a command")
     if "jax" not in sys.modules:

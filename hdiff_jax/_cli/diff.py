@@ -1,20 +1,15 @@
 """Differentiate columns of a table causally, with a design or with gains fitted to them."""
 
-from __future__ import annotations
-
 import argparse
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+import hdiff_jax as hd
 
 from .. import _defaults
 from .._errors import InputError
 from . import flags, table_flags
-from .report import notice, report
-from .signal_flags import add_step, design_fields, design_row
-
-if TYPE_CHECKING:
-    from .._signals.design_file import Design
-    from .._tables.recording import Recording
+from .report import design_fields, design_row, figure_file, notice, report, written
 
 EXAMPLE = "hdiff diff log.csv --column angle --auto --out rates.csv --save-design design.json"
 
@@ -23,7 +18,7 @@ _CAUSAL = ("design", "save_design", "d", "fit_d", "auto", "filter_order", "known
 
 
 class _Result(NamedTuple):
-    design: Design | None
+    design: Any
     estimates: tuple[Any, ...]
     fields: dict[str, Any]
     summary: dict[str, str]
@@ -31,18 +26,13 @@ class _Result(NamedTuple):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     table_flags.add_table(parser)
-    parser.add_argument("--out", metavar="FILE", help="write the time and the estimates, as CSV")
-    parser.add_argument(
-        "--design", metavar="FILE", help="a design file; without one, gains are fitted"
-    )
-    parser.add_argument(
-        "--offline",
-        action="store_true",
-        help="use a smoothing spline: more accurate, but not causal, as it sees later samples",
-    )
-    add_step(parser)
-    flags.add_plot(parser, "the signals and their derivatives")
-    flags.add_json(parser)
+    add = parser.add_argument
+    add("--out", metavar="FILE", help="write the time and the estimates, as CSV")
+    add("--design", metavar="FILE", help="a design file; without one, gains are fitted")
+    offline = "use a smoothing spline: more accurate, but not causal, as it sees later samples"
+    add("--offline", action="store_true", help=offline)
+    flags.add_step(parser)
+    flags.add_results(parser, "the signals and their derivatives")
 
     fit = parser.add_argument_group("fit")
     order, degree = fit.add_mutually_exclusive_group(), fit.add_mutually_exclusive_group()
@@ -59,10 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
-    from .._signals.design_file import Design, as_design
-    from .._tables.recording import save_estimates
+    from .._signals.design_file import as_design
 
-    given = args.design and as_design(Design.load(args.design), args.method, args.period)
+    given = args.design and as_design(hd.Design.load(args.design), args.method, args.period)
     recordings = table_flags.read(args)
     several, results = len(recordings) > 1, []
     for data in recordings:
@@ -78,55 +67,51 @@ def run(args: argparse.Namespace) -> int:
                     notice(f"warning: {label}{message}")
 
     if args.out is not None:
-        save_estimates(args.out, recordings, [r.estimates for r in results], progress=True)
+        hd.save_estimates(args.out, recordings, [r.estimates for r in results], progress=True)
     if args.save_design is not None and results[0].design:
         results[0].design.save(args.save_design)
     if args.plot is not None:
-        _draw(args.plot, recordings, results, args.offline)
+        with figure_file(args.plot) as figure:
+            _draw(figure, recordings, results, args.offline)
     fields = table_flags.table_fields(recordings) | {"causal": not args.offline}
     fields |= results[0].fields | {"signals": [result.fields for result in results]}
     summary = table_flags.table_rows(recordings)
     for i, (data, result) in enumerate(zip(recordings, results, strict=True), start=1):
         rows = ({"column": repr(data.name)} if several else {}) | result.summary
         summary |= {f"{i}: " * several + label: row for label, row in rows.items()}
-    written = [path for path in (args.out, args.save_design, args.plot) if path is not None]
-    summary["written"] = ", ".join(written) or "nothing; --out FILE writes the estimates"
-    report(args, fields, summary)
+    summary["written"] = "nothing; --out FILE writes the estimates"
+    report(args, fields, summary | written(args.out, args.save_design, args.plot))
     return 0
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    for active, keys, reason in (
-        (args.offline, _CAUSAL, "--offline runs no differentiator"),
-        (args.design is not None, (*_FIT, "auto"), "--design fixes the differentiator"),
-    ):
-        extra = [f"--{key.replace('_', '-')}" for key in keys if getattr(args, key) is not None]
-        if active and extra:
-            raise InputError(f"{reason}; leave out {' and '.join(extra)}")
+    if args.offline:
+        flags.refuse(args, "--offline runs no differentiator", *_CAUSAL)
+    if args.design is not None:
+        flags.refuse(args, "--design fixes the differentiator", *_FIT, "auto")
     if args.offline and args.order not in (None, 2, 3):
         raise InputError("--offline gives one or two derivatives: --order is 2 or 3")
     if args.save_design is not None and args.design is None and len(args.column or ()) > 1:
         raise InputError("a design file is for one signal; with --save-design give one --column")
 
 
-def _differentiated(args: argparse.Namespace, data: Recording, design: Design | None) -> _Result:
+def _differentiated(args: argparse.Namespace, data: Any, design: Any) -> _Result:
     import numpy as np
 
     from .._design.checks import check_reference
-    from .._design.differentiate import differentiate
-    from .._design.fit import fit
 
     x, times = data.values, data.t if data.dt is None else data.dt
     options = {"known": data.known, "period": args.period, "progress": True}
     fitted = design is None and not args.offline
     if fitted:
-        choices = {key: getattr(args, key) for key in _FIT if getattr(args, key) is not None}
-        choices |= {"method": args.method or "implicit"} | ({"order": "auto"} if args.auto else {})
-        design = fit(x, times, reference=data.reference, **choices, **options)
+        choices = flags.given(args, "method", *_FIT)
+        choices |= {"order": "auto"} if args.auto else {}
+        design = hd.fit(x, times, reference=data.reference, **choices, **options)
     elif data.reference is not None:
         check_reference(x, times, data.reference, design.period if design else args.period)
     count = (design.order if design else args.order or 2) - 1
-    estimates = differentiate(x, times, design, derivatives=count, offline=args.offline, **options)
+    options |= {"derivatives": count, "offline": args.offline}
+    estimates = hd.differentiate(x, times, design, **options)
 
     fields: dict[str, Any] = {"column": data.name, "missing": int(np.isnan(x).sum())}
     if design is None:
@@ -140,7 +125,7 @@ def _differentiated(args: argparse.Namespace, data: Recording, design: Design | 
     return _Result(design, estimates, fields, summary)
 
 
-def _fit_rows(design: Design) -> dict[str, str]:
+def _fit_rows(design: Any) -> dict[str, str]:
     origin, rows = design.origin, {}
     if "target" not in origin:
         return {}
@@ -163,16 +148,13 @@ def _fit_rows(design: Design) -> dict[str, str]:
     }
 
 
-def _draw(path: str, recordings: list[Recording], results: list[_Result], offline: bool) -> None:
-    from .._plots.figure import new_figure, save_figure
-    from .._plots.signals import plot_signal
-
-    counts = [len(result.estimates) for result in results]
-    figure = new_figure(8, 1 + 1.8 * sum(counts))
-    panels = iter(figure.subplots(sum(counts), sharex=True))
+def _draw(figure: Any, recordings: list[Any], results: list[_Result], offline: bool) -> None:
+    count = sum(len(result.estimates) for result in results)
+    figure.set_size_inches(8, 1 + 1.8 * count)
+    panels = iter(figure.subplots(count, sharex=True))
     for data, result in zip(recordings, results, strict=True):
         unit = f" in {data.time_unit}" if data.time_unit else ""
-        plot_signal(
+        hd.plot_signal(
             data.t,
             data.values,
             result.estimates,
@@ -182,4 +164,3 @@ def _draw(path: str, recordings: list[Recording], results: list[_Result], offlin
             label="offline estimate (not causal)" if offline else "estimate",
             ax=[next(panels) for _ in result.estimates],
         )
-    save_figure(figure, path)

@@ -1,18 +1,28 @@
 """Flags that several subcommands share, and the objects they describe."""
 
-from __future__ import annotations
-
 import argparse
 import importlib
 import os
 import runpy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .. import _defaults
+import hdiff_jax as hd
+
+from .._defaults import DEGREE, MAX_GAIN_ORDER
 from .._errors import InputError
 
-if TYPE_CHECKING:
-    from .._storage.base import Storage
+_FIT_RTOL = "how close a fitted family should come to its best bound"
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The flags of these names that have a value, as arguments. The library has the defaults."""
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def refuse(args: argparse.Namespace, reason: str, *names: str) -> None:
+    """Raise if any of these flags has a value."""
+    if extra := [f"--{name.replace('_', '-')}" for name in given(args, *names)]:
+        raise InputError(f"{reason}; leave out {' and '.join(extra)}")
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -20,22 +30,8 @@ def numbers(text: str) -> tuple[float, ...]:
     try:
         return tuple(float(part) for part in text.split(","))
     except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected numbers separated by commas, such as 3,2.598; got {text!r}"
-        ) from None
-
-
-def add_differentiator(parser: argparse.ArgumentParser) -> None:
-    """--d, --L, --alpha and --order."""
-    group = parser.add_argument_group("differentiator")
-    group.add_argument(
-        "--d", type=float, default=_defaults.DEGREE, help="degree (default %(default)s)"
-    )
-    group.add_argument("--L", type=float, default=1.0, help="gain scaling (default 1)")
-    group.add_argument(
-        "--alpha", type=numbers, metavar="A1,A2,...", help="unscaled gains (default 3,2.598)"
-    )
-    group.add_argument("--order", type=int, metavar="N", help="order, with its default gains")
+        message = f"expected numbers separated by commas, such as 3,2.598; got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
 
 
 def _setting(text: str) -> tuple[str, float]:
@@ -45,107 +41,133 @@ def _setting(text: str) -> tuple[str, float]:
     return name, values[0]
 
 
-def add_system(parser: argparse.ArgumentParser, params: bool = True) -> None:
-    """--system and, if wanted, --param."""
-    group = parser.add_argument_group("another system")
-    group.add_argument(
-        "--system",
-        metavar="FILE.py:NAME",
-        help="a System of your own, in place of a differentiator",
+def add_differentiator(parser: argparse.ArgumentParser) -> None:
+    """--d, --L, --alpha, --order and --output."""
+    add = parser.add_argument_group("differentiator").add_argument
+    add("--d", type=float, help=f"degree (default {DEGREE})")
+    add("--L", type=float, help="gain scaling (default 1)")
+    add("--alpha", type=numbers, metavar="A1,A2,...", help="unscaled gains (default 3,2.598)")
+    add_order(add)
+
+
+def add_order(add: Any) -> None:
+    """--order and --output."""
+    add("--order", type=int, metavar="N", help="order, with its default gains")
+    add("--output", type=int, metavar="I", help="the error of the I-th derivative (default: last)")
+
+
+def add_problem(
+    parser: argparse.ArgumentParser, rtol: str = _FIT_RTOL, bracket: bool = False
+) -> None:
+    """A differentiator or a system, and a storage function. A bracket is for both inputs."""
+    add_differentiator(parser)
+    add = add_analysis(parser, rtol, bracket)
+    settings: Any = {"type": _setting, "action": "append", "metavar": "NAME=VALUE"}
+    add("--param", **settings, help="change a parameter of --system; may be repeated")
+    add("--beta", type=float, help="beta of the lyapunov family (default 1)")
+    add("--a-tilde", type=float, help="its scaling (default M + 1)")
+
+
+def add_analysis(
+    parser: argparse.ArgumentParser, rtol: str = _FIT_RTOL, bracket: bool = False
+) -> Any:
+    """--system, --inputs, --storage and --rtol. Returns the function that adds to their group."""
+    add = parser.add_argument_group("gain").add_argument
+    add("--system", metavar="FILE.py:NAME", help="your own System, in place of a differentiator")
+    if not bracket:
+        choices = ("both", "noise", "disturbance")
+        add("--inputs", choices=choices, help="let both inputs act (the default), or one alone")
+    usual = f"default: {'spline' if bracket else 'lyapunov'} at order 2, polynomial above"
+    families = "lyapunov, spline, polynomial, network, or your own as FILE.py:NAME"
+    add("--storage", metavar="NAME", help=f"the storage family: {families} ({usual})")
+    add("--rtol", type=float, help=f"{rtol} (default 0.01)")
+    return add
+
+
+def add_tuning(add: Any) -> None:
+    """--bounds, --method and --steps."""
+    add(
+        "--bounds",
+        type=numbers,
+        metavar="LOW,HIGH",
+        help="for L or for every gain, or one pair for each gain (default for gains: 0.1,10)",
     )
-    if params:
-        settings: Any = {"type": _setting, "action": "append", "metavar": "NAME=VALUE"}
-        group.add_argument("--param", **settings, help="change one of its params; may be repeated")
+    add("--method", choices=("optax", "bisection"), help="bisection is the paper's search, for L")
+    add("--steps", type=int, help="optax steps (default: until none gains)")
 
 
-def system(args: argparse.Namespace, defaults: tuple[Any, Any] = (_defaults.DEGREE, 1.0)) -> Any:
-    """The system that --system names. ``defaults`` are those of --d and --L."""
-    from .._systems.system import System
-
-    if (args.d, args.L, args.alpha, args.order) != (*defaults, None, None):
-        raise InputError(
-            "--system replaces the differentiator; leave out --d, --L, --alpha, --order"
-        )
-    return load(args.system, System)
+def add_limits(parser: argparse.ArgumentParser, required: bool) -> None:
+    """--quantum, --bound and --dt."""
+    add = parser.add_argument
+    add("--quantum", type=float, metavar="Q", help="the step of rounding; Q/2 adds to the noise")
+    bound = "the largest n-th derivative of the signal; at order 2, its acceleration"
+    add("--bound", type=float, required=required, metavar="D", help=bound)
+    add("--dt", type=float, help="the time between samples")
 
 
-def check_order(args: argparse.Namespace) -> None:
+def add_step(parser: argparse.ArgumentParser) -> None:
+    """--method and --period."""
+    add = parser.add_argument
+    method = "the Euler step; explicit needs a small dt (default: the design's, or implicit)"
+    add("--method", choices=("implicit", "explicit"), help=method)
+    add("--period", type=float, help="at which the signal wraps, in its own unit, such as 360")
+
+
+def add_results(parser: argparse.ArgumentParser, picture: str | None = None) -> None:
+    """--json, and --plot if there is a ``picture``."""
+    if picture:
+        parser.add_argument("--plot", metavar="FILE", help=f"draw {picture} (.png, .pdf or .svg)")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def refuse_order(args: argparse.Namespace) -> None:
     """Refuse an --order that has no gain, before its default gains are looked up."""
-    if args.order is not None and not 2 <= args.order <= 4:
-        raise InputError(f"the gain is computed for orders 2 to 4, got {args.order}")
+    if args.order is not None and not 2 <= args.order <= MAX_GAIN_ORDER:
+        raise InputError(f"the gain is computed for orders 2 to {MAX_GAIN_ORDER}, got {args.order}")
 
 
 def differentiator(args: argparse.Namespace) -> Any:
-    """What the flags of `add_differentiator`, and any of `add_system`, describe."""
-    if getattr(args, "system", None) is not None:
-        return system(args).replace(**dict(args.param or ()))
-    if getattr(args, "param", None):
-        raise InputError("--param changes a parameter of --system; give that too")
-    from .._differentiator import Differentiator
-
-    if args.command in ("gain", "tune", "bracket"):
-        check_order(args)
-    return Differentiator(args.d, args.alpha, args.L, order=args.order)
+    """What the flags of `add_differentiator` describe."""
+    return hd.Differentiator(**given(args, "d", "alpha", "L", "order"))
 
 
-def add_channels(parser: argparse.ArgumentParser, inputs: bool = True) -> None:
-    """--output and, if wanted, --inputs."""
-    group = parser.add_argument_group("inputs and output")
-    group.add_argument(
-        "--output", type=int, metavar="I", help="the error of the I-th derivative (default: last)"
+def system(args: argparse.Namespace) -> Any:
+    """The system that --system names."""
+    refuse(args, "--system replaces the differentiator", "d", "L", "alpha", "order")
+    return _load(args.system, hd.System)
+
+
+def family(args: argparse.Namespace) -> Any:
+    """The storage family that --storage names; None is the default."""
+    return _load(args.storage, hd.Storage) if ":" in (args.storage or "") else args.storage
+
+
+def problem(args: argparse.Namespace) -> tuple[Any, Any]:
+    """The system and the storage function that the flags of `add_problem` describe."""
+    if args.system is None:
+        refuse(args, "there is no --system to change", "param")
+        refuse_order(args)
+    subject = (
+        system(args).replace(**dict(args.param or ())) if args.system else differentiator(args)
     )
-    if inputs:
-        group.add_argument(
-            "--inputs",
-            choices=("both", "noise", "disturbance"),
-            default="both",
-            help="let both inputs act (the default), or one alone",
-        )
-
-
-def add_family(group: Any, default: str = "lyapunov") -> None:
-    """--storage."""
-    group.add_argument(
-        "--storage",
-        metavar="NAME",
-        help="lyapunov, spline, polynomial, network, or your own as FILE.py:NAME "
-        f"(default: {default} at order 2, polynomial above)",
-    )
-
-
-def add_storage(parser: argparse.ArgumentParser, default: str = "lyapunov") -> None:
-    """--storage, --beta and --a-tilde."""
-    group = parser.add_argument_group("storage function")
-    add_family(group, default)
-    group.add_argument("--beta", type=float, help="beta of the lyapunov family (default 1)")
-    group.add_argument("--a-tilde", type=float, help="its scaling (default M + 1)")
-
-
-def storage(args: argparse.Namespace) -> Storage | str | None:
-    """The storage function that the flags of `add_storage` describe; None is the default."""
-    from .._storage.base import Storage
-    from .._storage.lyapunov import lyapunov
-
-    if args.beta is None and args.a_tilde is None:
-        return load(args.storage, Storage) if ":" in (args.storage or "") else args.storage
+    if not (params := given(args, "beta", "a_tilde")):
+        return subject, family(args)
     if args.storage not in (None, "lyapunov"):
         raise InputError(f"--beta and --a-tilde belong to --storage lyapunov, not {args.storage}")
-    return lyapunov(1.0 if args.beta is None else args.beta, args.a_tilde)
+    return subject, hd.lyapunov(**params)
 
 
-def load(reference: str, kind: type) -> Any:
+def _load(reference: str, kind: type) -> Any:
     """Run the user's ``FILE.py:NAME`` or import ``MODULE:NAME``: a ``kind``, or a maker of one."""
     source, _, name = reference.rpartition(":")
     if not source or (source.endswith(".py") and not os.path.isfile(source)):
         cause = f"there is no file {source}" if source else f"{reference} names no object"
         raise InputError(f"{cause}; --{kind.__name__.lower()} takes FILE.py:NAME")
     try:
-        if source.endswith(".py"):
-            names = runpy.run_path(source)
-        else:
-            names = vars(importlib.import_module(source))
+        is_file = source.endswith(".py")
+        names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
         found = names.get(name)
-        found = found() if callable(found) and not isinstance(found, kind) else found
+        found = found() if callable(found) and not isinstance(found, hd.Storage) else found
     except Exception as error:
         raise InputError(f"loading {reference} failed: {type(error).__name__}: {error}") from error
     if not isinstance(found, kind):
@@ -155,19 +177,12 @@ def load(reference: str, kind: type) -> Any:
     return found
 
 
-def add_rtol(parser: argparse.ArgumentParser, meaning: str) -> None:
-    """--rtol."""
-    parser.add_argument("--rtol", type=float, default=0.01, help=f"{meaning} (default 0.01)")
-
-
 def bounds(args: argparse.Namespace, free: Any) -> Any:
     """--bounds LOW,HIGH[,LOW,HIGH...] as (low, high), or by name for the ``free`` of a system."""
-    if args.bounds is None:
-        return None
+    if args.bounds is None or len(args.bounds) == 2:
+        return args.bounds
     if len(args.bounds) % 2:
         raise InputError("--bounds takes LOW,HIGH, or one such pair for each gain")
-    if len(args.bounds) == 2:
-        return args.bounds
     lows, highs = args.bounds[::2], args.bounds[1::2]
     if args.system is None:
         return lows, highs
@@ -175,13 +190,3 @@ def bounds(args: argparse.Namespace, free: Any) -> Any:
     if len(names) != len(lows):
         raise InputError("--bounds takes LOW,HIGH, or one such pair for each name that is tuned")
     return dict(zip(names, zip(lows, highs, strict=True), strict=True))
-
-
-def add_json(parser: argparse.ArgumentParser) -> None:
-    """--json."""
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-
-
-def add_plot(parser: argparse.ArgumentParser, shows: str) -> None:
-    """--plot."""
-    parser.add_argument("--plot", metavar="FILE", help=f"draw {shows} (.png, .pdf or .svg)")

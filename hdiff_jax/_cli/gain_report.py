@@ -2,15 +2,14 @@
 
 from typing import Any
 
-from .._rounding import rounded_up
+from .._bounds import rounded_up
 from .report import differentiator_fields, differentiator_row, listed
 
 
 def _named(params: Any) -> dict[str, Any]:
-    from jax import tree_util
+    from .._precision import named_leaves
 
-    leaves = tree_util.tree_leaves_with_path(params)
-    return {tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+    return dict(named_leaves(params, bare=""))
 
 
 def _assignments(numbers: dict[str, Any], digits: int) -> list[str]:
@@ -53,7 +52,7 @@ def problem_rows(result: Any) -> dict[str, str]:
     if result.output is None:
         described = [f"order {system.order}", f"d = {system.degree:.6g}"]
         described += _assignments(_named(system.params), 6)
-        gain = f"L{system.p:g}, from all inputs to all outputs"
+        gain = f"homogeneous L{system.p:g}, from all inputs to all outputs"
         return {"system": ", ".join(described), "gain": gain, **storage}
     source = "noise and disturbance" if result.inputs == "both" else f"{result.inputs} alone"
     gain = f"from {source} to the error of derivative {result.output}"

@@ -2,158 +2,73 @@
 
 import argparse
 import collections
-import math
 import sys
-from typing import Any, NamedTuple
+from typing import Any
+
+import hdiff_jax as hd
 
 from .. import _defaults
+from .._bounds import rounded_up
 from .._cache import compile_quickly
 from .._errors import InputError
-from .._rounding import rounded_up
+from .._files import check_picture, check_writable
 from .._sweep.size import checked_size
 from . import flags
-from .report import notice, report
+from .ranges import FORMS, Range, named_ranges, ranges, values_of
+from .report import figure_file, notice, report
 
 EXAMPLE = "hdiff sweep --d=-0.9:0:4 --L 0.3:2:20 --out sweep.csv --plot sweep.png"
 
-_FORMS = "a number, a list such as 1,2,5, or a range START:STOP:COUNT or START:STOP:COUNT:log"
 _ALPHAS = [f"alpha{i}" for i in range(1, 5)]
 # Up to this many points, searched or tuned, a quick compilation saves more than it costs.
 _FEW_POINTS, _FEW_TUNED = 2000, 20
 
 
-class _Range(NamedTuple):
-    start: float
-    stop: float
-    points: int
-    log: bool
-
-
-def _range(text: str) -> _Range:
-    words = [word.strip() for word in text.split(":")]
-    log = words[3:] == ["log"]
-    try:
-        start, stop, count = [*words * 2, "1"] if len(words) == 1 else words[: len(words) - log]
-        found = _Range(float(start), float(stop), int(count), log)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected {_FORMS}; got {text!r}") from None
-    if not math.isfinite(found.stop - found.start):
-        raise argparse.ArgumentTypeError(f"the values must be finite; got {text!r}")
-    if found.points < 1 + (found.start != found.stop):
-        raise argparse.ArgumentTypeError(f"COUNT includes both ends, so {text!r} needs 2 or more")
-    if log and (min(found.start, found.stop) <= 0 <= max(found.start, found.stop)):
-        raise argparse.ArgumentTypeError(f"a logarithmic range cannot reach 0; got {text!r}")
-    return found
-
-
-def _ranges(text: str) -> list[_Range]:
-    return [_range(part) for part in text.split(",")]
-
-
-def _named(text: str) -> tuple[str, list[_Range]]:
-    name, _, values = text.rpartition("=")
-    if not name:
-        raise argparse.ArgumentTypeError(f"expected NAME=VALUES, such as c=1:2:5; got {text!r}")
-    return name, _ranges(values)
-
-
-def _values(ranges: list[_Range]) -> Any:
-    """One number, or an axis. Fourteen digits give -0.7 where a step gives -0.7000000000000001."""
-    import numpy as np
-
-    parts = []
-    for start, stop, count, log in ranges:
-        if log:
-            part = np.fromiter((f"{x:.14g}" for x in np.geomspace(start, stop, count)), float)
-        else:
-            part = np.linspace(start, stop, count)
-            decimals = 13 - math.floor(math.log10(max(abs(start), abs(stop)) or 1))
-            # Only up to 10²² is a power of ten exact. Adding 0 turns -0 into 0.
-            part = part.round(decimals) + 0.0 if 0 <= decimals <= 22 else part
-        part[[0, -1]] = start, stop
-        parts.append(part)
-    values = np.concatenate(parts)
-    return values if len(values) > 1 else values[0]
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("parameters", f"VALUES is {_FORMS}.")
-    swept: Any = {"type": _ranges, "metavar": "VALUES"}
-    group.add_argument("--d", **swept, help=f"degree (default {_defaults.DEGREE})")
-    group.add_argument("--L", **swept, help="gain scaling (default 1)")
-    group.add_argument("--order", type=int, metavar="N", help="order, with its default gains")
-    group.add_argument(
-        "--alpha", type=_ranges, metavar="A1,A2,...", help="all unscaled gains: numbers or ranges"
-    )
-    for name in _ALPHAS:
-        hint = "one unscaled gain; also --alpha2 to --alpha4"
-        group.add_argument(
-            f"--{name}", **swept, help=hint if name == "alpha1" else argparse.SUPPRESS
-        )
-    flags.add_family(group)
-    group.add_argument("--beta", **swept, help="beta of the lyapunov family (default 1)")
-    group.add_argument("--a-tilde", **swept, help="its scaling (default M + 1 at each point)")
-    group.add_argument(
-        "--param",
-        type=_named,
-        action="append",
-        default=[],
-        metavar="NAME=VALUES",
-        help="a scalar parameter of your own family or --system; may be repeated",
-    )
-    flags.add_system(parser, params=False)
-    flags.add_channels(parser)
+    add = parser.add_argument_group("parameters", f"VALUES is {FORMS}.").add_argument
+    swept: Any = {"type": ranges, "metavar": "VALUES"}
+    add("--d", **swept, help=f"degree (default {_defaults.DEGREE})")
+    add("--L", **swept, help="gain scaling (default 1)")
+    add("--alpha", type=ranges, metavar="A1,A2,...", help="all unscaled gains: numbers or ranges")
+    add("--alpha1", **swept, help="one unscaled gain; also --alpha2 to --alpha4")
+    for name in _ALPHAS[1:]:
+        add(f"--{name}", **swept, help=argparse.SUPPRESS)
+    add("--beta", **swept, help="beta of the lyapunov family (default 1)")
+    add("--a-tilde", **swept, help="its scaling (default M + 1 at each point)")
+    param = "a scalar parameter of your own family or --system; may be repeated"
+    add("--param", type=named_ranges, action="append", metavar="NAME=VALUES", help=param)
+    flags.add_order(add)
+    flags.add_analysis(parser)
 
-    group = parser.add_argument_group("tuning at each point")
-    group.add_argument(
-        "--tune",
-        nargs="?",
-        const=True,
-        default=False,
-        metavar="NAMES",
-        help="what to tune, as --free in hdiff tune and with its default",
-    )
-    same = "as in hdiff tune"
-    group.add_argument("--bounds", type=flags.numbers, metavar="LOW,HIGH", help=same)
-    group.add_argument("--method", choices=("optax", "bisection"), default="optax", help=same)
-    group.add_argument("--steps", type=int, help=same)
-    flags.add_rtol(parser, "how close a fitted family should come to its best bound")
+    add = parser.add_argument_group("tuning at each point").add_argument
+    tuned = "what to tune, as --free in hdiff tune and with its default"
+    add("--tune", nargs="?", const=True, default=False, metavar="NAMES", help=tuned)
+    flags.add_tuning(add)
 
-    parser.add_argument(
-        "--out",
-        metavar="FILE.csv",
-        help="write the table here and not to stdout; the same command then resumes",
-    )
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace another sweep or file at --out"
-    )
-    flags.add_plot(parser, "curves or a heat map, with the optimum")
-    parser.add_argument(
-        "--plot-kind", choices=("curves", "map"), help="default: curves, if there are ten or fewer"
-    )
-    flags.add_json(parser)
+    add = parser.add_argument
+    add("--out", metavar="FILE.csv", help="write the table here; the same command then resumes")
+    add("--overwrite", action="store_true", help="replace another sweep or file at --out")
+    flags.add_results(parser, "curves or a heat map, with the optimum")
+    add("--plot-kind", choices=("curves", "map"), help="default: curves, if there are ten or fewer")
 
-    group = parser.add_argument_group(
-        "machines", "Under srun or mpirun the processes find each other without flags."
-    )
-    group.add_argument(
-        "--workers", type=int, metavar="N", help="the most cores or devices to use (default: all)"
-    )
-    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    group.add_argument("--processes", type=int, metavar="N", help="how many share the sweep")
-    group.add_argument("--process-id", type=int, metavar="I", help="this one, from 0 to N - 1")
+    scheduled = "Under srun or mpirun the processes find each other without flags."
+    add = parser.add_argument_group("machines", scheduled).add_argument
+    add("--workers", type=int, metavar="N", help="the most cores or devices to use (default: all)")
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", type=int, metavar="N", help="how many share the sweep")
+    add("--process-id", type=int, metavar="I", help="this one, from 0 to N - 1")
 
 
-def _grid(args: argparse.Namespace) -> dict[str, list[_Range]]:
+def _grid(args: argparse.Namespace) -> dict[str, list[Range]]:
     """The parameters that the flags give, once each and in the order of the table's columns."""
     names = ["d", "L", *_ALPHAS, "beta", "a_tilde"]
-    given = [(name, getattr(args, name)) for name in names if getattr(args, name) is not None]
+    given = [*flags.given(args, *names).items(), *(args.param or ())]
     given += [(f"alpha{i}", [part]) for i, part in enumerate(args.alpha or (), start=1)]
-    grid: dict[str, list[_Range]] = {}
-    for name, ranges in sorted(given + args.param, key=lambda x: [*names, x[0]].index(x[0])):
-        if grid.setdefault(name, ranges) is not ranges:
+    grid: dict[str, list[Range]] = {}
+    for name, parts in sorted(given, key=lambda x: [*names, x[0]].index(x[0])):
+        if grid.setdefault(name, parts) is not parts:
             raise InputError(f"{name} is given twice; give it once")
-    counts = [sum(part.points for part in ranges) for ranges in grid.values()]
+    counts = [sum(part.points for part in parts) for parts in grid.values()]
     few = checked_size(counts, bool(args.tune)) <= (_FEW_TUNED if args.tune else _FEW_POINTS)
     if few and "jax" not in sys.modules:
         compile_quickly()
@@ -166,21 +81,18 @@ def _grid(args: argparse.Namespace) -> dict[str, list[_Range]]:
 
 def _subjects(args: argparse.Namespace, leads: bool) -> tuple[Any, Any]:
     """The differentiator and the storage function from which the grid varies."""
-    from .._differentiator import Differentiator
-    from .._files import check_picture, check_writable
-    from .._storage.base import Storage
-
     if leads and args.out is not None:
         check_writable(args.out)
     if leads and args.plot is not None:
         check_picture(args.plot, args.out)
-    storage = flags.load(args.storage, Storage) if ":" in (args.storage or "") else args.storage
+    storage = flags.family(args)
     if args.system is not None:
-        return flags.system(args, (None, None)), storage
-    flags.check_order(args)
+        return flags.system(args), storage
+    flags.refuse_order(args)
     if args.alpha is not None and len(args.alpha) < 2:
         raise InputError("--alpha takes one gain for each state; to sweep one, use --alpha1")
-    return Differentiator(alpha=args.alpha and [1.0] * len(args.alpha), order=args.order), storage
+    alpha = args.alpha and [1.0] * len(args.alpha)
+    return hd.Differentiator(alpha=alpha, order=args.order), storage
 
 
 def run(args: argparse.Namespace) -> int:
@@ -193,7 +105,6 @@ def run(args: argparse.Namespace) -> int:
         notice(f"process {rank} of {cluster['num_processes']} is waiting for the others")
         launch.join(cluster)
     from .._sweep.group import process_group
-    from .._sweep.sweep import sweep
     from .._sweep.table import write_csv
 
     try:
@@ -204,13 +115,13 @@ def run(args: argparse.Namespace) -> int:
             raise
     passed = ("output", "inputs", "method", "steps", "rtol", "out", "overwrite", "workers")
     try:
-        result = sweep(
+        result = hd.sweep(
             *subjects,
-            over={name: _values(ranges) for name, ranges in grid.items()},
+            over={name: values_of(parts) for name, parts in grid.items()},
             tune="L" if args.tune is True and args.method == "bisection" else args.tune,
             bounds=flags.bounds(args, args.tune),
             progress=True,
-            **{name: getattr(args, name) for name in passed},
+            **flags.given(args, *passed),
         )
     except KeyboardInterrupt:
         if args.out is not None:
@@ -225,16 +136,12 @@ def run(args: argparse.Namespace) -> int:
         report(args, *_summary(result, args.out))
     bounded = result["status"] == "ok"
     if not bounded.any():
-        notice("no point has a bound; hdiff gain at one of them explains why")
+        notice("no point has a bound; hdiff gain or estimate_gain at one of them explains why")
     if short := (bounded & ~result["converged"]).sum().item() if "converged" in result else 0:
         notice(f"{short} points did not converge: each has a bound, but a lower one may exist")
     if args.plot:
-        from .._plots.figure import new_figure, save_figure
-        from .._plots.sweep import plot_sweep
-
-        figure = new_figure(7.2, 4.6)
-        plot_sweep(result, figure.subplots(), kind=args.plot_kind)
-        save_figure(figure, args.plot)
+        with figure_file(args.plot, 7.2, 4.6) as figure:
+            hd.plot_sweep(result, figure.subplots(), kind=args.plot_kind)
     return 0
 
 

@@ -1,13 +1,12 @@
 """The flags that say how to read a table, and the summary of what was read."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from .._tables.recording import Recording
+import hdiff_jax as hd
+
+from . import flags
 
 _OPTIONS = ("time", "dt", "time_unit", "time_format", "decimal", "encoding", "sheet")
 
@@ -25,44 +24,31 @@ def add_table(parser: argparse.ArgumentParser) -> None:
     add("--known", **each, help="a known part of its N-th derivative; one for each signal")
     add("--time", metavar="COL", help="times: numbers or timestamps")
     add("--dt", type=float, help="the time between rows, in place of --time")
-    add(
-        "--time-unit",
-        metavar="UNIT",
-        help="ns, us, ms, s, min or h: the unit of the times, to get derivatives per second",
-    )
+    unit = "ns, us, ms, s, min or h: the unit of the times, to get derivatives per second"
+    add("--time-unit", metavar="UNIT", help=unit)
     add("--time-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M'")
-    add(
-        "--skip-bad-rows",
-        action="store_true",
-        help="leave out, and count, rows that cannot be read or whose time is out of order",
-    )
+    bad = "leave out, and count, rows that cannot be read or whose time is out of order"
+    add("--skip-bad-rows", action="store_true", help=bad)
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     add("--encoding", help="a legacy code page, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by its name or number")
 
 
-def read(args: argparse.Namespace) -> list[Recording]:
+def read(args: argparse.Namespace) -> list[Any]:
     """One recording for each --column. They share their rows and times."""
-    from .._tables.recording import read_recordings
-
-    return read_recordings(
-        args.file,
-        args.column,
-        references=args.reference,
-        known=args.known,
-        skip_bad_rows=args.skip_bad_rows,
-        progress=True,
-        **{key: getattr(args, key) for key in _OPTIONS},
+    options = flags.given(args, "known", "skip_bad_rows", *_OPTIONS)
+    return hd.read_recordings(
+        args.file, args.column, references=args.reference, **options, progress=True
     )
 
 
-def table_fields(recordings: Sequence[Recording]) -> dict[str, Any]:
+def table_fields(recordings: Sequence[Any]) -> dict[str, Any]:
     """The JSON keys that describe what was read."""
     first = recordings[0]
     return {"rows": len(first.t), "skipped": first.skipped, "time_unit": first.time_unit}
 
 
-def table_rows(recordings: Sequence[Recording]) -> dict[str, str]:
+def table_rows(recordings: Sequence[Any]) -> dict[str, str]:
     """The summary rows that describe what was read."""
     first = recordings[0]
     names = ", ".join(repr(recording.name) for recording in recordings)

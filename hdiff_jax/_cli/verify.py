@@ -1,17 +1,14 @@
 """Check a certificate: proved (exit status 0), refuted (1) or undecided (3)."""
 
-from __future__ import annotations
-
 import argparse
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._rounding import rounded_up
+import hdiff_jax as hd
+
+from .._bounds import rounded_up
 from . import flags
 from .report import report
-
-if TYPE_CHECKING:
-    from .._proof.checker import Verdict
 
 EXAMPLE = "hdiff verify bound.json"
 
@@ -21,35 +18,23 @@ _EXIT_STATUS = {"proved": 0, "refuted": 1, "undecided": 3}
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE.json", help="a certificate, as --out writes it")
     add_budget(parser)
-    flags.add_json(parser)
+    flags.add_results(parser)
 
 
 def add_budget(parser: argparse.ArgumentParser) -> None:
     """--max-boxes and --workers."""
-    parser.add_argument(
-        "--max-boxes",
-        type=int,
-        metavar="N",
-        help="give up, undecided, after this many boxes (default 1000000; ten times that "
-        "at order 3 and for your own functions)",
-    )
-    parser.add_argument(
-        "--workers", type=int, metavar="N", help="processes for a long proof (default: all cores)"
-    )
-
-
-def budget(args: argparse.Namespace) -> dict[str, Any]:
-    """The arguments that the flags of `add_budget` stand for."""
-    return {"max_boxes": args.max_boxes, "workers": args.workers}
+    add = parser.add_argument
+    budget = "default 1000000; ten times that at order 3 and for your own functions"
+    add("--max-boxes", type=int, metavar="N", help=f"give up after this many boxes ({budget})")
+    add("--workers", type=int, metavar="N", help="processes for a long proof (default: all cores)")
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._proof.checker import verify
+    budget = flags.given(args, "max_boxes", "workers")
+    return report_verdict(args, hd.verify(args.file, **budget, progress=True))
 
-    return report_verdict(args, verify(args.file, progress=True, **budget(args)))
 
-
-def report_verdict(args: argparse.Namespace, verdict: Verdict, saved: str | None = None) -> int:
+def report_verdict(args: argparse.Namespace, verdict: Any, saved: str | None = None) -> int:
     """Print a verdict, and return its exit status. The claim is printed with all its digits."""
     claim, point = verdict.certificate, verdict.counterexample
     fields: dict[str, Any] = {
@@ -79,12 +64,12 @@ def report_verdict(args: argparse.Namespace, verdict: Verdict, saved: str | None
     return _EXIT_STATUS[verdict.status]
 
 
-def _meaning(args: argparse.Namespace, verdict: Verdict) -> str:
+def _meaning(args: argparse.Namespace, verdict: Any) -> str:
     claim = verdict.certificate
     if verdict:
         return claim.meaning
     if verdict.counterexample is not None:
         return f"{verdict.counterexample.fails} fails, so this certificate does not show the claim"
-    if verdict.boxes == (getattr(args, "max_boxes", None) or claim.max_boxes):
+    if verdict.boxes == (args.max_boxes or claim.max_boxes):
         return "the budget ran out; raise --max-boxes, or claim a larger bound"
     return "somewhere an inequality is too close to tell, or a function may be undefined"

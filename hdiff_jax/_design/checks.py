@@ -1,26 +1,21 @@
 """Signs in the samples that a result is not what the user means. Each draws a warning."""
 
-import inspect
 import math
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._signals.design_file import Design
+from .._errors import warn
+from .._signals.design_file import FAR, Design
 from .._signals.samples import as_steps
-from .cleaning import MIN_SAMPLES, Cleaned, cleaned, glitches
+from .cleaning import MIN_SAMPLES, Cleaned, cleaned, glitches, leaps
 from .smoother import WHOLE_SIGNAL
 
 # A wrap jumps over this share of the signal's range, and other moves stay under the rest of it.
 _WRAP = 0.75
 _TURNS = (2 * math.pi, 360.0)
 _PERIODS = (*_TURNS, 1.0, *(2.0**bits for bits in range(8, 33)))
-
-# Units of time differ by 60 or more, while one sensor's step or scale varies by far less.
-_FAR = 20
 
 # An estimate has left the samples when, this many times in a row, it is on one side of them by
 # more than a multiple of their noise and a share of their range. Fitted gains follow a signal like
@@ -37,19 +32,16 @@ _EVENTS = {
 }
 
 
-def warn(message: str) -> None:
-    """Warn at the first frame outside the package."""
-    level, frame, package = 1, inspect.currentframe(), Path(__file__).parent.parent
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
-
-
-def apparent_period(x: np.ndarray) -> float | None:
-    """The period at which ``x`` seems to wrap, with a hint to give it; or None."""
+def period_of(x: np.ndarray, given: float | None) -> float | None:
+    """The ``given`` period, or one at which ``x`` seems to wrap, with a hint to give that."""
     x = x[~np.isnan(x)]
-    if len(x) < MIN_SAMPLES:
-        return None
+    # A signal that spans less than half of the given period never wraps at it.
+    if len(x) < MIN_SAMPLES or (given and 2 * np.ptp(x) >= given):
+        return given
+    return _apparent_period(x) or given
+
+
+def _apparent_period(x: np.ndarray) -> float | None:
     span, moves = np.ptp(x), np.diff(x)
     wraps = np.abs(moves) > _WRAP * span
     if not wraps[1:-1].any():
@@ -60,6 +52,9 @@ def apparent_period(x: np.ndarray) -> float | None:
     period = next((usual for usual in _PERIODS if abs(period / usual - 1) < 0.01), period)
     # A square wave skips the middle of its range; but so does an angle that rests at its edge.
     crosses = np.any(np.abs(x - x.min() - span / 2) < span / 4)
+    # A counter need not cross it either, but runs on through each of its wraps.
+    onward = (before * moves[at] < 0) & (np.abs(after - before) < np.abs(before) / 2)
+    crosses |= period in _PERIODS and onward.all()
     # The slope is the same on both sides of a wrap, but not of a pulse that decays.
     bend = np.median(np.abs(np.diff(np.unwrap(x, period=period), 2)))
     steady = np.median(np.abs(after - before)) <= 5 * bend + 1e-3 * span
@@ -76,20 +71,16 @@ def apparent_period(x: np.ndarray) -> float | None:
 
 
 def report_glitches(signal: Cleaned) -> None:
-    """Tell which samples were left out."""
+    """Tell which samples were left out, and of the jumps that remain."""
     if len(rows := signal.glitches):
         warn(
-            f"{len(rows)} samples lie far from both neighbours, the first at index {rows[0]}. "
-            "They are taken for glitches, and left out of the fit"
+            f"samples far from their neighbours are taken for glitches, and left out of the fit: "
+            f"{len(rows)}, the first at index {rows[0]}"
         )
-
-
-def check_step(dt: float | None, steps: np.ndarray) -> None:
-    """Compare the step for which a design was made with the signal's."""
-    if dt is not None and not dt / _FAR < (usual := np.median(steps)) < dt * _FAR:
+    if len(rows := signal.rows[1:][leaps(signal.x)]):
         warn(
-            f"the design is for a step of {dt:.4g}, but the signal's is {usual:.4g}. If the times "
-            "are in another unit, convert them (--time-unit)"
+            f"the signal leaps, first at index {rows[0]}. The fit follows that, and so passes much "
+            "noise. If it is a fault of the sensor, fit a part without it"
         )
 
 
@@ -97,11 +88,11 @@ def check_reference(x: np.ndarray, dt_or_t: Any, reference: np.ndarray, period: 
     """Regress the moves of the signal on those that the reference foretells; noise cancels."""
     if np.sum(~np.isnan(x)) < MIN_SAMPLES:
         return
-    signal = cleaned(x, as_steps(dt_or_t, len(x)), period or apparent_period(x))
+    signal = cleaned(x, as_steps(dt_or_t, len(x)), period_of(x, period))
     foretold = np.nan_to_num(reference[signal.rows] * signal.steps)[1:]
     if largest := np.abs(foretold).max():
         shape = foretold / largest
-        if not 1 / _FAR < (ratio := shape @ np.diff(signal.x) / (shape @ shape) / largest) < _FAR:
+        if not 1 / FAR < (ratio := shape @ np.diff(signal.x) / (shape @ shape) / largest) < FAR:
             warn(
                 f"the reference is on another scale: the signal's slope is {ratio:.3g} times it. "
                 "If the times are not in the reference's unit, convert them (--time-unit)"

@@ -42,14 +42,22 @@ def cleaned(x: np.ndarray, steps: np.ndarray, period: float | None) -> Cleaned:
 
 
 def glitches(x: np.ndarray) -> np.ndarray:
-    """Lone samples far from their neighbours. One would outweigh the rest in a squared error."""
-    moves = np.diff(x)
-    sizes = np.abs(moves)
+    """Samples, alone or in pairs, far from their neighbours. They would outweigh all the rest."""
+    far, moves = leaps(x), np.diff(x)
+    back = far[:-1] & far[1:] & (np.sign(moves[:-1]) != np.sign(moves[1:]))
+    found = np.concatenate([[far[0] & ~far[1]], back, [far[-1] & ~far[-2]]])
+    returned = np.abs(x[3:] - x[:-3]) < np.abs(moves[:-2]) / 2
+    pairs = np.flatnonzero(far[:-2] & far[2:] & returned & ~found[:-3] & ~found[3:])
+    found[pairs + 1] = found[pairs + 2] = True
+    return found
+
+
+def leaps(x: np.ndarray) -> np.ndarray:
+    """Which moves from one sample to the next are far larger than the usual one."""
+    sizes = np.abs(np.diff(x))
     # A quantised signal at rest moves seldom; its quantum is then the usual move.
     usual = max(np.quantile(sizes, 0.9, method="lower"), sizes.min(initial=np.inf, where=sizes > 0))
-    far = sizes > _GLITCH * usual
-    back = far[:-1] & far[1:] & (np.sign(moves[:-1]) != np.sign(moves[1:]))
-    return np.concatenate([[far[0] & ~far[1]], back, [far[-1] & ~far[-2]]])
+    return sizes > _GLITCH * usual
 
 
 def motion(known: np.ndarray, steps: np.ndarray, order: int) -> list[np.ndarray]:

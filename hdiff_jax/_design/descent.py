@@ -51,7 +51,7 @@ _FLOOR = 1e-20
 Shape = tuple[int, int]  # the order and the filtering order
 
 
-class Problem(NamedTuple):
+class Windows(NamedTuple):
     """Windows (window, time) of a recording. The target is NaN where it does not count."""
 
     samples: np.ndarray
@@ -72,7 +72,7 @@ def _kernel(method: str, filter_order: int) -> Callable[..., tuple[Array, Array]
     # The rest of the tracking logic gets thresholds that the recording does not reach.
     tracking = START_ONLY if method == "implicit" else None
 
-    def squared_error(theta: Array, window: Problem, count: Array) -> Array:
+    def squared_error(theta: Array, window: Windows, count: Array) -> Array:
         law = make_law(theta[0], list(theta[1:]), jnp.exp, np.finfo(float))
 
         def body(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -84,7 +84,7 @@ def _kernel(method: str, filter_order: int) -> Callable[..., tuple[Array, Array]
         first = at_rest(len(theta) - 1, tracking=tracking)
         return jax.lax.fori_loop(0, count, body, (first, 0.0))[1]
 
-    def with_gradient(theta: Array, window: Problem, count: Array) -> tuple[Array, Array]:
+    def with_gradient(theta: Array, window: Windows, count: Array) -> tuple[Array, Array]:
         along = functools.partial(jax.jvp, lambda x: squared_error(x, window, count), (theta,))
         return jax.vmap(lambda way: along((way,)), out_axes=(None, 0))(jnp.eye(len(theta)))
 
@@ -122,7 +122,7 @@ def _descend(objective: Objective, u: np.ndarray, least: float) -> tuple[float, 
 
 
 def best_gains(
-    problem: Problem, shape: Shape, d: float | None, method: str, quick: bool, progress: bool
+    windows: Windows, shape: Shape, d: float | None, method: str, quick: bool, progress: bool
 ) -> tuple[Differentiator, float]:
     """The stable gains with the least RMS error, and that error.
 
@@ -136,14 +136,14 @@ def best_gains(
     degrees = (-1.0, 0.5 / (states - 1)) if d is None else (d, d)
     for spreads in _SPREADS_ORDER_2 if states == 2 else _SPREADS:
         ranges = [degrees, np.log(_RATES), *[np.log(spreads)] * (states - 1)]
-        differentiator, rms = _minimise(problem, ranges, starts, kernel, progress)
+        differentiator, rms = _minimise(windows, ranges, starts, kernel, progress)
         if instability(differentiator) is None:
             return differentiator, rms
     raise ConvergenceError("the fit found no stable gains; use a lower order, or a d nearer to 0")
 
 
 def _minimise(
-    problem: Problem, ranges: list[Any], starts: Any, kernel: Any, progress: bool
+    windows: Windows, ranges: list[Any], starts: Any, kernel: Any, progress: bool
 ) -> tuple[Differentiator, float]:
     (low, high), order = np.array(ranges).T, len(ranges) - 1
     to_theta = np.zeros((order + 1, order + 1))
@@ -151,17 +151,17 @@ def _minimise(
     to_theta[1:, 1:] = np.array([_log_gains(row[0], row[1:]) for row in np.eye(order)]).T
 
     # Padding to a power of two leaves few lengths to compile for.
-    count = problem.samples.shape[1]
+    count = windows.samples.shape[1]
     padding = ((0, 0), (0, 2 ** max(16, (count - 1).bit_length()) - count))
-    padded = zip(*(np.pad(column, padding) for column in problem), strict=True)
-    windows = [Problem(*map(jax.device_put, window)) for window in padded]
-    floor = _FLOOR * np.nansum(problem.target**2) + np.finfo(float).tiny
+    padded = zip(*(np.pad(column, padding) for column in windows), strict=True)
+    placed = [Windows(*map(jax.device_put, window)) for window in padded]
+    floor = _FLOOR * np.nansum(windows.target**2) + np.finfo(float).tiny
 
     def theta(u: np.ndarray) -> np.ndarray:
         return to_theta @ (low + (high - low) * expit(u))
 
     def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
-        parts = [kernel(theta(u), window, count) for window in windows]
+        parts = [kernel(theta(u), window, count) for window in placed]
         squares, gradient = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
         bar.update()
         if not np.isfinite([squares, *gradient]).all():
@@ -177,10 +177,10 @@ def _minimise(
             scan = np.array([[d, rate, *[np.log(spread)] * (order - 1)] for rate in rates])
             places = np.clip((scan - low) / np.where(high > low, high - low, 1), 0.01, 0.99)
             start = min(logit(places), key=lambda u: objective(u)[0])
-            results.append(_descend(objective, start, _GAIN * problem.samples.size))
+            results.append(_descend(objective, start, _GAIN * windows.samples.size))
     value, u = min(results, key=lambda result: result[0])
     if not np.isfinite(value):
         raise ConvergenceError("every trial of the fit diverged; use the implicit method")
     d, *log_gains = theta(u)
-    rms = np.sqrt(np.exp(value) / np.sum(~np.isnan(problem.target)))
+    rms = np.sqrt(np.exp(value) / np.sum(~np.isnan(windows.target)))
     return Differentiator(d, np.exp(log_gains)), float(rms)

@@ -1,23 +1,20 @@
 """Gains from a noise amplitude and a bound on the n-th derivative."""
 
 import math
-import warnings
 from typing import Any
-
-import numpy as np
 
 from .. import _defaults
 from .._differentiator import Differentiator
-from .._errors import ConvergenceError, InputError, positive, whole
+from .._errors import ConvergenceError, InputError, one_of, positive, warn, whole
 from .._peak.model import Model
 from .._peak.peak import LIMIT_MARGIN, largest_miss, proved_bound
-from .._peak.problem import Problem, noise_bound
+from .._peak.problem import PeakProblem, noise_bound
 from .._peak.tuning import MAX_RANGE, least_peak
 from .._precision import in_float64
 from .._progress import progress_bar
-from .._signals.design_file import Design, in_physical_units
+from .._signals.design_file import Design, check_step, in_physical_units
 from .._signals.tracking import Tracking
-from .._systems.scope import check_degree, output_index
+from .._systems.scope import why_no_gain
 
 # Levant's gains for d = -1 and D = 1.
 _LEVANT = {**_defaults.ALPHA, 2: (1.5, 1.1), 3: (2.0, 2.12, 1.1)}
@@ -30,13 +27,8 @@ _HIGH_ORDER_DEGREE = -0.2
 # tolerance makes the bound a little larger, never too small.
 _HIGH_ORDER_TUNING: dict[str, Any] = {"storage": "polynomial", "rtol": 0.05}
 
-# The longest step, as a share of the time scale T. The sampling lag, dt·D/2 at order 2, is then
-# under a tenth of the bound.
-_FINE_STEP = 0.25
-
 # Tuning takes seconds, and in normalised units it depends only on (d, order).
 _TUNED: dict[tuple[float, int], tuple[Differentiator, float]] = {}
-
 
 # The peak bound is found with this margin, which leaves it within about 1% of the peak.
 _MARGIN = 0.003
@@ -96,8 +88,7 @@ def design(
     order = whole("order", order, min(_LEVANT), max(_LEVANT))
     dt = None if dt is None else positive("dt", dt)
     objective = ("peak" if ranged else "rms") if objective is None else objective
-    if objective not in ("rms", "peak"):
-        raise InputError(f"objective must be rms or peak, got {objective!r}")
+    one_of("objective", objective, ("rms", "peak"))
     if (ranged or objective == "peak") and (order, objective) != (2, "peak"):
         raise InputError("a range of noise needs the objective peak, and that needs order 2")
     usual_d = _defaults.DEGREE if order == 2 else _HIGH_ORDER_DEGREE
@@ -110,8 +101,8 @@ def design(
         degree = None if ranged and d is None else unit.d
         unit, ratio = least_peak(degree, levels[0] / high, (dt or 0) / time_scale, progress)
         origin |= {"objective": "peak", "lowest_noise": levels[0], "worst_ratio": ratio}
-    elif reason := _why_no_gain(unit):
-        warnings.warn(f"these are Levant's gains, with no RMS bound: {reason}", stacklevel=3)
+    elif reason := why_no_gain(unit):
+        warn(f"these are Levant's gains, with no RMS bound: {reason}")
     else:
         if (unit.d, order) not in _TUNED:
             _TUNED[unit.d, order] = _tuned(unit.d, order, progress)
@@ -121,17 +112,8 @@ def design(
     plain = Design(physical, dt=dt, rms_bound=rms_bound, evidence=evidence or None, origin=origin)
     result = _guarded(plain, unit, progress)
     if dt is not None:
-        warn_if_coarse(result, dt, stacklevel=4)
+        check_step(result, dt)
     return result
-
-
-def _why_no_gain(differentiator: Differentiator) -> InputError | None:
-    try:
-        output_index(differentiator, None)
-        check_degree(differentiator)
-    except InputError as reason:
-        return reason
-    return None
 
 
 def _guarded(plain: Design, unit: Differentiator, progress: bool) -> Design:
@@ -142,11 +124,11 @@ def _guarded(plain: Design, unit: Differentiator, progress: bool) -> Design:
     if n == 2:
         try:
             with progress_bar("peak", None, progress) as bar:
-                problem = Problem(plain, noise, plain.origin["bound"], 1)
+                problem = PeakProblem(plain, noise, plain.origin["bound"], 1)
                 margin = max(_MARGIN, 2.2 * h * (h < _TINY_STEP))
                 found = proved_bound(problem, margin, bar.update)
         except (InputError, ConvergenceError) as reason:
-            warnings.warn(f"this design has no peak bound: {reason}", stacklevel=4)
+            warn(f"this design has no peak bound: {reason}")
             return plain
         limit, peak = LIMIT_MARGIN * largest_miss(found.edge, h), found.upper
     else:
@@ -166,19 +148,3 @@ def _tuned(d: float, order: int, progress: bool) -> tuple[Differentiator, float]
     options = {"storage": "spline"} if order == 2 else _HIGH_ORDER_TUNING
     result = tune(Differentiator(d, order=order), free="L", progress=progress, **options)
     return result.differentiator, float(result.gamma_hat)
-
-
-def warn_if_coarse(design: Design, steps: Any, stacklevel: int) -> None:
-    """Warn when the usual step is too long for the continuous-time analysis of a design."""
-    time_scale, dt = design.origin.get("time_scale"), np.median(steps)
-    if not isinstance(time_scale, float) or dt <= _FINE_STEP * time_scale:
-        return
-    covered = design.peak_bound and design.dt and math.isclose(dt, design.dt, rel_tol=0.01)
-    if design.rms_bound or not covered:
-        what = "this design's RMS bound, which" if covered else "this design, whose analysis"
-        remedy = f"Sample at dt <= {_FINE_STEP * time_scale:.4g}"
-        warnings.warn(
-            f"dt = {dt:.4g} is too coarse for {what} is for continuous time: the error may be "
-            f"larger than it says. {'Its peak bound holds' if covered else remedy}",
-            stacklevel=stacklevel,
-        )

@@ -8,12 +8,11 @@ from .._differentiator import Differentiator
 from .._errors import InputError, whole
 from .._precision import in_float64
 from .._progress import progress_bar
-from .._signals.design_file import MAX_ORDER, Design, as_design
+from .._signals.design_file import MAX_ORDER, Design, as_design, check_step
 from .._signals.samples import as_samples, as_steps, report_missing
 from .._signals.step import checked_options
 from .._signals.stream import Stream
-from .checks import apparent_period, check_estimate, check_step
-from .design import warn_if_coarse
+from .checks import check_estimate, period_of
 from .fit import fit
 from .offline import MAX_DERIVATIVES, smoothed
 
@@ -101,8 +100,7 @@ def differentiate(
             "check axis, or fit one and pass its design"
         )
     if given is not None:
-        warn_if_coarse(given, steps, stacklevel=4)
-        check_step(given.dt, steps)
+        check_step(given, np.median(steps))
 
     options: dict[str, Any] = {"order": order or count, "filter_order": filter_order}
     options |= {"method": method or "implicit", "period": period, "progress": progress}
@@ -112,8 +110,8 @@ def differentiate(
             if offline:
                 out[:, i] = smoothed(signal, steps, count, period)
             else:
-                if given and period is None:
-                    apparent_period(signal)
+                if given:
+                    period_of(signal, period)
                 chosen = given or fit(signal, dt_or_t, known=inputs[i], **options)
                 stream = Stream(chosen)
                 out[:, i] = stream.process(signal, steps, inputs[i]).T[:count]

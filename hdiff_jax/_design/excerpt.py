@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .descent import Problem
+from .descent import Windows
 from .smoother import Smoothed, smoothed_slopes
 
 # A long recording is fitted on this many windows of this length, so the time is bounded. The
@@ -25,7 +25,7 @@ _FINE_GRID = 2.0**-14
 class Excerpt(NamedTuple):
     """What a fit minimises, and what the smoother found on the way."""
 
-    problem: Problem
+    windows: Windows
     rows: np.ndarray  # of the recording, (window, time)
     unit: float  # of the signal; the unit of time is the usual step
     spline: Smoothed
@@ -56,7 +56,7 @@ def excerpt(
         target[:, length - min(int(2 * spline.width), length // 20) :] = np.nan
     if np.isnan(target).all():
         raise InputError("the reference has no values beside samples after the start-up")
-    return Excerpt(Problem(samples, spacing, target), rows, float(unit), spline)
+    return Excerpt(Windows(samples, spacing, target), rows, float(unit), spline)
 
 
 def _rounded(values: np.ndarray, grid: float) -> np.ndarray:

@@ -9,14 +9,14 @@ from scipy.optimize import minimize_scalar
 
 from .. import _defaults
 from .._differentiator import Differentiator
-from .._errors import ConvergenceError, InputError, whole
+from .._errors import ConvergenceError, InputError, warn, whole
 from .._precision import in_float64
-from .._signals.calibration import with_tracking
 from .._signals.design_file import MAX_ORDER, Design, in_physical_units
 from .._signals.samples import as_samples, as_steps
 from .._signals.step import checked_options
 from .._signals.stream import Stream
-from .checks import apparent_period, check_reference, check_spread, report_glitches, warn
+from .calibration import calibrated
+from .checks import check_reference, check_spread, period_of, report_glitches
 from .cleaning import cleaned, motion
 from .descent import Shape, best_gains
 from .excerpt import Excerpt, excerpt
@@ -80,7 +80,7 @@ def fit(
     reference, known = _beside(x, reference, "reference"), _beside(x, known, "known input")
 
     # Tracking carries the derivatives across a jump, so the gains are for what lies between.
-    wrap = period or apparent_period(x)
+    wrap = period_of(x, period)
     signal = cleaned(x, steps, wrap)
     report_glitches(signal)
     rest, time_unit = signal.x, float(np.median(signal.steps))
@@ -105,14 +105,14 @@ def fit(
             )
         degree = None if fit_d or (auto and d is None) else fixed_d
         tried, shape = _choose(
-            lambda at: best_gains(part.problem, at, degree, method, at != first, progress),
+            lambda at: best_gains(part.windows, at, degree, method, at != first, progress),
             first,
             last,
         )
         # The first state is the signal integrated once for each filtering order.
         gains = in_physical_units(tried[shape][0], part.unit * time_unit ** shape[1], time_unit)
         design = Design(gains, method=method, filter_order=shape[1])
-        design = with_tracking(design, rest, signal.steps)
+        design = calibrated(design, rest, signal.steps)
         errors = {key: rms * part.unit / time_unit for key, (_, rms) in tried.items()}
         origin |= {
             "target": "smoothing spline" if reference is None else "reference",
@@ -177,14 +177,11 @@ def _measured(
     The lag is the delay of the target that brings it closest to the estimated slope.
     """
     runs = np.array([Stream(design).process(x[rows], steps[rows]) for rows in part.rows])
-    slopes, target = runs[..., 1] * time_unit / part.unit, part.problem.target
-    counts, times = ~np.isnan(target), np.cumsum(part.problem.steps, axis=1)
+    slopes, target = runs[..., 1] * time_unit / part.unit, part.windows.target
+    counts, times = ~np.isnan(target), np.cumsum(part.windows.steps, axis=1)
     rms = float(np.sqrt(np.mean((runs[..., 0] - x[part.rows])[counts] ** 2)))
-    windows = [
-        (t[k], y[k], goal[k])
-        for t, y, goal, k in zip(times, slopes, target, counts, strict=True)
-        if k.any()
-    ]
+    rows = zip(times, slopes, target, counts, strict=True)
+    windows = [(t[k], y[k], goal[k]) for t, y, goal, k in rows if k.any()]
 
     def error(lag: float) -> float:
         return sum(np.sum((y - np.interp(t - lag, t, goal)) ** 2) for t, y, goal in windows)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from .checks import apparent_period, check_spread, report_glitches
+from .checks import check_spread, period_of, report_glitches
 from .cleaning import cleaned
 from .excerpt import excerpt
 from .smoother import apart, smooth
@@ -14,7 +14,7 @@ MAX_DERIVATIVES = 2
 
 def smoothed(x: np.ndarray, steps: np.ndarray, count: int, period: float | None) -> np.ndarray:
     """The signal and its derivatives, ``count`` rows in all."""
-    period = period or apparent_period(x)
+    period = period_of(x, period)
     signal = cleaned(x, steps, period)
     report_glitches(signal)
     unit = np.median(signal.steps)

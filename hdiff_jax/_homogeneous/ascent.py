@@ -2,7 +2,7 @@
 
 Several functions, one a column, are maximised in one loop and so share one compilation. Each
 is first evaluated on a mesh. Its highest local maxima there start an ascent in the tangent
-pcolumn, along the gradient with BFGS scaling and inside a trust radius.
+plane, along the gradient with BFGS scaling and inside a trust radius.
 
 Arrays are batched by hand and not by ``vmap``, which would triple the time spent tracing.
 """
@@ -110,9 +110,8 @@ def maximise(
         return guided & (climb.value[leader][..., 0, 0] < resolved)
 
     def ended(climb: _Climb) -> Array:
-        return ((climb.quiet_steps >= 2) | (climb.idle_steps >= _IDLE_STEPS))[..., 0, 0] | spare(
-            climb
-        )
+        still = (climb.quiet_steps >= 2) | (climb.idle_steps >= _IDLE_STEPS)
+        return still[..., 0, 0] | spare(climb)
 
     def advance(carry: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
         count, old = carry
@@ -133,9 +132,8 @@ def maximise(
     _, end = lax.while_loop(unfinished, advance, (jnp.asarray(0), _Climb(*start)))
     value = end.value[..., 0, 0]
     # One that creeps along the limit of its reach has left its peak to a higher ascent.
-    overtaken = (jnp.abs(end.position) > 0.999 * reach).any(axis=(2, 3)) & (
-        value < value.max(axis=0)[None]
-    )
+    creeps = (jnp.abs(end.position) > 0.999 * reach).any(axis=(2, 3))
+    overtaken = creeps & (value < value.max(axis=0)[None])
     return Peaks(value, states(end.position), end.extra[..., 0], ended(end) | overtaken)
 
 

@@ -34,9 +34,8 @@ def worst_orbit(
             # A finer input is harder to read and to replay, so it has to earn its place.
             if (gain := _attained(problem, orbit)) > lower * (1 + rtol / 1000):
                 best, lower = orbit, gain
-            if lower >= goal or promise < lower * (
-                1 + rtol * _worthwhile(problem.system.order, count)
-            ):
+            worthwhile = lower * (1 + rtol * _worthwhile(problem.system.order, count))
+            if lower >= goal or promise < worthwhile:
                 break
         if best is not None:
             least = max(lower * (1 - rtol / 300), goal if lower >= goal else 0)

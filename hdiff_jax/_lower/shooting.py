@@ -7,7 +7,6 @@ that the dynamics are smooth and not stiff even next to a cusp.
 """
 
 import functools
-import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -82,9 +81,8 @@ def _closed_loop(problem: Problem, storage: Storage, gamma: Array, x: Array, str
         def j_at(cusps: Array, distances: Array) -> Array:
             u = _inputs(problem, x, cusps, distances)
             velocity, cost = problem.rates(x, u)
-            return jnp.nan_to_num(
-                slope @ velocity + cost - gamma**system.p * problem.price(u), nan=-np.inf
-            )
+            j = slope @ velocity + cost - gamma**system.p * problem.price(u)
+            return jnp.nan_to_num(j, nan=-np.inf)
 
         for j, axis in enumerate(np.eye(count, dtype=bool)):
             sizes = problem.input_scales[j] * jnp.exp(system.input_weights[j] * _TRIALS)
@@ -102,11 +100,11 @@ def _closed_loop(problem: Problem, storage: Storage, gamma: Array, x: Array, str
         return (after * jnp.exp(-r * log_size), held), (x, length, *held, value, energies, log_size)
 
     slowest = 0.3 * jax.vmap(speed, (0, None))(jnp.diag(scales), nothing).min()
-    return jax.vmap(
-        lambda x, stride: lax.scan(functools.partial(advance, stride), (x, nothing), length=_STEPS)[
-            1
-        ]
-    )(x, stride)
+
+    def run(x: Array, stride: Array) -> Any:
+        return lax.scan(functools.partial(advance, stride), (x, nothing), length=_STEPS)[1]
+
+    return jax.vmap(run)(x, stride)
 
 
 def _stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) -> list[Orbit]:
@@ -128,10 +126,8 @@ def _stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) 
         stored = value[window] * size[..., 0] ** degree
         ratio = (cost + (stored - stored[:, :1])[:, 1:]) / price / gamma**system.p
         elapsed = (lengths[window] * size[..., 0] ** -system.degree).cumsum(axis=1)[:, :-1]
-        way = (
-            np.linalg.norm(np.diff(z, axis=1), axis=-1).cumsum(axis=1)
-            + elapsed / elapsed[:, -1:] * 0.1
-        )
+        way = np.linalg.norm(np.diff(z, axis=1), axis=-1).cumsum(axis=1)
+        way += elapsed / elapsed[:, -1:] * 0.1
         for kind, (sign, shortest) in enumerate(_KINDS):
             gap = np.linalg.norm(z[:, 1:] - sign * z[:, :1], axis=-1) / np.minimum(way, 2)
             score = np.nan_to_num(np.minimum(ratio, 1) - gap**2, nan=-np.inf)[:, shortest:]
@@ -146,15 +142,12 @@ def _stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) 
             found[kind].append((merit, Orbit(x[i], shares, *held, np.float64(sign))))
     # The best of each kind comes first, as the others tend to lead to the same orbit.
     # Long stretches differ more, and get twice the turns.
-    ranked = (
-        [
-            (rank / (1 + (shortest > _CELLS / 2)), pair)
-            for rank, pair in enumerate(sorted(kind, key=lambda pair: -pair[0]))
-        ]
+    ranked = [
+        (rank / (1 + (shortest > _CELLS / 2)), -merit, orbit)
         for kind, (_, shortest) in zip(found, _KINDS, strict=True)
-    )
-    order = sorted(itertools.chain(*ranked), key=lambda entry: (entry[0], -entry[1][0]))
-    return [orbit for _, (score, orbit) in order if score > -1e9]
+        for rank, (merit, orbit) in enumerate(sorted(kind, key=lambda pair: -pair[0]))
+    ]
+    return [orbit for _, loss, orbit in sorted(ranked, key=lambda x: x[:2]) if loss < 1e9]
 
 
 @functools.partial(jax.jit, static_argnums=2)

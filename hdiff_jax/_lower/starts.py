@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._systems.errors import ErrorProblem
-from .._systems.linear import linear_peak
+from .._systems.linear import worst_sinusoid
 from .bfgs import minimise
 from .cells import refined
 from .motion import Motion, Orbits, loss, normalised, subdivided
@@ -103,7 +103,7 @@ def _starts(problem: ErrorProblem, count: int, cells: int, seed: int) -> Orbits:
     # Above 1, the disturbance's high power would swamp the noise's for d near −1.
     push = min(1.0, k[-1]) / 2 * np.sin(phase + uniform(2 * np.pi))
 
-    peak = linear_peak(k, problem.output)
+    peak = worst_sinusoid(k, problem.output)
     if peak.frequency > low / 10:
         s, (noise, disturbance) = 1j * peak.frequency, peak.direction
         innovation = (s ** len(k) * noise + disturbance) / np.polyval(np.append(1.0, k), s)

@@ -5,17 +5,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._bounds import rounded_down
 from .._differentiator import Differentiator
-from .._errors import ConvergenceError, InputError, positive, whole, within
-from .._files import PathLike, write_text
+from .._errors import ConvergenceError, InputError, instance, positive, whole, within
+from .._files import PathLike, write_numbers
 from .._precision import as_arrays, in_float64
-from .._systems.errors import ErrorProblem
 from .._systems.problem import Problem
-from .._systems.scope import check_stable, problem_of
+from .._systems.scope import problem_of
 from .orbits import worst_orbit
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Witness:
     """One period of an input and of the errors' periodic response to it.
 
@@ -34,11 +34,15 @@ class Witness:
 
     lower: float
     output: int | None
-    t: np.ndarray = dataclasses.field(repr=False)
-    noise: np.ndarray = dataclasses.field(repr=False)
-    disturbance: Any = dataclasses.field(repr=False)
-    errors: np.ndarray = dataclasses.field(repr=False)
+    t: np.ndarray
+    noise: np.ndarray
+    disturbance: Any
+    errors: np.ndarray
     evidence: ClassVar[str] = "attained"
+
+    def __repr__(self) -> str:
+        shown = f"lower={rounded_down(self.lower, 6)}, output={self.output}"
+        return f"Witness({shown}, period={self.period:.6g})"
 
     @property
     def period(self) -> float:
@@ -64,8 +68,7 @@ class Witness:
         inputs = ["u1", "u2"][: self.inputs.shape[1]] if general else ["noise", "disturbance"]
         states = (f"{'x' if general else 'e'}{i + 1}" for i in range(self.errors.shape[1]))
         rows = np.column_stack([self.t, self.inputs, self.errors]).tolist()
-        lines = [["t", *inputs, *states], *(map(repr, row) for row in rows)]
-        write_text(path, "".join(",".join(line) + "\n" for line in lines))
+        write_numbers(path, ["t", *inputs, *states], rows)
 
 
 @in_float64
@@ -99,16 +102,23 @@ def worst_case_input(
     >>> round(witness.lower, 1), witness.evidence
     (1.9, 'attained')
     """
-    problem = problem_of(differentiator, output, "both")
-    if not isinstance(problem, ErrorProblem):
+    problem: Any = problem_of(differentiator, output)
+    if not problem.is_differentiator:
         raise InputError(
-            "the input for a System comes from its storage function: bracket(system).witness"
+            "a System's input comes from its storage function: bracket(system).witness"
         )
     rtol = within("rtol", rtol, 1e-8, 1)
     seed = whole("seed", seed, 0, 2**32 - 1)
     goal = np.inf if target is None else positive("target", target)
-    check_stable(problem)
+    problem.check()
     return as_witness(problem, *worst_orbit(as_arrays(problem), rtol, goal, seed, progress))
+
+
+def witness_of(result: Any) -> Witness:
+    """A witness, or the one that a bracket holds."""
+    held = getattr(result, "witness", None)
+    expected = "a Witness or a Bracket (plot_peak draws a Peak)"
+    return held if isinstance(held, Witness) else instance(result, Witness, expected)
 
 
 def as_witness(problem: Problem, lower: float, rows: np.ndarray) -> Witness:

@@ -1,25 +1,24 @@
 """The peak error, between an input that attains one and a set that no input leaves."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bounds import rounded_up
 from .._differentiator import Differentiator
-from .._errors import ConvergenceError, InputError, positive, whole, within
+from .._errors import ConvergenceError, InputError, output_index, positive, warn, within
 from .._precision import in_float64
 from .._progress import progress_bar
 from .._proof.checker import verify
 from .._proof.peak import PeakCertificate
-from .._rounding import rounded_up
-from .._signals.design_file import Design, as_design
+from .._signals.design_file import Design, as_design, input_limits
 from .beam import beam_search
 from .model import Gauge, coasting
 from .orbit import orbit_to
 from .plane import invariant_set, plane_gauge
-from .problem import Problem, noise_bound
+from .problem import PeakProblem, noise_bound
 from .result import Peak, Run
 
 # The shortest step, in units of T, with which a witness stays under a million samples or so.
@@ -29,7 +28,7 @@ _SHORTEST = 1e-4
 LIMIT_MARGIN = 1.5
 
 
-class Bound(NamedTuple):
+class UpperBound(NamedTuple):
     """An upper bound in the signal's units, with points of its set's edge in normalised ones."""
 
     upper: float
@@ -58,7 +57,7 @@ def peak_error(
 
     Args:
         design: the differentiator, in the signal's units.
-        noise: N. For a design that was made from N and D, both default to those.
+        noise: N. N and D default to those for which a design was made, or last bounded.
         bound: D; at order 2, the largest acceleration. It bounds the signal between samples too.
         dt: the time between samples of the implicit step. The default is the design's, and
             without one the bound is for continuous time.
@@ -77,16 +76,14 @@ def peak_error(
     design = as_design(design)
     if dt is not None and positive("dt", dt) != design.dt:
         design = design.replace(dt=dt)
-    if noise is None and quantum is None:
-        noise = design.origin.get("noise") if design.origin.get("made_by") == "design" else None
-    if bound is None and (bound := design.origin.get("bound")) is None:
+    limits = input_limits(design)
+    noise = limits.get("noise") if noise is None else noise
+    if bound is None and (bound := limits.get("bound")) is None:
         raise InputError("give the bound on the signal's n-th derivative; at order 2, acceleration")
     last, linear = design.order - 1, design.differentiator.d == 0
-    output = last if output is None else whole("output", output, 0, last)
-    rtol = within(
-        "rtol", (0.01 if last == 1 or linear else 0.15) if rtol is None else rtol, 1e-3, 1
-    )
-    problem = Problem(design, noise_bound(noise, quantum), positive("bound", bound), output)
+    output, usual = output_index(output, design.order), 0.01 if last == 1 or linear else 0.15
+    rtol = within("rtol", usual if rtol is None else rtol, 1e-3, 1)
+    problem = PeakProblem(design, noise_bound(noise, quantum), positive("bound", bound), output)
     if 0 < problem.model.h < _SHORTEST:
         raise InputError(
             f"dt is under {_SHORTEST:g} of the time scale {problem.time:.3g}, too short to trace "
@@ -124,22 +121,24 @@ def peak_error(
     )
 
 
-def proved_bound(problem: Problem, margin: float, tick: Callable[[], Any] = int) -> Bound:
+def proved_bound(problem: PeakProblem, margin: float, tick: Callable[[], Any] = int) -> UpperBound:
     """A bound at order 2 that Arb has proved. It is about 1 to 5 margins above the peak."""
     model = problem.model
     for attempt in range(3):
         edges = 2048 * 4 ** ((margin < 1.5e-3) + (margin < 4e-4))
         chain = invariant_set(model, margin * 2**attempt / (1 if model.h else 4), edges, tick)
         if verify(certificate := problem.certificate(chain), workers=1):
-            return Bound(certificate.peak, "proved", np.c_[chain.real, chain.imag], certificate)
+            return UpperBound(
+                certificate.peak, "proved", np.c_[chain.real, chain.imag], certificate
+            )
     raise ConvergenceError("the invariant set that was found could not be proved; loosen rtol")
 
 
-def _linear(problem: Problem, rtol: float, tick: Callable[[], Any]) -> tuple[Bound, Run]:
+def _linear(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple[UpperBound, Run]:
     from .linear import linear_peak
 
     upper, inputs, edge = linear_peak(problem.model, problem.output)
-    found = Bound(float(upper * problem.units[problem.output]), "exact", edge)
+    found = UpperBound(float(upper * problem.units[problem.output]), "exact", edge)
     if problem.design.order == 2:
         certificate = problem.certificate(np.zeros(0), found.upper)
         if verify(certificate, workers=1):
@@ -149,7 +148,7 @@ def _linear(problem: Problem, rtol: float, tick: Callable[[], Any]) -> tuple[Bou
     return found, problem.run(inputs)
 
 
-def _planar(problem: Problem, rtol: float, tick: Callable[[], Any]) -> tuple[Bound, Run]:
+def _planar(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple[UpperBound, Run]:
     margin, bounds = 0.3 * rtol, []
     runs: list[Run] = []
     for _ in range(3):
@@ -169,16 +168,21 @@ def _planar(problem: Problem, rtol: float, tick: Callable[[], Any]) -> tuple[Bou
     return found, run
 
 
-def _spatial(problem: Problem, rtol: float, tick: Callable[[], Any]) -> tuple[Bound, Run]:
+def _spatial(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple[UpperBound, Run]:
     from .space import searched_bound
 
     upper, edge, gauge = searched_bound(problem.model, problem.output, rtol, tick)
-    found = Bound(float(upper * problem.units[problem.output]), "searched", edge)
+    found = UpperBound(float(upper * problem.units[problem.output]), "searched", edge)
     return found, _best(problem, _attain(problem, found, gauge, rtol, tick, []))
 
 
 def _attain(
-    problem: Problem, found: Bound, gauge: Gauge, rtol: float, tick: Callable[[], Any], old: list
+    problem: PeakProblem,
+    found: UpperBound,
+    gauge: Gauge,
+    rtol: float,
+    tick: Callable[[], Any],
+    old: list,
 ) -> list[Run]:
     """Runs with a large error; the search ends once the gap is within ``rtol``."""
     model, output, runs = problem.model, problem.output, list(old)
@@ -204,7 +208,7 @@ def _attain(
     return runs
 
 
-def _best(problem: Problem, runs: list[Run]) -> Run:
+def _best(problem: PeakProblem, runs: list[Run]) -> Run:
     if not runs:
         raise ConvergenceError("no input was found that comes near the upper bound; loosen rtol")
     return max(runs, key=lambda run: abs(run.errors[-1, problem.output]))
@@ -216,7 +220,7 @@ def largest_miss(edge: np.ndarray, h: float) -> float:
     return float(abs(edge @ coasting(n, h)[0]).max() + h**n / math.factorial(n) + 1)
 
 
-def _covered(problem: Problem, found: Bound, widen: bool) -> Design:
+def _covered(problem: PeakProblem, found: UpperBound, widen: bool) -> Design:
     """The design for which the bound holds: its tracking logic must never act."""
     design, tracking = problem.design, problem.design.tracking
     if tracking is None:
@@ -233,11 +237,10 @@ def _covered(problem: Problem, found: Bound, widen: bool) -> Design:
             "(widen=True) makes that design"
         )
     if not tracking.from_rest:
-        warnings.warn(
+        warn(
             "this design starts by least squares, so the bound holds only once that start-up has "
             "ended with the error in the invariant set. --save-design FILE (widen=True) makes one "
-            "that starts at rest",
-            stacklevel=4,
+            "that starts at rest"
         )
     return design
 

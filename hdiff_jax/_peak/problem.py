@@ -28,7 +28,7 @@ def noise_bound(noise: float | None, quantum: float | None) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class PeakProblem:
     """The error of derivative ``output``, for |ν| ≤ ``noise`` and |δ| ≤ ``bound``."""
 
     design: Design

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._files import PathLike, write_text
+from .._bounds import Bounds, rounded_down
+from .._files import PathLike, write_numbers
 from .._proof.peak import PeakCertificate
-from .._rounding import rounded_down, rounded_up
 from .._signals.design_file import Design
 
 
@@ -24,9 +23,13 @@ class Run(NamedTuple):
     def __repr__(self) -> str:
         return f"Run({len(self.t)} samples over {self.t[-1]:.6g})"
 
+    def save(self, path: PathLike) -> None:
+        """Write a CSV file with the columns t, signal, derivative and measured."""
+        write_numbers(path, self._fields[:4], np.column_stack(self[:4]).tolist())
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Peak:
+class Peak(Bounds):
     """The largest error that a differentiator can make, between two bounds, in the signal's units.
 
     Attributes:
@@ -39,6 +42,7 @@ class Peak:
         noise, bound: N and D.
         output: the derivative whose error is meant.
         witness: the signal, as arrays ``t``, ``signal``, ``derivative``, ``measured``, ``errors``.
+            Its ``save`` writes the first four as CSV.
         certificate: at order 2, the claim that `verify` has proved.
         outline: the edge of the invariant set; above order 2, of its shadow. Its two columns are
             the error of the signal and that of the output, or of the last derivative for output 0.
@@ -58,23 +62,5 @@ class Peak:
     outline: np.ndarray
 
     def __repr__(self) -> str:
-        bounds = f"lower={rounded_down(self.lower, 6)}, upper={rounded_up(self.upper, 6)}"
         floor = self.floor and rounded_down(self.floor, 6)
-        return f"Peak({bounds}, evidence={self.evidence!r}, floor={floor})"
-
-    @property
-    def gap(self) -> float:
-        """upper/lower − 1."""
-        return self.upper / self.lower - 1
-
-    @property
-    def converged(self) -> bool:
-        """Whether the gap is within ``rtol``. Both bounds hold either way."""
-        return self.gap <= self.rtol
-
-    def save_witness(self, path: PathLike) -> None:
-        """Write a CSV file with the columns t, signal, derivative and measured."""
-        if self.design.dt is None:
-            raise InputError("a witness file holds samples, so it needs dt")
-        rows = (",".join(map(repr, row)) for row in np.column_stack(self.witness[:4]).tolist())
-        write_text(path, "\n".join([",".join(Run._fields[:4]), *rows, ""]))
+        return f"{super().__repr__()[:-1]}, evidence={self.evidence!r}, floor={floor})"

@@ -143,9 +143,8 @@ def _swept(radii: Array, axes: Array, *constants: Any) -> Array:
         w = jnp.clip(aims, middle - 1, middle + 1)
         log = jnp.log(abs(w) + 1e-300)
         terms = jnp.stack([jnp.sign(w) * jnp.exp(p * log) for p in powers], -1)
-        before = ((e[None] + terms @ correction.T) @ back.T)[None] - (pushes @ back.T)[
-            :, None, None
-        ]
+        unpushed = (e[None] + terms @ correction.T) @ back.T
+        before = unpushed[None] - (pushes @ back.T)[:, None, None]
         depth = _gauge(radii, axes, before)[0].min(axis=(0, 1))
         return radii / jnp.clip(depth, 0.5, 2).reshape(radii.shape) ** damping
 

@@ -1,25 +1,45 @@
-"""Figures that need no screen, and saving them."""
+"""Figures that need no screen, and what all pictures share."""
 
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, LogLocator
 
-from .._files import PathLike, atomic_path, check_picture
+from .._errors import InputError, instance
+from .._files import PathLike, as_path, atomic_path, check_picture
+
+_SYMBOLS = {"d": "$d$", "L": "$L$", "beta": r"$\beta$", "a_tilde": r"$\tilde a$"}
+_SYMBOLS |= {f"alpha{i}": rf"$\alpha_{i}$" for i in range(1, 5)}
 
 
-def new_figure(width: float = 6.4, height: float = 4.0) -> Figure:
-    """A figure outside pyplot, for writing to a file. The size is in inches."""
-    return Figure(figsize=(width, height), layout="constrained")
+@contextmanager
+def figure_file(path: PathLike, width: float = 6.4, height: float = 4.0) -> Iterator[Figure]:
+    """A figure of this size in inches, written atomically in the format of the name's ending."""
+    check_picture(path)
+    yield (figure := Figure(figsize=(width, height), layout="constrained"))
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=150, format=as_path(path).suffix[1:].lower())
+
+
+def panels(axes: Any, mosaic: Any, purpose: str, **options: Any) -> list[Axes]:
+    """The given ``axes``, one for each panel of the ``mosaic``, or those of a new pyplot figure."""
+    if axes is None:
+        from matplotlib import pyplot
+
+        return list(pyplot.subplot_mosaic(mosaic, layout="constrained", **options)[1].values())
+    count = len({key for row in mosaic for key in row})
+    if not np.iterable(axes) or len(axes := list(axes)) != count:
+        raise InputError(f"give {count} axes: {purpose}")
+    return [instance(ax, Axes, "Matplotlib axes") for ax in axes]
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
     """``ax``, or the axes of a new pyplot figure."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(layout="constrained")[1]
+    return panels(None if ax is None else [ax], [[0]], "")[0]
 
 
 def plain(text: str) -> str:
@@ -27,8 +47,21 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def save_figure(figure: Figure, path: PathLike) -> None:
-    """Write a figure atomically, in the format that the name's ending gives."""
-    check_picture(path)
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=150, format=Path(path).suffix[1:].lower())
+def symbol(name: Any) -> str:
+    """The label of a parameter."""
+    return _SYMBOLS.get(name, plain(name))
+
+
+def plain_ticks(axis: Any) -> None:
+    """Label a logarithmic axis 2, 3, 5 and not 2×10⁰, if it spans few decades."""
+    low, high = axis.get_view_interval()
+    if high < 1000 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0), labelOnlyBase=True))
+
+
+def extremes(t: np.ndarray, y: np.ndarray, bins: int) -> tuple[np.ndarray, ...]:
+    """The start, the least and the greatest value of each of at most so many stretches."""
+    starts = np.linspace(0, len(t), min(bins, len(t)), endpoint=False).astype(int)
+    return t[starts], np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)

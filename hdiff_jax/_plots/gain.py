@@ -1,39 +1,23 @@
-"""Pictures of gain estimates, storage functions and tuning runs."""
+"""Pictures of gain estimates and storage functions."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import LogFormatter
 
-from .._errors import InputError
+from .._bounds import rounded_up
+from .._lower.witness import witness_of
 from .._precision import as_arrays, in_float64
-from .._rounding import rounded_up
 from .._storage.base import Storage
 from .._systems.problem import power
 from .._systems.scope import problem_of
-from .._upper.result import GainEstimate
+from .._upper.result import GainEstimate, estimate_of
 from .._upper.search import evaluate
 from .._upper.value import value_function
 from .figure import axes_or_new, plain
-
-if TYPE_CHECKING:
-    from .._lower.witness import Witness
-    from .._tuning.tune import Tuning
-
-_SYMBOLS = {"L": "$L$", "beta": r"$\beta$", "a_tilde": r"$\tilde a$"}
-
-
-def _estimate_of(result: Any) -> GainEstimate:
-    estimate = getattr(result, "estimate", result)
-    if not isinstance(estimate, GainEstimate):
-        raise InputError(
-            f"expected what estimate_gain, tune or bracket returns, got {type(result).__name__}"
-        )
-    return estimate
 
 
 @jax.jit
@@ -58,12 +42,13 @@ def plot_value_function(estimate: Any, ax: Axes | None = None) -> Axes:
     """−J at γ̂ over half of the homogeneous unit sphere of (z, ν), with the worst point marked.
 
     z is the error scaled by (1, k₁, …). Above order 2 this is the slice that holds the worst
-    point and the axes of z₁ and ν. For a `System` it shows the γ that each state needs.
+    point and the axes of z₁ and ν. For a `System` it shows the γ that each state needs, or with
+    one state, J along each input.
     """
-    estimate = _estimate_of(estimate)
+    estimate = estimate_of(estimate)
     ax, system = axes_or_new(ax), estimate.system
     if estimate.output is None:
-        return _plot_critical_gains(estimate, ax)
+        return (_plot_critical_gains if system.order > 1 else _plot_along_inputs)(estimate, ax)
     r, scales = system.state_weights, system.scales
     # In the powers 1/rᵢ of the coordinates, the homogeneous sphere is the round one.
     worst = power(estimate.worst_point.errors / scales, 1 / r)
@@ -100,12 +85,11 @@ def plot_value_function(estimate: Any, ax: Axes | None = None) -> Axes:
 
 def _plot_critical_gains(estimate: GainEstimate, ax: Axes) -> Axes:
     system, n = estimate.system, estimate.system.order
-    turn, tilt = np.meshgrid(
-        np.linspace(0, np.pi, 181), np.linspace(-1.57, 1.57, 61) if n > 2 else [0.0]
-    )
+    tilts = np.linspace(-1.57, 1.57, 61) if n > 2 else np.zeros(1)
+    turn, tilt = np.meshgrid(np.linspace(0, np.pi, 181), tilts)
     z = np.stack([np.cos(tilt) * np.cos(turn), np.cos(tilt) * np.sin(turn), np.sin(tilt)], -1)
     x = power(z.reshape(-1, 3)[:, :n], system.state_weights) * system.scales
-    given = as_arrays((problem_of(system, None, "both"), estimate.storage, x))
+    given = as_arrays((problem_of(system), estimate.storage, x))
     gains = np.exp(np.asarray(_critical_gains(*given))).reshape(turn.shape)
     label = r"critical $\gamma$"
     if n > 2:
@@ -115,29 +99,42 @@ def _plot_critical_gains(estimate: GainEstimate, ax: Axes) -> Axes:
         ax.plot(np.degrees(turn[0]), gains[0])
         ax.axhline(estimate.gamma_hat, color="r", ls="--")
         ax.set_ylim(0, 1.1 * estimate.gamma_hat)
-    ax.set_xlabel("angle from $x_1$" + " towards $x_2$" * (n > 1) + " (degrees)")
+    ax.set_xlabel("angle from $x_1$ towards $x_2$ (degrees)")
     ax.set_ylabel("elevation towards $x_3$ (degrees)" if n > 2 else label)
-    ax.set_title(
-        rf"The $\gamma$ that each state needs; $\hat\gamma$ = {rounded_up(estimate.gamma_hat, 5)}"
-    )
+    bound = rounded_up(estimate.gamma_hat, 5)
+    ax.set_title(rf"The $\gamma$ that each state needs; $\hat\gamma$ = {bound}")
+    return ax
+
+
+def _plot_along_inputs(estimate: GainEstimate, ax: Axes) -> Axes:
+    problem, (x, worst) = problem_of(estimate), estimate.worst_point
+    slope = np.asarray(jax.grad(estimate.storage, 1)(problem.system, x))
+    for i, axis in enumerate(np.eye(len(worst))):
+        values = np.linspace(-2, 2, 401) * (abs(worst[i]) or problem.input_scales[i])
+        u = worst * (1 - axis) + np.outer(values, axis)
+        velocity, cost = problem.rates(np.tile(x, (len(u), 1)), u)
+        price = estimate.gamma_hat**problem.system.p * problem.price(u)
+        ax.plot(values, velocity @ slope + cost - price, label=f"along $u_{i + 1}$")
+    ax.plot(worst, 0 * worst, "r*", ms=14, mec="white", label="maximum of $J$")
+    ax.set(xlabel="input", ylabel=f"$J$ at $x_1$ = {x[0]:g}")
+    ax.set_title(rf"Value function at $\hat\gamma$ = {rounded_up(estimate.gamma_hat, 5)}")
+    ax.legend()
     return ax
 
 
 @in_float64
-def plot_level_sets(
-    estimate: Any, ax: Axes | None = None, *, witness: "Witness | None" = None
-) -> Axes:
+def plot_level_sets(estimate: Any, ax: Axes | None = None, *, witness: Any = None) -> Axes:
     """Level sets of the storage function in the plane of e₁ and eₙ, with a witness's orbit.
 
     Above order 2, the other errors are 0 on the level sets, and the orbit is projected. A
     `Bracket` brings its own witness. With one state, this draws V itself.
     """
-    witness, estimate = witness or getattr(estimate, "witness", None), _estimate_of(estimate)
+    witness, estimate = witness or getattr(estimate, "witness", None), estimate_of(estimate)
+    witness = witness and witness_of(witness)
     ax, system, letter = axes_or_new(ax), estimate.system, "x" if estimate.output is None else "e"
     n, r = system.order, system.state_weights[[0, -1]]
-    ax.set_title(
-        rf"{plain(estimate.storage.name)}: $\gamma \leq$ {rounded_up(estimate.gamma_hat, 5)}"
-    )
+    bound = rounded_up(estimate.gamma_hat, 5)
+    ax.set_title(rf"{plain(estimate.storage.name)}: $\gamma \leq$ {bound}")
     if n == 1:
         x = np.linspace(-1, 1, 200)[:, None]
         ax.plot(x, _v(*as_arrays((system, estimate.storage, x))), color="0.55")
@@ -160,26 +157,4 @@ def plot_level_sets(
         ax.plot(orbit[:, 0], orbit[:, -1], color="C3", marker=marker, label=label)
     ax.set(xlabel=f"${letter}_1$", ylabel=f"${letter}_{n}$")
     ax.legend(loc="upper left")
-    return ax
-
-
-def plot_tuning(tuning: "Tuning", ax: Axes | None = None) -> Axes:
-    """γ̂ and the free parameters at each step of a tuning run."""
-    if not hasattr(tuning, "history"):
-        raise InputError(f"expected what tune returns, got {type(tuning).__name__}")
-    ax = axes_or_new(ax)
-    bound = rounded_up(tuning.gamma_hat, 5)
-    ax.plot(tuning.history["gamma_hat"], "k", lw=2, label=rf"$\hat\gamma$ = {bound}")
-    best = tuning.history["gamma_hat"].argmin()
-    shown = {k: v for k, v in tuning.history.items() if k not in ("gamma_hat", "temperature")}
-    for name, values in shown.items():
-        ax.plot(values, label=f"{_SYMBOLS.get(name, plain(name))} = {values[best]:.4g}")
-    positive = all(values.min() > 0 for values in shown.values())
-    ax.set(xlabel="step", ylabel="value", yscale="log" if positive else "symlog")
-    if positive:
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
-    ax.set_title(f"Tuning at $d$ = {tuning.system.degree:g}")
-    ax.grid(alpha=0.3, which="both")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
     return ax

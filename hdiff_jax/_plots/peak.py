@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import InputError
+from .._bounds import rounded_down, rounded_up
+from .._errors import instance
 from .._peak.result import Peak
-from .._rounding import rounded_down, rounded_up
+from .figure import panels
 
 # A picture shows at most this many points of a run.
 _POINTS = 20_000
@@ -15,16 +16,9 @@ _POINTS = 20_000
 
 def plot_peak(peak: Peak, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes, Axes]:
     """Draw the set and the worst orbit, the noise, and the error, on three ``axes``."""
-    if not isinstance(peak, Peak):
-        raise InputError(f"expected the result of peak_error, got {type(peak).__name__}")
-    if axes is None:
-        from matplotlib import pyplot
-
-        mosaic = pyplot.subplot_mosaic("ab;ac", figsize=(10.5, 4.6), layout="constrained")[1]
-        axes = [mosaic[key] for key in "abc"]
-    if isinstance(axes, Axes) or len(axes) != 3:
-        raise InputError("axes must be three: for the set, for the noise and for the error")
-    plane, noise, error = axes
+    instance(peak, Peak, "what peak_error returns")
+    purpose = "for the set, for the noise and for the error"
+    plane, noise, error = axes = panels(axes, [[0, 1], [0, 2]], purpose, figsize=(10.5, 4.6))
     shown = slice(None, None, -(1 + len(peak.witness.t) // _POINTS))
     t, signal, _, measured, errors = (column[shown] for column in peak.witness)
     row = peak.output or peak.design.order - 1

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._bounds import rounded_up
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError
 from .._estimate import estimate_gain
 from .._precision import in_float64
 from .._progress import progress_bar
-from .._rounding import rounded_up
 from .._systems.scope import problem_of
 from .._tuning.tune import tune
 from .figure import axes_or_new
@@ -24,12 +24,9 @@ def plot_scaling(differentiator: Any, ax: Axes | None = None, *, progress: bool 
     The true gain is γ̂ of a spline, an upper bound within about 1%. The estimate has the β and ã
     that suit it best. ``differentiator`` may be a result, whose output and inputs then count.
     """
-    channels: Any = {
-        k: getattr(differentiator, k)
-        for k in ("output", "inputs")
-        if hasattr(differentiator, "inputs")
-    }
-    system = problem_of(differentiator, None, "both").system
+    keys = ("output", "inputs") if hasattr(differentiator, "inputs") else ()
+    channels: Any = {key: getattr(differentiator, key) for key in keys}
+    system = problem_of(differentiator).system
     if not isinstance(system, Differentiator) or system.order != 2:
         raise InputError("the paper's estimate is for differentiators of order 2")
     ax, scalings = axes_or_new(ax), system.L * np.geomspace(0.5, 2, 49)
@@ -52,23 +49,14 @@ def plot_scaling(differentiator: Any, ax: Axes | None = None, *, progress: bool 
     else:
         at = np.sort(np.append(scalings, np.clip(paper.system.L, *scalings[[0, -1]])))
         estimate = curve(paper.storage, at)
-        top, label = (
-            np.nanmin(estimate),
-            f"the paper's estimate, least at $L$ = {paper.system.L:.3g}",
-        )
-        ax.plot(at, estimate, "C1", label=label)
+        top, least = np.nanmin(estimate), f"least at $L$ = {paper.system.L:.3g}"
+        ax.plot(at, estimate, "C1", label=f"the paper's estimate, {least}")
     ax.plot(scalings[::3], true, "C0o-", ms=3, label="the true gain (a bound within 1%)")
     here = getattr(differentiator, "gamma_hat", np.inf)
     here = np.fmin(here, true[len(true) // 2])
     gains = ", ".join(f"{k:.3g}" for k in system.gains)
-    ax.plot(
-        system.L,
-        here,
-        "r*",
-        ms=14,
-        mec="white",
-        label=rf"gains ({gains}): $\gamma \leq$ {rounded_up(here, 4)}",
-    )
+    label = rf"gains ({gains}): $\gamma \leq$ {rounded_up(here, 4)}"
+    ax.plot(system.L, here, "r*", ms=14, mec="white", label=label)
     ax.set(xlabel="gain scaling $L$", ylabel=r"gain $\gamma$ from noise and disturbance to error")
     ax.set(ylim=(0, 2 * max(top, np.nanmin(true))), title=f"The gain at $d$ = {system.d:g}")
     ax.grid(alpha=0.3)

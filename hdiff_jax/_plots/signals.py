@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._errors import InputError
-from .figure import plain
+from .figure import extremes, panels, plain
 
 # A picture is under 2000 pixels wide, so longer curves are drawn by their extremes in as many bins.
 _BINS = 2000
@@ -35,16 +35,8 @@ def plot_signal(
     except (TypeError, ValueError, IndexError):
         lengths = set()
     if len(lengths) != 1 or not len(estimates):
-        raise InputError(
-            "give the times, the samples and what differentiate returns, all of one length"
-        )
-    if ax is None:
-        from matplotlib import pyplot
-
-        grid = pyplot.subplots(len(estimates), sharex=True, squeeze=False, layout="constrained")
-        ax = list(grid[1].flat)
-    if isinstance(ax, Axes) or len(ax) != len(estimates):
-        raise InputError(f"ax must hold {len(estimates)} axes, one for each estimate")
+        raise InputError("give the times, the samples and their estimates, all of one length")
+    ax = panels(ax, [[i] for i in range(len(estimates))], "one for each estimate", sharex=True)
     for i, (panel, estimate) in enumerate(zip(ax, estimates, strict=True)):
         behind, what = {0: (x, "samples"), 1: (reference, "reference")}.get(i, (None, ""))
         if behind is not None:
@@ -62,6 +54,5 @@ def _thinned(t: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
     t, y = np.asarray(t), np.asarray(y, float)
     if len(t) <= 4 * _BINS:
         return t, y
-    starts = np.linspace(0, len(t), _BINS, endpoint=False).astype(int)
-    extremes = np.stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)], axis=1)
-    return np.repeat(t[starts], 2), extremes.ravel()
+    starts, *ends = extremes(t, y, _BINS)
+    return np.repeat(starts, 2), np.column_stack(ends).ravel()

@@ -8,14 +8,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
-from matplotlib.ticker import LogFormatter, LogLocator
 
-from .._errors import InputError
-from .._rounding import rounded_up
-from .figure import axes_or_new, plain
+from .._bounds import rounded_up
+from .._errors import InputError, one_of
+from .figure import axes_or_new, plain, plain_ticks, symbol
 
-_SYMBOLS = {"d": "$d$", "L": "$L$", "beta": r"$\beta$", "a_tilde": r"$\tilde a$"}
-_SYMBOLS |= {f"alpha{i}": rf"$\alpha_{i}$" for i in range(1, 5)}
 _GAMMA = r"$\hat\gamma$"
 # As many curves as a legend can tell apart.
 _MOST_CURVES = 10
@@ -52,8 +49,7 @@ def plot_sweep(
         if x not in swept:
             raise InputError(f"x must be a swept parameter ({', '.join(swept)}); got {x!r}")
         swept.sort(key=lambda name: name != x)
-    if kind not in (None, "curves", "map"):
-        raise InputError(f"kind must be 'curves' or 'map', got {kind!r}")
+    one_of("kind", kind, ("curves", "map", None))
     if len(swept) < 1 + (kind == "map"):
         raise InputError("curves need a parameter with several values, and a map needs two")
     if kind is None:
@@ -61,28 +57,25 @@ def plot_sweep(
 
     ax, shown, hidden = axes_or_new(ax), swept[:2], swept[2:]
     seen = (gamma.min(hidden) if hidden else gamma).sortby(shown).transpose(*shown[::-1])
-    ax.set(xlabel=_symbol(shown[0]), xscale=_scale(seen[shown[0]].values))
+    ax.set(xlabel=symbol(shown[0]), xscale=_scale(seen[shown[0]].values))
     family, tuned = (result.attrs.get(key, "") for key in ("storage", "tuned"))
-    tuned = tuned and f"; tuned: {', '.join(map(_symbol, tuned.split(',')))}"
+    tuned = tuned and f"; tuned: {', '.join(map(symbol, tuned.split(',')))}"
     title = "Upper bound on the gain" + (f" ({plain(family)}{tuned})" if family else "")
-    ax.set_title(title + (f", least over {', '.join(map(_symbol, hidden))}" if hidden else ""))
+    ax.set_title(title + (f", least over {', '.join(map(symbol, hidden))}" if hidden else ""))
     if not np.isfinite(seen).any():
         ax.text(0.5, 0.5, "no point has a bound", ha="center", transform=ax.transAxes)
         return ax
 
     (_map if kind == "map" else _curves)(ax, seen.where(np.isfinite(seen)))
+    ax.update_datalim(np.c_[seen[shown[0]], seen[shown[0]]], updatey=False)
     least: Any = gamma.argmin(...)
     best = gamma.isel(least)
     height = best[shown[1]] if kind == "map" else best
     ax.plot(best[shown[0]], height, "r*", ms=14, mec="white", clip_on=False)
-    place = ", ".join(f"{_symbol(name)} = {best[name].item():.4g}" for name in swept)
+    place = ", ".join(f"{symbol(name)} = {best[name].item():.4g}" for name in swept)
     optimum = f"★ {_GAMMA} = {rounded_up(best.item(), 5)} at {place}"
     ax.set_title(f"{ax.get_title()}\n{optimum}", fontsize="medium")
     return ax
-
-
-def _symbol(name: Any) -> str:
-    return _SYMBOLS.get(name, plain(name))
 
 
 def _scale(values: np.ndarray) -> Any:
@@ -94,15 +87,6 @@ def _scale(values: np.ndarray) -> Any:
     return "log" if log_spread < plain_spread and values[-1] >= 10 * values[0] else "linear"
 
 
-def _plain_ticks(axis: Any) -> None:
-    """Label a logarithmic axis 2, 3, 5 and not 2×10⁰, if it spans few decades."""
-    low, high = axis.get_view_interval()
-    if high < 1000 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0), labelOnlyBase=True))
-
-
 def _curves(ax: Axes, gamma: xarray.DataArray) -> None:
     across, rows = gamma[gamma.dims[-1]].values, np.atleast_2d(gamma.values)
     levels = gamma[gamma.dims[0]].values if gamma.ndim == 2 else np.zeros(1)
@@ -110,7 +94,7 @@ def _curves(ax: Axes, gamma: xarray.DataArray) -> None:
     if len(rows) > _MOST_CURVES:
         key = ScalarMappable(LogNorm() if _scale(levels) == "log" else Normalize(), _LINES)
         colours = key.to_rgba(levels)
-        ax.figure.colorbar(key, ax=ax, label=_symbol(gamma.dims[0]))
+        ax.figure.colorbar(key, ax=ax, label=symbol(gamma.dims[0]))
     for level, row, colour in zip(levels, rows, colours, strict=True):
         least = [np.nanargmin(row)] if np.isfinite(row).any() else []
         ax.plot(across, row, "o-", ms=4, markevery=least, color=colour, label=f"{level:.4g}")
@@ -121,12 +105,12 @@ def _curves(ax: Axes, gamma: xarray.DataArray) -> None:
             ax.plot(across[alone], row[alone], ".", ms=3, color=colour)
     if 1 < len(rows) <= _MOST_CURVES:
         beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        ax.legend(title=_symbol(gamma.dims[0]), fontsize="small", **beside)
+        ax.legend(title=symbol(gamma.dims[0]), fontsize="small", **beside)
     low, high = np.nanmin(rows), np.nanmax(rows)
     top = min(high, _HEADROOM * np.nanmax(np.fmin.reduce(rows, axis=1)))
     if top > 5 * low:
         ax.set(yscale="log", ylim=(low / 1.15, top * 1.15))
-        _plain_ticks(ax.yaxis)
+        plain_ticks(ax.yaxis)
     ax.set_ylabel(_GAMMA)
     ax.grid(alpha=0.3)
 
@@ -136,12 +120,12 @@ def _map(ax: Axes, gamma: xarray.DataArray) -> None:
     low, high = np.nanmin(gamma), np.nanmax(gamma)
     top = min(high, _HEADROOM * low)
     norm = (LogNorm if top > 5 * low else Normalize)(low, top)
-    ax.set(ylabel=_symbol(gamma.dims[0]), yscale=_scale(up), facecolor="0.85")
+    ax.set(ylabel=symbol(gamma.dims[0]), yscale=_scale(up), facecolor="0.85")
     edges = _edges(across), _edges(up)
     mesh = ax.pcolormesh(*edges, gamma.values, norm=norm, cmap="viridis_r", rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax, label=_GAMMA, extend="max" if top < high else "neither")
     if isinstance(norm, LogNorm):
-        _plain_ticks(bar.ax.yaxis)
+        plain_ticks(bar.ax.yaxis)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

@@ -4,13 +4,11 @@ import dataclasses
 import reprlib
 from typing import Any, ClassVar, Self
 
-from .._errors import InputError, positive
+from .._errors import InputError, one_of, positive
 from . import MAX_BOXES
 from .claim import entries, is_integer, number, numbers
 from .inequality import Inequality
 from .parameters import GainClaim, checked_params, storage_rows
-
-INPUTS = ("both", "noise", "disturbance")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,10 +48,7 @@ class Certificate(GainClaim):
         if not is_integer(self.output) or self.output not in range(order):
             choices = "0 or 1" if order == 2 else "0, 1 or 2"
             raise InputError(f"output must be {choices}, got {reprlib.repr(self.output)}")
-        if self.inputs not in INPUTS:
-            raise InputError(
-                f"inputs must be both, noise or disturbance, got {reprlib.repr(self.inputs)}"
-            )
+        one_of("inputs", self.inputs, ("both", "noise", "disturbance"))
         self.__dict__.update(
             gamma=positive("gamma", number("gamma", self.gamma)),
             d=d,
@@ -67,7 +62,7 @@ class Certificate(GainClaim):
     def max_boxes(self) -> int:
         return MAX_BOXES if self.storage in ("lyapunov", "spline") else super().max_boxes
 
-    def problem(self) -> Inequality:
+    def _problem(self) -> Inequality:
         return Inequality(self)
 
     def fields(self) -> dict[str, Any]:
@@ -89,7 +84,7 @@ class Certificate(GainClaim):
             {"format_version": 1} if self.storage in ("lyapunov", "spline") else super()._header()
         )
 
-    def document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Any]:
         return {
             "gamma": self.gamma,
             "differentiator": {"d": self.d, "alpha": self.alpha, "L": self.L},
@@ -99,7 +94,7 @@ class Certificate(GainClaim):
         }
 
     @classmethod
-    def from_document(cls, document: dict[str, Any]) -> Self:
+    def _from_document(cls, document: dict[str, Any]) -> Self:
         top = ("gamma", "differentiator", "output", "inputs", "storage")
         gamma, differentiator, output, inputs, storage = entries("the file", document, top)
         d, alpha, L = entries("differentiator", differentiator, ("d", "alpha", "L"))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, Literal
 
+from .._bounds import rounded_up
 from .._errors import whole
 from .._progress import progress_bar
 from .claim import Claim
@@ -34,7 +35,8 @@ class Verdict:
         return self.status == "proved"
 
     def __repr__(self) -> str:
-        claim = f"{self.certificate.bound_name} <= {self.certificate.bound}"
+        bound = min(repr(self.certificate.bound), rounded_up(self.certificate.bound), key=len)
+        claim = f"{self.certificate.bound_name} <= {bound}"
         return f"Verdict({claim} is {self.status}, after {self.boxes} boxes)"
 
     @property

@@ -10,10 +10,10 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar, Self
 
-from .._errors import InputError, finite
-from .._files import PathLike, as_path, write_text
+from .._errors import InputError, finite, instance, one_of
+from .._files import PathLike, read_bytes, write_text
 from . import MAX_BOXES
-from .subdivision import Problem
+from .subdivision import Inequalities
 
 FORMAT_VERSION = 2
 MAX_BYTES = 4 * 2**20
@@ -44,7 +44,7 @@ class Claim(abc.ABC):
         return MAX_BOXES
 
     @abc.abstractmethod
-    def problem(self) -> Problem:
+    def _problem(self) -> Inequalities:
         """The inequalities from which the claim follows."""
 
     @abc.abstractmethod
@@ -56,20 +56,20 @@ class Claim(abc.ABC):
         """The claim in words, with all its digits."""
 
     @abc.abstractmethod
-    def document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Any]:
         """The file's entries besides its version and kind."""
 
     @classmethod
     @abc.abstractmethod
-    def from_document(cls, document: dict[str, Any]) -> Self:
-        """The inverse of `document`, which refuses anything else."""
+    def _from_document(cls, document: dict[str, Any]) -> Self:
+        """The inverse of `_document`, which refuses anything else."""
 
     def _header(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, "kind": self.kind}
 
     def save(self, path: PathLike) -> None:
         """Write the claim as JSON. Reading it back gives the same numbers, bit for bit."""
-        text = json.dumps({**self._header(), **self.document()}, indent=1) + "\n"
+        text = json.dumps({**self._header(), **self._document()}, indent=1) + "\n"
         # A list that begins with text, such as an operation, reads best on one line.
         write_text(
             path, re.sub(r'\[\s+("[^][]*?)\s+]', lambda m: f"[{' '.join(m[1].split())}]", text)
@@ -78,17 +78,16 @@ class Claim(abc.ABC):
     @staticmethod
     def load(path: PathLike) -> Any:
         """Read a claim of any kind. Anything but the documented format raises `InputError`."""
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"expected the path of a certificate, got {type(path).__name__}")
+        instance(path, str | os.PathLike, "the path of a certificate (certify makes one)")
         try:
             document = _read_json(path)
+            if isinstance(document, dict) and document.get("format") == "hdiff-design":
+                raise InputError("it is a design; hdiff peak --design FILE --out writes its proof")
             version = _take_version(document)
             kind = "gain" if version == 1 else document.pop("kind", None)
-            if not isinstance(kind, str) or kind not in _KINDS:
-                raise InputError(f"kind must be one of {', '.join(_KINDS)}: {reprlib.repr(kind)}")
-            module, name = _KINDS[kind]
+            module, name = _KINDS[one_of("kind", kind, _KINDS)]
             reader = getattr(importlib.import_module(f".{module}", __package__), name)
-            claim = reader.from_document(document)
+            claim = reader._from_document(document)
             if version < (needed := claim._header()["format_version"]):
                 raise InputError(f"this claim needs format_version {needed}")
             return claim
@@ -98,14 +97,7 @@ class Claim(abc.ABC):
 
 def _read_json(path: PathLike) -> Any:
     try:
-        with open(as_path(path), "rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(error.strerror or str(error)) from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
-    try:
-        return json.loads(content, object_pairs_hook=_without_repeats)
+        return json.loads(read_bytes(path, MAX_BYTES), object_pairs_hook=_without_repeats)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:

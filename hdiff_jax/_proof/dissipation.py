@@ -27,7 +27,7 @@ class States:
 
 
 class Dissipation(abc.ABC):
-    """A `Problem`. The ``charts`` stand for all states, and with the ``cells`` for all inputs."""
+    """`Inequalities` whose ``charts`` stand for all states, and whose ``cells`` for all inputs."""
 
     charts: Sequence[Chart]
     cells: Sequence[Box]

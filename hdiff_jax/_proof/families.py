@@ -125,17 +125,14 @@ def _program(params: Mapping[str, Any], r: Sequence[arb], degree: arb) -> list[C
     def jet(u: Sequence[Affine]) -> Jet:
         e, weighted = _scaled(u, scales), _scaled(u, r)
         V, slopes = program.with_gradient(e)
-        radial = (V * degree - dot(slopes, _scaled(weighted, scales))) * dot(
-            weighted, u
-        ).reciprocal()
+        inverse = dot(weighted, u).reciprocal()
+        radial = (V * degree - dot(slopes, _scaled(weighted, scales))) * inverse
         gradient = [g + x * (1 / s) * radial for g, x, s in zip(slopes, u, scales, strict=True)]
         return Jet(e, V, gradient)
 
     if len(r) == 1:
-        return [
-            Chart((), lambda _: jet([Affine(arb(1))])),
-            Chart((), lambda _: jet([-Affine(arb(1))])),
-        ]
+        one = Affine(arb(1))
+        return [Chart((), lambda _: jet([one])), Chart((), lambda _: jet([-one]))]
     sphere = ((0.0, 2.0),) if len(r) == 2 else ((0.0, 1.0), (0.0, 2.0))
     return [Chart(sphere, lambda region: jet(_unit_vector(region)))]
 

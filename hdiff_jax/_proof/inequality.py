@@ -67,7 +67,7 @@ class Terms(NamedTuple):
     e1: Affine
 
 
-class Bound(NamedTuple):
+class Enclosure(NamedTuple):
     """What is known of J over a box. The hints steer the subdivision, and decide nothing."""
 
     ball: arb  # J does not exceed the upper end of this ball.
@@ -131,25 +131,27 @@ class Inequality(Dissipation):
             rest += dot(a, [jet.e[0].power(p) for p in self.p])
         return Terms(rest, a, jet.e[0])
 
-    def bound(self, terms: Terms, cell: Interval) -> Bound:
+    def bound(self, terms: Terms, cell: Interval) -> Enclosure:
         """A ball whose being negative proves J < 0 on the box, for every δ."""
         if not self.has_noise:
             suspect = (ZERO, ZERO) if terms.rest.centre.mid() >= 0 else None
-            return Bound(terms.rest.range(), suspect=suspect)
+            return Enclosure(terms.rest.range(), suspect=suspect)
         if math.isinf(cell[0]) or math.isinf(cell[1]):
             return self._tail(terms, min(map(abs, cell)))
         return self._box(terms, cell)
 
-    def _tail(self, terms: Terms, start: float) -> Bound:
+    def _tail(self, terms: Terms, start: float) -> Enclosure:
         """For |w| = λW with λ ≥ 1, J is at most λ^m times this ball, because every pᵢ < m."""
         W = arb(start) ** self._stretch
         parts = [terms.rest, *(a * W**p for a, p in zip(terms.a, self.p, strict=True))]
         push = sum(part.range().abs_upper() for part in parts)
         price = self.gamma2 * signed_power(W - terms.e1.range().abs_upper(), self.m)
         # While the strip is so wide that its error is most of the push, the tail can wait.
-        return Bound(push - price, push < 4 * sum(abs(x.centre.mid()) for x in parts) + self.gamma2)
+        return Enclosure(
+            push - price, push < 4 * sum(abs(x.centre.mid()) for x in parts) + self.gamma2
+        )
 
-    def _box(self, terms: Terms, cell: Interval) -> Bound:
+    def _box(self, terms: Terms, cell: Interval) -> Enclosure:
         """Replace −γ²|ν|^m by a line above it. What remains is bilinear in τ and σ.
 
         τ runs over the strip and σ over the cell, both from −1 to 1.
@@ -168,7 +170,7 @@ class Inequality(Dissipation):
         in_sigma, in_both = abs(pull.centre - tilt * w.slope), pull.reach()
         ball = centre + level.reach() + in_sigma + in_both
         if ball < 0:
-            return Bound(ball)
+            return Enclosure(ball)
 
         # Cut the cell if its error exceeds the strip's, and is a fair share of the excess over 0.
         blur = sum((x.centre.mid() * y.centre).rad() for x, y in zip(a, powers, strict=True))
@@ -177,9 +179,9 @@ class Inequality(Dissipation):
         error = (blur + in_both + slack).mid()
         split_cell = error > centre.rad() - blur and 8 * (error + in_sigma).mid() > ball.mid()
         if (centre + in_sigma).mid() < 0:
-            return Bound(ball, split_cell)
+            return Enclosure(ball, split_cell)
         suspect = _clip(e1.centre + nu0, w.range()), _clip(nu0, w.range() - e1.centre)
-        return Bound(ball, split_cell, suspect)
+        return Enclosure(ball, split_cell, suspect)
 
     def _tangent(self, nus: arb, pull: arb) -> tuple[arb, arb, arb]:
         """A line height − tilt·ν above −|ν|^m on ``nus``, and a hint where pull·ν − |ν|^m peaks.

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 from .._errors import InputError, positive
 from .claim import Claim, entries, is_integer, number, numbers
-from .subdivision import Problem
+from .subdivision import Inequalities
 
 # Ten times what a tolerance of 1% needs. The file then has about 2 MB.
 MAX_VERTICES = 40_000
@@ -65,7 +65,7 @@ class PeakCertificate(Claim):
     def bound(self) -> float:
         return self.peak
 
-    def problem(self) -> Problem:
+    def _problem(self) -> Inequalities:
         from .peak_linear import Norms
         from .peak_set import Invariance
 
@@ -83,11 +83,11 @@ class PeakCertificate(Claim):
             "claim": f"from rest, the error of derivative {self.output} is at most {self.peak}",
         }
 
-    def document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Any]:
         return dict(vars(self))
 
     @classmethod
-    def from_document(cls, document: dict[str, Any]) -> Self:
+    def _from_document(cls, document: dict[str, Any]) -> Self:
         keys = [field.name for field in dataclasses.fields(cls)]
         return cls(**dict(zip(keys, entries("the file", document, keys), strict=True)))
 

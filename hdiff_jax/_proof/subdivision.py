@@ -33,7 +33,7 @@ class Strip(NamedTuple):
     cells: Sequence[Box]
 
 
-class Problem(Protocol):
+class Inequalities(Protocol):
     """An inequality to be proved. It is made and used at the working precision."""
 
     def domain(self) -> Iterable[Strip]:
@@ -54,7 +54,9 @@ class Outcome(NamedTuple):
     failure: Any = None  # a counterexample, or `STUCK`; the rest then means nothing
 
 
-def subdivide(problem: Problem, strips: Iterable[Strip], budget: int, seconds: float) -> Outcome:
+def subdivide(
+    problem: Inequalities, strips: Iterable[Strip], budget: int, seconds: float
+) -> Outcome:
     """Examine at most ``budget`` boxes, and begin no further strip after so many ``seconds``.
 
     Wide boxes go first, so that a false claim meets a counterexample before the border of the set
@@ -72,7 +74,7 @@ def subdivide(problem: Problem, strips: Iterable[Strip], budget: int, seconds: f
     return Outcome(boxes, list(queue))
 
 
-def _examine(problem: Problem, strip: Strip, queue: deque[Strip]) -> Iterator[Any]:
+def _examine(problem: Inequalities, strip: Strip, queue: deque[Strip]) -> Iterator[Any]:
     """A failure or None for each box. What remains to be proved of the strip joins the queue."""
     chart, region, cells = strip.chart, strip.region, deque(strip.cells)
     enclosure, unproved, axes = problem.enclose(chart, region), [], Counter[int]()

@@ -73,7 +73,7 @@ class SystemCertificate(GainClaim):
             raise InputError(f"{key} must be positive, got {_listed(weights)}")
         return weights
 
-    def problem(self) -> SystemInequality:
+    def _problem(self) -> SystemInequality:
         return SystemInequality(self)
 
     def equations(self) -> dict[str, str]:
@@ -105,7 +105,7 @@ class SystemCertificate(GainClaim):
             f"{total('y', y)} is at most {self.gamma}^({self.p}) times that of {total('u', u)}",
         }
 
-    def document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Any]:
         return {
             "gamma": self.gamma,
             "p": self.p,
@@ -114,7 +114,7 @@ class SystemCertificate(GainClaim):
         }
 
     @classmethod
-    def from_document(cls, document: dict[str, Any]) -> Self:
+    def _from_document(cls, document: dict[str, Any]) -> Self:
         gamma, p, system, storage = entries(
             "the file", document, ("gamma", "p", "system", "storage")
         )

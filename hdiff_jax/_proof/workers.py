@@ -10,7 +10,7 @@ from flint import ctx
 from .._errors import ConvergenceError
 from . import subdivision
 from .claim import Claim
-from .subdivision import STUCK, Outcome, Problem, Strip, subdivide
+from .subdivision import STUCK, Inequalities, Outcome, Strip, subdivide
 
 # A proof that ends within this many seconds is not worth starting processes for.
 _ALONE = 2.0
@@ -23,7 +23,7 @@ def prove(
 ) -> Outcome:
     """Subdivide to the end. ``show`` gets each task's boxes, and the length of the queue."""
     with ctx.workprec(subdivision.PRECISION):
-        problem = claim.problem()
+        problem = claim._problem()
         outcome = subdivide(problem, problem.domain(), budget, _ALONE)
     queue, boxes, failure = deque(outcome.left), outcome.boxes, outcome.failure
     if not queue:
@@ -62,6 +62,6 @@ def _task(claim: Claim, strips: list[Strip], budget: int) -> Outcome:
 
 
 @functools.lru_cache(1)
-def _problem(claim: Claim) -> Problem:
+def _problem(claim: Claim) -> Inequalities:
     with ctx.workprec(subdivision.PRECISION):
-        return claim.problem()
+        return claim._problem()

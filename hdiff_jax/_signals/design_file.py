@@ -2,39 +2,42 @@
 
 import dataclasses
 import json
+import math
+import os
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from .._bounds import rounded_up
 from .._differentiator import Differentiator
-from .._errors import InputError, positive, whole
-from .._files import PathLike, as_path, write_text
+from .._errors import InputError, instance, one_of, positive, warn, whole
+from .._files import PathLike, read_bytes, write_text
 from .._precision import is_traced
-from .._rounding import rounded_up
+from .._systems.stability import is_hurwitz
 from .step import checked_options
 from .tracking import Tracking
 
 FORMAT = "hdiff-design"
 FORMAT_VERSION = 2
 
+_STEP_KEYS = ("method", "period", "filter_order", "known_input", "tracking")
 # The keys that each version of the file added, between "gains" and "origin".
 _KEYS = {
     1: ("dt", "rms_bound", "evidence"),
-    2: (
-        "peak_bound",
-        "peak_evidence",
-        "method",
-        "period",
-        "filter_order",
-        "known_input",
-        "tracking",
-    ),
+    2: ("peak_bound", "peak_evidence", *_STEP_KEYS),
 }
 
 # The step is unrolled over the states, and in float32 its polynomial runs out of range beyond this.
 MAX_ORDER = 8
+
+# Units of time differ by 60 or more, while one sensor's step or scale varies by far less.
+FAR = 20
+
+# The longest step, as a share of the time scale T. The sampling lag, dt·D/2 at order 2, is then
+# under a tenth of the RMS bound.
+_FINE_STEP = 0.25
 
 # A design file has about 500 bytes.
 _MAX_BYTES = 2**20
@@ -78,11 +81,8 @@ class Design:
     origin: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.differentiator, Differentiator):
-            raise InputError(
-                f"expected a Design or a Differentiator, got {type(self.differentiator).__name__}; "
-                "Design.load reads a design file"
-            )
+        hint = " (Design.load reads a file)" * isinstance(self.differentiator, str | os.PathLike)
+        instance(self.differentiator, Differentiator, f"a Design or a Differentiator{hint}")
         states = whole("order", self.differentiator.order, 2, MAX_ORDER)
         checked: dict[str, Any] = {
             name: positive(name, getattr(self, name))
@@ -102,15 +102,23 @@ class Design:
         for key in ("dt", "rms_bound", "peak_bound", "period", "filter_order"):
             if value := getattr(self, key):
                 shown.append(f"{key}={rounded_up(value) if 'bound' in key else f'{value:.6g}'}")
+        if self.peak_bound:
+            shown += [f"{key}={value:.6g}" for key, value in input_limits(self).items()]
         shown += ["explicit"] * (self.method == "explicit")
         shown += [key for key in ("known_input", "tracking") if getattr(self, key)]
         return f"Design({', '.join(shown)})"
 
     def replace(self, **changes: Any) -> "Design":
         """A copy with some attributes changed. A change that voids a bound drops it."""
-        if changes.keys() & {"differentiator", "filter_order"}:
+        if unknown := changes.keys() - vars(self).keys():
+            raise InputError(
+                f"a design has no field {min(unknown)!r} to replace; for other gains or another "
+                "degree, give differentiator=design.differentiator.replace(...)"
+            )
+        changed = {k for k, v in changes.items() if not np.array_equal(v, getattr(self, k))}
+        if changed & {"differentiator", "filter_order"}:
             changes = {"rms_bound": None, "evidence": None} | changes
-        if changes.keys() & {"differentiator", "filter_order", "dt", "method", "tracking"}:
+        if changed & {"differentiator", "filter_order", "dt", "method", "tracking"}:
             changes = {"peak_bound": None, "peak_evidence": None} | changes
         return dataclasses.replace(self, **changes)
 
@@ -150,13 +158,7 @@ class Design:
     def load(cls, path: PathLike) -> "Design":
         """Read a file that `save` wrote."""
         try:
-            with as_path(path).open("rb") as file:
-                content = file.read(_MAX_BYTES + 1)
-            if len(content) > _MAX_BYTES:
-                raise InputError("it is too large")
-            return _from_fields(json.loads(content))
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
+            return _from_fields(json.loads(read_bytes(path, _MAX_BYTES)))
         except (ValueError, OverflowError, RecursionError) as error:
             cause = error if isinstance(error, InputError) else f"it is not valid JSON ({error})"
             raise InputError(f"{path} is not a usable design file: {cause}") from None
@@ -165,11 +167,41 @@ class Design:
 def as_design(
     design: Design | Differentiator, method: str | None = None, period: float | None = None
 ) -> Design:
-    """``design``, or a bare differentiator as a design, with the method and period if given."""
-    design = design if isinstance(design, Design) else Design(design)
+    """The design that a result holds, or one of its bare differentiator, with these options."""
+    design = getattr(design, "design", design)
+    if not isinstance(design, Design):
+        design = Design(getattr(design, "differentiator", design))
     if method is not None and method != design.method:
         design = design.replace(method=method, tracking=None)
     return design if period is None else design.replace(period=period)
+
+
+def input_limits(design: Design) -> dict[str, float]:
+    """The noise and the bound for which a design's peak was last bounded, or it was made."""
+    record = design.origin.get("peak")
+    record = record if isinstance(record, dict) else design.origin
+    return {
+        key: record[key] for key in ("noise", "bound") if isinstance(record.get(key), float | int)
+    }
+
+
+def check_step(design: Design, dt: float) -> None:
+    """Compare the step at which a design is to run with the one, and the time scale, it is for."""
+    time_scale = design.origin.get("time_scale")
+    if design.dt is not None and not design.dt / FAR < dt < design.dt * FAR:
+        warn(
+            f"the design is for a step of {design.dt:.4g}, but this one is {dt:.4g}. If the times "
+            "are in another unit, convert them (--time-unit)"
+        )
+    if isinstance(time_scale, float) and dt > _FINE_STEP * time_scale:
+        covered = design.peak_bound and design.dt and math.isclose(dt, design.dt, rel_tol=0.01)
+        what = "this design's RMS bound, which is" if covered else "this design, whose gains are"
+        remedy = f"Sample at dt <= {_FINE_STEP * time_scale:.4g}, or design for this dt"
+        if design.rms_bound or not covered:
+            warn(
+                f"dt = {dt:.4g} is too coarse for {what} for short steps: the error may be larger "
+                f"than it says. {'Its peak bound holds' if covered else remedy}"
+            )
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -178,34 +210,25 @@ def _flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def _hurwitz(gains: np.ndarray) -> bool:
-    shape = gains / gains[-1] ** (np.arange(1, len(gains) + 1) / len(gains))
-    return bool(np.roots([1, *shape]).real.max() < 0)
-
-
 def _checked_tracking(design: Design) -> Tracking:
-    tracking = design.tracking
-    if not isinstance(tracking, Tracking):
-        raise InputError(
-            f"tracking must come from Design.with_tracking, got {type(tracking).__name__}"
-        )
+    tracking = instance(design.tracking, Tracking, "tracking from Design.with_tracking")
     if design.method != "implicit":
         raise InputError("tracking needs the implicit method; set one of the two aside")
-    if not is_traced(design.differentiator) and not _hurwitz(design.gains):
+    if not is_traced(design.differentiator) and not is_hurwitz(design.differentiator.alpha):
         raise InputError("tracking needs gains that are stable at d = 0 too; damp them more")
     limit, usual, memory = map(positive, (f"tracking.{k}" for k in tracking._fields), tracking[:3])
     return Tracking(limit, usual, memory, _flag("tracking.from_rest", tracking.from_rest))
 
 
-def in_physical_units(diff: Differentiator, signal: float, time: float) -> Differentiator:
-    """``diff`` works in units of ``signal`` and ``time``; this is the same filter without them.
+def in_physical_units(unit: Differentiator, signal: float, time: float) -> Differentiator:
+    """``unit`` works in units of ``signal`` and ``time``; this is the same filter without them.
 
     Each correction kᵢ·|e|^(1 + i·d/r₁) must have the unit signal/timeⁱ, so L is multiplied by
     signal^(−d/r₁)/time.
     """
     with np.errstate(over="ignore", under="ignore"):
-        scaling = diff.L * np.float64(signal) ** (-diff.d / diff.weights[0]) / time
-        return Differentiator(diff.d, diff.replace(L=scaling).gains)
+        scaling = unit.L * np.float64(signal) ** (-unit.d / unit.weights[0]) / time
+        return Differentiator(unit.d, unit.replace(L=scaling).gains)
 
 
 def _fields(design: Design) -> dict[str, Any]:
@@ -243,16 +266,13 @@ def _from_fields(fields: Any) -> Design:
     if version >= 2:
         # A key that is misspelt or lost would silently change what runs.
         if lacking := [key for key in _KEYS[2] if key not in fields]:
-            raise InputError(
-                f"it lacks {', '.join(lacking)}, which files newer than version 1 have"
-            )
+            raise InputError(f"it lacks {', '.join(lacking)}, which version {version} has")
         optional |= {key: fields[key] for key in _KEYS[2]}
     if (tracking := optional.get("tracking")) is not None:
         if not isinstance(tracking, dict) or tracking.keys() != set(Tracking._fields):
             raise InputError(f'"tracking" must be null or hold {", ".join(Tracking._fields)}')
         optional["tracking"] = Tracking(**tracking)
     for key in ("evidence", "peak_evidence"):
-        if optional.get(key) not in (None, "searched", "proved"):
-            raise InputError(f'"{key}" must be "searched", "proved" or null')
+        one_of(key, optional.get(key), ("searched", "proved", None))
     gains = [positive(f"the gain k{i}", gain) for i, gain in enumerate(gains, start=1)]
     return Design(Differentiator(d, gains), origin=origin, **optional)

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .._bounds import rounded_up
 from .._differentiator import Differentiator
-from .._errors import InputError, positive
+from .._errors import InputError, instance, one_of, positive, warn
 from .._files import PathLike, as_path, write_text
-from .design_file import Design, as_design
+from .design_file import Design, as_design, check_step, input_limits
 from .fixed_step import fixed_constants
 from .law import MAX_NEWTON_STEPS, plain_law
 from .tracking import GATE_DECAY, GATE_MARGIN, MAX_SKIPPED, STATUSES, first_watch, ratios
@@ -34,6 +35,7 @@ def export_c(
     name: str = "hdiff",
     method: str | None = None,
     period: float | None = None,
+    dt: float | None = None,
     fixed_step: bool = False,
     counts: float | None = None,
 ) -> str:
@@ -47,6 +49,7 @@ def export_c(
         name: the prefix of every identifier, so that one program can hold several designs.
         method: "implicit" or "explicit", in place of the design's.
         period: for a wrapped signal, such as an angle, its period, in place of the design's.
+        dt: the time between samples, in place of the design's.
         fixed_step: whether to write the step for the design's dt alone. Tables then replace libm
             and the iteration, and the header states their error.
         counts: for a fixed step that takes integer counts, the size of one in the signal's unit.
@@ -54,11 +57,11 @@ def export_c(
     >>> "void wheel_step(" in export_c(Differentiator(), name="wheel")
     True
     """
-    design = as_design(design, method, period)
+    design = _exported(design, method, period, dt)
+    instance(fixed_step, bool | np.bool_, "True or False for fixed_step; the step is dt")
     if precision is None:
         precision = "float" if fixed_step else "double"
-    if not isinstance(precision, str) or precision not in _TYPES:
-        raise InputError(f"precision must be 'double' or 'float', got {precision!r}")
+    one_of("precision", precision, _TYPES)
     if counts is not None and not fixed_step:
         raise InputError("raw counts are for the fixed step; add fixed_step (--fixed-step)")
     _check_name(name, "a C identifier")
@@ -98,6 +101,7 @@ def export_matlab(
     name: str | None = None,
     method: str | None = None,
     period: float | None = None,
+    dt: float | None = None,
 ) -> str:
     """The step of `differentiate` as a function for MATLAB, Octave or a MATLAB Function block.
 
@@ -107,11 +111,12 @@ def export_matlab(
         name: the function's name. The default is the file's, or "hdiff".
         method: "implicit" or "explicit", in place of the design's.
         period: for a wrapped signal, such as an angle, its period, in place of the design's.
+        dt: the time between samples, in place of the design's.
 
     >>> export_matlab(Differentiator(), name="wheel").splitlines()[0]
     'function [x, status] = wheel(samples, dt) %#codegen'
     """
-    design = as_design(design, method, period)
+    design = _exported(design, method, period, dt)
     if name is None:
         name = "hdiff" if path is None else as_path(path).stem
     _check_name(name, "a MATLAB name")
@@ -127,6 +132,36 @@ def export_matlab(
     constants |= _step_constants(design, "double", literal, "Inf")
     constants |= {key: literal(getattr(design, key) or 0) for key in ("dt", "period")}
     return _write("step.m", design, name, set(), constants, path)
+
+
+def _exported(given: Any, method: str | None, period: float | None, dt: float | None) -> Design:
+    """The design with these options, and a warning of what they cost it."""
+    given, design = as_design(given), as_design(given, method, period)
+    if dt is not None:
+        design = design.replace(dt=dt)
+        check_step(given, design.dt or dt)
+    if given.tracking and not design.tracking:
+        warn("the explicit step has no logic for start-up and glitches, and no status")
+    if given.peak_bound and not design.peak_bound:
+        warn(
+            "the design's peak bound does not hold with this step, and admissible samples may be "
+            "taken for glitches. hdiff peak --design FILE --dt DT --save-design NEW mends both"
+        )
+    return design
+
+
+def _guarantee(design: Design, comment: str) -> str:
+    """A design's peak bound, as more lines of a ``comment``."""
+    if not design.peak_bound or len(limits := input_limits(design)) < 2:
+        return ""
+    time = f"at dt = {design.dt:.9g}" if design.dt else "in continuous time"
+    evidence = "proved" if design.peak_evidence == "proved" else "searched"
+    noise, bound, n = limits["noise"], limits["bound"], design.order
+    return (
+        f"\n{comment} From rest, {time}, with |noise| <= {noise} and |derivative {n}| <= {bound},"
+        f"\n{comment} derivative {n - 1} is off by at most {rounded_up(design.peak_bound, 6)} "
+        f"({evidence}, for exact gains and arithmetic)."
+    )
 
 
 def _check_name(name: Any, kind: str) -> None:
@@ -214,8 +249,8 @@ def _write(
     path: PathLike | None,
 ) -> str:
     """Fill in a template. A line `//if a !b` keeps what follows only with a and without b."""
-    diff, m = design.differentiator, design.filter_order
-    flags = {"dt": design.dt, "period": design.period, "filter": m, "negative": diff.d < 0}
+    d, m = design.differentiator.d, design.filter_order
+    flags = {"dt": design.dt, "period": design.period, "filter": m, "negative": d < 0}
     flags |= {"known": design.known_input, "tracking": design.tracking}
     features = {design.method, *features, *(key for key, value in flags.items() if value)}
     lines, wanted = [], True
@@ -226,11 +261,12 @@ def _write(
             )
         elif wanted:
             lines.append(line)
-    gains = ", ".join(f"{gain:.9g}" for gain in diff.gains)
+    gains = ", ".join(f"{gain:.9g}" for gain in design.gains)
     order = f"Order {design.order}" + f", filtering order {m}" * bool(m)
     text = Template("".join(lines)).substitute(
         constants,
-        description=f"{order}, d = {diff.d:.9g}, {design.method} Euler, gains {gains}.",
+        description=f"{order}, d = {d:.9g}, {design.method} Euler, gains {gains}."
+        + _guarantee(design, "%" if template == "step.m" else " *"),
         name=name,
         order=design.order,
         m=m,

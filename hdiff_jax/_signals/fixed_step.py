@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bounds import rounded_down, rounded_up
 from .._errors import InputError
-from .._rounding import rounded_down, rounded_up
 from .design_file import Design
 from .law import PYTHON, correction, plain_law
 from .step import State, estimates, with_known
@@ -123,10 +123,8 @@ def fixed_constants(design: Design, literal: Callable[..., str], position: str) 
         "estimates": _estimates(design, literal, position),
     }
     if tracking := design.tracking:
-        watch, last = (
-            first_watch(tracking, n + m, 0.0),
-            n + 1 + int(min(tracking.memory / dt, 2**24)),
-        )
+        watch = first_watch(tracking, n + m, 0.0)
+        last = n + 1 + int(min(tracking.memory / dt, 2**24))
         tables["fits"] = _tabulate(fits, math.log2(n + m + 1), math.log2(last + m + 1))
         constants |= {
             "first_count": int(not tracking.from_rest),

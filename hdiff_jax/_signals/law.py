@@ -69,9 +69,11 @@ def make_law(d: Any, log_gains: Sequence[Any], exp: Callable[..., Any], limits: 
     )
 
 
-def plain_law(diff: Differentiator, limits: Any) -> Law:
-    """The law of ``diff`` in Python floats."""
-    return make_law(float(diff.d), [math.log(gain) for gain in diff.gains], math.exp, limits)
+def plain_law(differentiator: Differentiator, limits: Any) -> Law:
+    """The law of ``differentiator`` in Python floats."""
+    return make_law(
+        float(differentiator.d), [math.log(gain) for gain in differentiator.gains], math.exp, limits
+    )
 
 
 def _terms(law: Law, w: Any) -> list[Any]:

@@ -1,19 +1,11 @@
 """Samples and times as users hold them, turned into checked float64 arrays."""
 
 import datetime
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, positive
-
-Locator = Callable[[int], str]
-
-
-def _index(i: int) -> str:
-    return f"index {i}"
+from .._errors import InputError, positive, warn
 
 
 def as_samples(x: Any, name: str = "x") -> np.ndarray:
@@ -30,7 +22,8 @@ def as_samples(x: Any, name: str = "x") -> np.ndarray:
             raise TypeError(f"it has the type {values.dtype}")
         values = values.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+        cause = "give a recording's .values, and its .t" if hasattr(x, "time_name") else error
+        raise InputError(f"{name} must be an array of real numbers: {cause}") from None
     if values.ndim == 0:
         raise InputError(f"{name} must be an array of samples, got one value")
     if np.isinf(values).any():
@@ -55,7 +48,11 @@ def as_steps(dt_or_t: Any, count: int) -> np.ndarray:
             "give one time for each sample, and check axis"
         )
     elapsed = _elapsed(dt_or_t)
-    check_times(elapsed)
+    if fault := time_fault(elapsed):
+        raise InputError(
+            f"index {fault[0]}: {fault[1]}. Sort the samples, and remove those with a missing or "
+            "repeated time; if they are evenly spaced, give dt in place of the times"
+        )
     steps = np.diff(elapsed)
     return np.concatenate([steps[:1], steps])
 
@@ -91,19 +88,15 @@ def _from_objects(times: np.ndarray) -> np.ndarray:
         raise InputError(f"t must hold numbers, timestamps or ISO 8601 text: {cause}") from None
 
 
-def check_times(t: np.ndarray, locate: Locator = _index) -> None:
-    """Refuse times that are missing or do not increase. ``locate`` names a sample's place."""
-    if not np.isfinite(t).all():
-        i = int(np.argmin(np.isfinite(t)))
-        raise InputError(f"{locate(i)}: the time is missing or infinite; remove that sample")
-    increasing = t[1:] > t[:-1]
-    if not increasing.all():
-        i = int(np.argmin(increasing)) + 1
-        fault = "is repeated" if t[i] == t[i - 1] else "goes backward"
-        raise InputError(
-            f"{locate(i)}: the time {fault}, and times must increase. Sort the samples and remove "
-            "repeats; if they are evenly spaced, give dt in place of the times"
-        )
+def time_fault(t: np.ndarray) -> tuple[int, str] | None:
+    """The first of the times that is missing or does not increase, and its fault in words."""
+    faults = ~np.isfinite(t) | np.append(False, t[1:] <= t[:-1])
+    if not faults.any():
+        return None
+    if not np.isfinite(t[i := int(faults.argmax())]):
+        return i, "the time is missing"
+    fault = "is repeated" if t[i] == t[i - 1] else "goes backward"
+    return i, f"the time {fault}, and times must increase"
 
 
 def report_missing(samples: np.ndarray) -> None:
@@ -115,5 +108,4 @@ def report_missing(samples: np.ndarray) -> None:
     message = f"{missing.sum()} of {missing.size} samples are missing and bridged by prediction"
     if leading:
         message += f", except {leading} before the first real sample, whose estimate is NaN"
-    # The caller's caller is the user; `in_float64` adds one frame.
-    warnings.warn(message, stacklevel=4)
+    warn(message)

@@ -8,11 +8,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .._errors import InputError, positive
+from .._errors import InputError, one_of, positive
 from .law import Arithmetic, Law, correction
 from .tracking import TRACKING, Tracking, Watch, first_watch, held, judge, with_memory
-
-METHODS = ("implicit", "explicit")
 
 
 class State(NamedTuple):
@@ -44,8 +42,7 @@ def at_rest(
 
 def checked_options(method: str, period: Any) -> float | None:
     """Refuse an unknown discretisation, and return the period as a float or None."""
-    if method not in METHODS:
-        raise InputError(f"method must be {' or '.join(map(repr, METHODS))}, got {method!r}")
+    one_of("method", method, ("implicit", "explicit"))
     return None if period is None else positive("period", period)
 
 

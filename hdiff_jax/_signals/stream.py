@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._differentiator import Differentiator
-from .._errors import ConvergenceError, InputError
+from .._errors import ConvergenceError, InputError, real
 from .._precision import in_float64
 from .design_file import Design, as_design
 from .law import PYTHON, make_law, plain_law
@@ -58,6 +58,9 @@ class Stream:
         self._dt = design.dt if dt is None else checked_dt(dt)
         self._law = plain_law(design.differentiator, np.finfo(float))
         self.reset()
+
+    def __repr__(self) -> str:
+        return f"Stream({self._design!r}, status={self.status!r})"
 
     def reset(self) -> None:
         """Forget all samples. The next one starts the differentiator."""
@@ -152,11 +155,7 @@ class Stream:
 
 
 def _number(name: str, value: Any) -> float:
-    try:
-        number = float(value)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{name} must be one number, got {value!r}") from None
-    if math.isinf(number):
+    if math.isinf(number := real(name, value)):
         raise InputError(f"{name} is infinite; mark a missing value with NaN")
     return number
 

@@ -93,7 +93,7 @@ def stepper(
     1.0
     """
     design = as_design(design, method, period)
-    diff, m = design.differentiator, design.filter_order
+    differentiator, m = design.differentiator, design.filter_order
     options = design.method, design.period, m, design.tracking
     usual_dt = design.dt if dt is None else dt
 
@@ -104,7 +104,7 @@ def stepper(
             raise InputError(f"the step runs in float32 or float64, got {dtype}")
         zero = jnp.zeros(sample.shape, dtype)
         first = jnp.where(jnp.isfinite(sample), zero + sample, jnp.nan)
-        return at_rest(diff.order, first, zero, design.tracking)
+        return at_rest(differentiator.order, first, zero, design.tracking)
 
     def step(
         state: State, sample: ArrayLike, dt: ArrayLike | None = None, known: ArrayLike | None = None
@@ -119,7 +119,7 @@ def stepper(
                 f"the state is for samples of shape {shape}, got {jnp.shape(sample)}; "
                 "give init a sample of that shape"
             )
-        law = _law(diff, dtype)
+        law = _law(differentiator, dtype)
 
         def one(state: State, sample: Array, dt: Array, known: Any) -> tuple[State, Array]:
             state = advance(JAX, law, state, sample, dt, *options, known)
@@ -135,12 +135,15 @@ def stepper(
     return Stepper(init, step)
 
 
-def _law(diff: Differentiator, dtype: Any) -> Law:
+def _law(differentiator: Differentiator, dtype: Any) -> Law:
     limits = jnp.finfo(dtype)
-    if not is_traced(diff):
-        return jax.tree.map(dtype.type, plain_law(diff, limits))
-    log_gains = [jnp.log(diff.alpha[i]) + (i + 1) * jnp.log(diff.L) for i in range(diff.order)]
-    law = make_law(diff.d, log_gains, jnp.exp, limits)
+    if not is_traced(differentiator):
+        return jax.tree.map(dtype.type, plain_law(differentiator, limits))
+    log_gains = [
+        jnp.log(differentiator.alpha[i]) + (i + 1) * jnp.log(differentiator.L)
+        for i in range(differentiator.order)
+    ]
+    law = make_law(differentiator.d, log_gains, jnp.exp, limits)
     return jax.tree.map(lambda value: jnp.asarray(value, dtype), law)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._differentiator import Differentiator
-from .._errors import InputError, positive
+from .._errors import positive
 from .law import Arithmetic, shares
 
 STATUSES = ("tracking", "lagging", "skipped", "restarted")
@@ -55,8 +55,6 @@ class Tracking(NamedTuple):
         cls, differentiator: Differentiator, usual: float, *, limit: float, from_rest: bool = False
     ) -> "Tracking":
         """With a memory that suits the bandwidth of ``differentiator`` at the ``usual`` miss."""
-        if not isinstance(differentiator, Differentiator):
-            raise InputError(f"expected a Differentiator, got {type(differentiator).__name__}")
         usual, limit = positive("usual", usual), positive("limit", limit)
         n, kappa = differentiator.order, differentiator.d / differentiator.weights[0]
         span = (math.prod(ratios(n)) / differentiator.gains[-1]) ** (1 / n) / usual**kappa

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._errors import InputError
+from .._errors import InputError, one_of
 from .._homogeneous.sphere import cube_mesh
 from .._precision import in_chunks
 
@@ -57,8 +57,7 @@ class Storage:
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError("a Storage needs a function (params, differentiator, e) -> V")
-        if self.fit not in (None, "convex", "descent"):
-            raise InputError(f"fit must be None, 'convex' or 'descent', got {self.fit!r}")
+        one_of("fit", self.fit, ("convex", "descent", None))
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)

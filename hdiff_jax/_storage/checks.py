@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._precision import as_arrays, first_line
+from .._precision import as_arrays
+from .._traces import first_line
 from .base import Storage
 
 # Identities must hold to this share of V: some digits above rounding.
@@ -33,9 +34,8 @@ def symmetry_faults(storage: Storage, system: Any) -> Array:
     e = _samples(system)
     log_kappa = np.linspace(-5, 5, len(e))
     dilated = e * jnp.exp(log_kappa[:, None] * system.state_weights[None])
-    here, there, opposite = _values(storage, system, jnp.concatenate([e, dilated, -e])).reshape(
-        3, -1
-    )
+    values = _values(storage, system, jnp.concatenate([e, dilated, -e]))
+    here, there, opposite = values.reshape(3, -1)
     shrunk = there * jnp.exp((system.degree - system.p) * log_kappa)
     return jnp.stack([_differ(here, shrunk), _differ(here, opposite)])
 
@@ -44,9 +44,7 @@ def check_custom(storage: Storage, system: Any) -> None:
     """Raise unless V can be traced, is even and homogeneous, and is linear if it claims to be."""
     try:
         storage, system = as_arrays((storage, system))
-        shape = jax.eval_shape(
-            storage.function, storage.params, system, np.ones(system.order)
-        ).shape
+        shape = jax.eval_shape(_values, storage, system, _samples(system)).shape[1:]
     except Exception as error:
         raise InputError(
             "the storage function must be a JAX function (params, differentiator, e) -> V with "

@@ -33,8 +33,8 @@ def as_storage(storage: Storage | str | None, system: Any, tight: bool = False) 
         return storage
     if not isinstance(storage, str) or storage not in _BUILT_IN:
         raise InputError(
-            f"unknown storage family {storage!r}: use {', '.join(_BUILT_IN)}, or a Storage of "
-            "your own (FILE.py:NAME on the command line)"
+            f"unknown storage family {storage!r:.60}: use {', '.join(map(repr, _BUILT_IN))}, or a "
+            "Storage such as spline() or your own (FILE.py:NAME on the command line)"
         )
     return _BUILT_IN[storage]()
 

@@ -75,9 +75,7 @@ class _Lyapunov(Storage):
         if not isinstance(system, Differentiator):
             raise InputError("the lyapunov family is for differentiators; use spline or polynomial")
         if system.order != 2:
-            raise InputError(
-                f"the lyapunov family is for order 2, not {system.order}; use polynomial"
-            )
+            raise InputError(f"lyapunov is for order 2, not {system.order}; use polynomial")
         if self.params["a_tilde"] is not None:
             return self
         m_max = self._thresholds(system)[1]

@@ -143,10 +143,8 @@ class _Polynomial(Storage):
         values, rates = size * weights[:, None], size_rate * weights[:, None]
         for x, rate, exponent in zip(u.T, u_rate.T, exponents.T, strict=True):
             powers = np.vander(x, exponent.max() + 1, increasing=True).T.copy()
-            rates = (
-                rates * powers[exponent]
-                + values * (exponent[:, None] * rate) * powers[exponent - 1]
-            )
+            moved = values * (exponent[:, None] * rate) * powers[exponent - 1]
+            rates = rates * powers[exponent] + moved
             values = values * powers[exponent]
         return values.T, rates.T
 

@@ -81,9 +81,7 @@ class _Spline(Storage):
 
     def start(self, system: Any, free: tuple[str, ...] = ()) -> Self:
         if system.order != 2:
-            raise InputError(
-                f"the spline family is for order 2, not {system.order}; use polynomial"
-            )
+            raise InputError(f"spline is for order 2, not {system.order}; use polynomial")
         if self.fit is None and self.params["scale"] is not None:
             return self
         # The size of e₂ at e₁ = 1. For a differentiator that is set by the damping k₁, or by the
@@ -122,9 +120,7 @@ class _Spline(Storage):
         count = len(self.params["knots"])
         layout = np.hstack([ends, ends + count]).ravel(), 4 * np.arange(len(e) + 1)
         shape = len(e), 2 * count
-        return csr_array((values.ravel(), *layout), shape), csr_array(
-            (rates.ravel(), *layout), shape
-        )
+        return tuple(csr_array((x.ravel(), *layout), shape) for x in (values, rates))
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -41,10 +41,8 @@ def fit_point(plan: Plan, index: np.ndarray) -> Rows:
 def _outcome(plan: Plan, values: dict[str, float]) -> dict[str, Any]:
     try:
         system, storage = at_point(plan.system, plan.storage, values)
-        problem_of(system, None, "both")
-        for name in (
-            values.keys() - {"d"} if storage.positive and plan.options["output"] is not None else ()
-        ):
+        problem = problem_of(system)
+        for name in values.keys() - {"d"} if storage.positive and problem.is_differentiator else ():
             positive(name, values[name])
     except InputError as error:
         return {"status": "invalid_parameters", "reason": str(error)}
@@ -64,7 +62,7 @@ def _outcome(plan: Plan, values: dict[str, float]) -> dict[str, Any]:
 
 def _broken_assumption(plan: Plan, system: Any, storage: Storage) -> str:
     """The status of a point that was refused."""
-    if problem_of(system, None, "both").instability():
+    if problem_of(system).instability():
         return "unstable"
     if storage.fit is None:
         channels = {name: plan.options[name] for name in ("output", "inputs")}

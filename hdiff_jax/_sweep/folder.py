@@ -15,7 +15,7 @@ import filelock
 import xarray
 
 from .._errors import InputError
-from .._files import PathLike, atomic_path, check_writable, write_text
+from .._files import PathLike, as_path, atomic_path, check_writable, write_text
 from .table import Rows, Table, packed, unpacked, write_csv
 
 FORMAT_VERSION = 1
@@ -52,7 +52,7 @@ class Folder:
 
     def __init__(self, out: PathLike) -> None:
         check_writable(out)
-        self.out = Path(out)
+        self.out = as_path(out)
         self.path = Path(f"{self.out.resolve() if self.out.is_symlink() else self.out}.resume")
         self.manifest, self.finished = self.path / "sweep.json", self.path / "finished"
 

@@ -66,12 +66,11 @@ class _Distributed(ProcessGroup):
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         if error is not None and not self._read("stop"):
-            cause = (
-                "interrupted"
-                if isinstance(error, KeyboardInterrupt)
-                else str(error) or kind.__name__
-            )
-            stop = [isinstance(error, InputError), f"process {self.rank} stopped: {cause}"]
+            cause = "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)
+            stop = [
+                isinstance(error, InputError),
+                f"process {self.rank} stopped: {cause or kind.__name__}",
+            ]
             self._write(f"stop/{self.rank}", json.dumps(stop).encode())
 
     def _write(self, key: str, data: bytes) -> None:
@@ -136,8 +135,5 @@ class _Distributed(ProcessGroup):
 
 def process_group() -> ProcessGroup:
     """The processes of ``jax.distributed``, if that has been started, for one sweep."""
-    return (
-        _Distributed()
-        if jax.distributed.is_initialized() and jax.process_count() > 1
-        else ProcessGroup()
-    )
+    several = jax.distributed.is_initialized() and jax.process_count() > 1
+    return _Distributed() if several else ProcessGroup()

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,13 +11,12 @@ import numpy as np
 
 from .._differentiator import Differentiator
 from .._errors import InputError, within
-from .._precision import as_arrays
 from .._storage.base import Storage, grows, is_built_in
 from .._storage.checks import check_custom
 from .._storage.families import as_storage
-from .._systems.checks import responses
 from .._systems.problem import Inputs
 from .._systems.scope import problem_of
+from .._traces import program_digest
 from .._upper.result import RTOL_RANGE
 from .parameters import alpha_names, at_point, parameters_of
 from .size import checked_size
@@ -77,9 +76,10 @@ def make_plan(
 ) -> Plan:
     """Refuse all that would be wrong at every point, and leave the rest to each point's status."""
     # A degree that has no gain is a matter for the status, since it may be swept.
-    linear = system.replace(d=0.0) if isinstance(system, Differentiator) else system
-    problem = problem_of(linear, output, inputs)
-    system = system if isinstance(system, Differentiator) else problem.system
+    if isinstance(system, Differentiator):
+        problem = problem_of(system.replace(d=0.0), output, inputs)
+    else:
+        system = (problem := problem_of(system, output, inputs)).system
     options: dict[str, Any] = {"output": problem.output, "inputs": inputs}
     storage, rtol = as_storage(storage, system), within("rtol", rtol, *RTOL_RANGE)
     known = parameters_of(system, storage)
@@ -148,7 +148,7 @@ def _checked_tuning(
     checked_method(method, None, steps, free)
     limits = {name: ends.tolist() for name, ends in checked_bounds(bounds, free, problem).items()}
     if bounds is not None:
-        bounds = limits[free[0]] if isinstance(problem.system, Differentiator) else limits
+        bounds = limits[free[0]] if problem.is_differentiator else limits
     return {"free": free, "bounds": bounds, "method": method, "steps": steps and int(steps)}
 
 
@@ -181,11 +181,10 @@ def identity(plan: Plan) -> dict[str, Any]:
     }
     whole = {"parameters": plan.fixed | axes, "axes": list(axes), "storage": family, **plan.options}
     if not isinstance(system, Differentiator):
-        point = np.ones((1, system.order)), np.ones((1, len(system.input_weights)))
         # Its single numbers are among the parameters.
         arrays = [x for x in jax.tree.leaves(system.params) if np.ndim(x)]
         weights = system.state_weights, system.input_weights, system.output_weights, system.degree
-        whole["system"] = _program(responses, system, *point) + _digest(*arrays, *weights)
+        whole["system"] = system._digest + _digest(*arrays, *weights, system.p)
     return json.loads(json.dumps(whole))
 
 
@@ -203,29 +202,7 @@ def _storage_program(system: Any, storage: Storage) -> str:
         return jax.value_and_grad(storage.function, 2)(params, system, e)
 
     try:
-        return _program(jax.jit(program), storage.params, system, np.ones(system.order))
+        return program_digest(program, storage.params, system, np.ones(system.order))
     except Exception as error:
         check_custom(storage, system)
         raise InputError(f"the storage function cannot be differentiated: {error}") from error
-
-
-def _program(jitted: Any, *arguments: Any) -> str:
-    traced = jitted.trace(*as_arrays(arguments))
-    text = traced.lower(lowering_platforms=("cpu",)).as_text()
-    # Newer versions of JAX leave arrays out of the text, and pass them as arguments.
-    digest = hashlib.sha256(text.encode())
-    for constant in _constants(traced.jaxpr):
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """The values that a traced program holds, in the programs that it calls too."""
-    yield from getattr(jaxpr, "consts", ())
-    for equation in jaxpr.eqns:
-        yield from (atom.val for atom in equation.invars if hasattr(atom, "val"))
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    yield from _constants(inner)

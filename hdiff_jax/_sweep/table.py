@@ -10,6 +10,7 @@ from typing import Any, TextIO
 import numpy as np
 import xarray
 
+from .._files import as_cell
 from .._progress import progress_bar
 from .._upper.result import GainEstimate
 from .plan import Plan
@@ -103,7 +104,4 @@ def write_csv(result: xarray.Dataset, file: TextIO, progress: bool) -> None:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        # A spreadsheet would run a cell that starts like a formula.
-        return f"'{value}" if value.startswith(tuple("=+-@")) else value
-    return "" if value != value else value
+    return as_cell(value) if isinstance(value, str) else "" if value != value else value

@@ -1,5 +1,6 @@
 """What is found out about a user's system by evaluating it: its faults, and its scales."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ from jax import Array
 
 from .._errors import InputError
 from .._homogeneous.algebra import abs_power
-from .._precision import as_arrays, first_line
+from .._precision import as_arrays
+from .._traces import first_line, program_digest
 
 # Identities must hold to this share of their terms: some digits above rounding.
 _TOLERANCE = 1e-8
@@ -26,12 +28,8 @@ def responses(system: Any, x: Array, u: Array) -> tuple[Array, Array, Array]:
     """ẋ, y and the cost Σ|yᵢ|^(p/rᵢ), for rows of states and inputs."""
 
     def at(x: Array, u: Array) -> tuple[Array, Array, Array]:
-        y = call(system, "output", x, u)
-        return (
-            call(system, "dynamics", x, u),
-            y,
-            abs_power(y, system.p / system.output_weights).sum(),
-        )
+        y, velocity = call(system, "output", x, u), call(system, "dynamics", x, u)
+        return velocity, y, abs_power(y, system.p / system.output_weights).sum()
 
     return jax.vmap(at)(x, u)
 
@@ -51,14 +49,21 @@ def check_form(system: Any) -> None:
         if name == "cusps" and system.cusps is None:
             continue
         try:
-            shape = jax.eval_shape(
-                lambda s, *at, name=name: call(s, name, *at), system, *point
-            ).shape
+            shape = jax.eval_shape(functools.partial(call, system, name), *point).shape
         except Exception as error:
             raise InputError(
                 f"{name} must be a JAX function (params, x, u) of vectors, but tracing it failed: "
                 f"{first_line(error)}"
             ) from error
+        try:
+            getattr(system, name)(system.params, *point)
+        except Exception as error:
+            # JAX would take the last entry for one past the end. Other errors are NumPy's own.
+            if isinstance(error, IndexError):
+                raise InputError(
+                    f"{name} reads past the end of a vector ({error}): x has {len(point[0])} "
+                    f"entries and u has {len(point[1])}, one for each weight, counted from 0"
+                ) from None
         count = len(getattr(system, f"{weights}_weights")) if weights else shape[0]
         if shape != (count,):
             raise InputError(
@@ -78,6 +83,13 @@ def check_form(system: Any) -> None:
         )
 
 
+def digest(system: Any) -> str:
+    """What the functions compute now. It changes with a global or an enclosed variable."""
+    functions = [f for f in (system.dynamics, system.output, system.cusps) if f is not None]
+    point = np.ones(system.order), np.ones(len(system.input_weights))
+    return program_digest(lambda *at: [f(*at) for f in functions], system.params, *point)
+
+
 @jax.jit
 def symmetry_faults(system: Any) -> tuple[Array, Array]:
     """For each entry of (ẋ, y): whether it is not homogeneous, and whether it is not odd."""
@@ -92,9 +104,8 @@ def symmetry_faults(system: Any) -> tuple[Array, Array]:
     degrees = jnp.concatenate([system.state_weights + system.degree, system.output_weights])
     limit = _TOLERANCE * jnp.abs(here).max(axis=0)
     # The sign of an output does not matter.
-    mirrored = jnp.where(
-        np.arange(len(degrees))[None] < system.order, -opposite, jnp.copysign(opposite, here)
-    )
+    is_rate = np.arange(len(degrees))[None] < system.order
+    mirrored = jnp.where(is_rate, -opposite, jnp.copysign(opposite, here))
     inhomogeneous, uneven = (
         ~(jnp.abs(here - other).max(axis=0) <= limit)
         for other in (there * jnp.exp(-log_kappa * degrees[None]), mirrored)
@@ -140,9 +151,8 @@ def balance(system: Any) -> dict[str, Any]:
 
     def sizes(scales: np.ndarray, inputs: np.ndarray) -> tuple[float, float, float]:
         """The mean squares of the scaled rates and of the inputs' effect, and the mean cost."""
-        (free, _, cost), (forced, _, _) = (
-            responses(system, z * scales, u) for u in (0 * v, v * inputs)
-        )
+        free, _, cost = responses(system, z * scales, 0 * v)
+        forced = responses(system, z * scales, v * inputs)[0]
         free, forced = np.asarray(free) / scales, np.asarray(forced) / scales
         return np.mean(free**2), np.mean((forced - free) ** 2), float(np.mean(np.asarray(cost)))
 

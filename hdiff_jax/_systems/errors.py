@@ -28,7 +28,7 @@ class WorstPoint(NamedTuple):
 class ErrorProblem(Problem):
     """Its u is (ν, δ, w), as the innovation w = e₁ + ν may be too small to survive that sum."""
 
-    branches = noise.SIDES + 1
+    branches, is_differentiator = noise.SIDES + 1, True
 
     @property
     def unit(self) -> Any:
@@ -85,9 +85,7 @@ class ErrorProblem(Problem):
         if self.inputs == "disturbance":
             return jnp.zeros((len(x), self.branches, 1))
         terms = self._terms(x[:, : noise.SIDES], slope[:, : noise.SIDES])
-        return jnp.concatenate([noise.worst_noise(terms, fine, shift), jnp.zeros((len(x), 1))], 1)[
-            ..., None
-        ]
+        return jnp.pad(noise.worst_noise(terms, fine, shift), [(0, 0), (0, 1)])[..., None]
 
     def log_gain(self, x: Array, slope: Array, t: Array) -> Array:
         terms = self._terms(x, slope)
@@ -132,3 +130,11 @@ class ErrorProblem(Problem):
         if "gains" in values:
             alpha = values["gains"] / system.L ** np.arange(1.0, system.order + 1)
         return self.of(system.replace(alpha=alpha, L=values.get("L")))
+
+    def usual_bounds(self, name: str) -> np.ndarray:
+        # γ keeps falling as free gains grow. L has an optimum unless one input acts alone, and its
+        # bounds only keep that case finite.
+        return np.array({"gains": (0.1, 10.0), "L": (1e-4, 1e4)}[name])
+
+    def labelled(self, name: str, value: Any) -> dict[str, Any]:
+        return super().labelled("k" if name == "gains" else name, value)

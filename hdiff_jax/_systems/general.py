@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._errors import InputError
 from .._homogeneous.zoom import zoom
 from .._precision import in_chunks, is_traced, named_leaves
-from .checks import responses, symmetry_faults
+from .checks import digest, responses, symmetry_faults
 from .cusps import cusps_along
 from .problem import LOG_ZERO, Problem
 from .stability import growth_without_input
@@ -86,9 +87,8 @@ class SystemProblem(Problem):
             cusps, power = self.cusps(x, u, j), self.system.input_weights[j] * t[j]
             # Each one's rank, by comparisons: XLA's sort is very slow on so few.
             earlier = np.tri(len(cusps), k=-1, dtype=bool)
-            ranks = jnp.where(
-                earlier, cusps[None] <= cusps[:, None], cusps[None] < cusps[:, None]
-            ).sum(axis=1)
+            tied, below = cusps[None] <= cusps[:, None], cusps[None] < cusps[:, None]
+            ranks = jnp.where(earlier, tied, below).sum(axis=1)
             rank, way = sides[j] // 2, 2 * (sides[j] % 2) - 1
             own, other = ((cusps * (ranks == i)).sum() for i in (rank, rank + way))
             outer = (rank + way < 0) | (rank + way == len(cusps))
@@ -123,9 +123,7 @@ class SystemProblem(Problem):
             """One input's best position, with the other's held."""
             moving = (np.arange(count) == turn % count)[None, None, None]
             whole = jnp.broadcast_to(grid, t.shape[:2] + grid.shape)
-            best = zoom(
-                lambda s: ratios(jnp.where(moving, s[..., None], t)), whole, 4 if fine else 2
-            )
+            best = zoom(lambda s: ratios(jnp.where(moving, s[..., None], t)), whole, 2 + 2 * fine)
             return jnp.where(moving, best[..., None], t)
 
         if count == 1:
@@ -171,13 +169,20 @@ class SystemProblem(Problem):
     def admissible(self) -> Array:
         return ~jnp.stack(symmetry_faults(self.system)).any()
 
+    def check(self) -> None:
+        if digest(self.system) != self.system._digest:
+            raise InputError(
+                "the system's functions have changed since it was made, perhaps through a global "
+                "variable; make the System anew, or move that number into its params"
+            )
+        super().check()
+
     def instability(self) -> str | None:
         scales, nothing = self.system.scales, np.zeros((1, len(self.input_scales)))
 
         def field(z: list[float]) -> list[float]:
-            return (
-                np.asarray(responses(self.system, scales * [z], nothing)[0])[0] / scales
-            ).tolist()
+            velocity = responses(self.system, scales * [z], nothing)[0]
+            return (np.asarray(velocity)[0] / scales).tolist()
 
         return growth_without_input(field, self.system.state_weights)
 
@@ -186,4 +191,9 @@ class SystemProblem(Problem):
 
     def with_parameters(self, values: dict[str, Any]) -> Self:
         structure, leaves = jax.tree.structure(self.system.params), self.parameters() | values
-        return self.of(self.system.unchecked(jax.tree.unflatten(structure, leaves.values())))
+        return self.of(self.system._unchecked(jax.tree.unflatten(structure, leaves.values())))
+
+    def usual_bounds(self, name: str) -> np.ndarray:
+        start = self.parameters()[name]
+        ends = np.multiply.outer([0.1, 10], start) + np.multiply.outer([-1, 1], start == 0)
+        return np.sort(ends, axis=0)

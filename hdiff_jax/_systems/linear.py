@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._differentiator import Differentiator
-from .._errors import ConvergenceError, InputError, whole
+from .._differentiator import Differentiator, differentiator_of
+from .._errors import ConvergenceError, InputError, one_of, output_index
 from .._precision import in_float64
 from .stability import is_hurwitz
 
 _CHANNELS = {"both": (1, 1), "noise": (1, 0), "disturbance": (0, 1)}
 
 
-class Peak(NamedTuple):
+class Sinusoid(NamedTuple):
     """The worst sinusoid: (ν, δ) = Re(direction·exp(j·frequency·t)), amplified by ``gain``."""
 
     gain: float
@@ -40,32 +40,25 @@ def hinf_norm(
     >>> round(hinf_norm(Differentiator(d=0)), 6)
     1.207128
     """
-    if not isinstance(differentiator, Differentiator):
-        raise InputError(f"expected a Differentiator, got {type(differentiator).__name__}")
+    differentiator = differentiator_of(differentiator)
     if differentiator.d != 0:
         raise InputError(
             f"the H-infinity norm needs a linear differentiator, but d = {differentiator.d:g}; "
             "use d = 0, or bracket the homogeneous gain"
         )
-    if not isinstance(inputs, str) or inputs not in _CHANNELS:
-        raise InputError(f"inputs must be one of {', '.join(_CHANNELS)}; got {inputs!r}")
-    index = (
-        differentiator.order - 1
-        if output is None
-        else whole("output", output, 0, differentiator.order - 1)
-    )
+    index, inputs = output_index(output, differentiator.order), one_of("inputs", inputs, _CHANNELS)
     if not is_hurwitz(differentiator.alpha):
         return math.inf
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return linear_peak(np.asarray(differentiator.gains, float), index, inputs).gain
+            return worst_sinusoid(np.asarray(differentiator.gains, float), index, inputs).gain
     except (FloatingPointError, np.linalg.LinAlgError):
         raise ConvergenceError(
             "the frequency response overflows for these gains; rescale time to bring them nearer 1"
         ) from None
 
 
-def linear_peak(gains: np.ndarray, output: int, inputs: str = "both") -> Peak:
+def worst_sinusoid(gains: np.ndarray, output: int, inputs: str = "both") -> Sinusoid:
     """The peak of the frequency response of the linear differentiator with these gains."""
     n = len(gains)
     # Frequencies are in units of the poles' geometric mean, which balances the coefficients.
@@ -94,7 +87,7 @@ def linear_peak(gains: np.ndarray, output: int, inputs: str = "both") -> Peak:
     candidates = [0.0, *np.sqrt(np.abs(stationary)), *np.abs(poles.roots())]
     best = max(candidates, key=gain)
     best = max(best, polished(best), key=gain)
-    return Peak(gain(best), float(best * unit), response(best).conj() / gain(best))
+    return Sinusoid(gain(best), float(best * unit), response(best).conj() / gain(best))
 
 
 def _squared(p: Polynomial) -> Polynomial:
@@ -108,7 +101,7 @@ def _matrices(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.eye(len(gains), k=1) - np.outer(gains, unit[0]), np.column_stack([-gains, unit[-1]])
 
 
-def worst_sinusoid(gains: np.ndarray, peak: Peak) -> np.ndarray:
+def sinusoid_rows(gains: np.ndarray, peak: Sinusoid) -> np.ndarray:
     """One period of it, as rows of (t, ν, δ, e₁ … eₙ) that interpolate to about 1e-6."""
     a, b = _matrices(gains)
     errors = np.linalg.solve(1j * peak.frequency * np.eye(len(a)) - a, b @ peak.direction)

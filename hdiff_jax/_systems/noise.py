@@ -157,10 +157,8 @@ def worst_noise(terms: Terms, fine: bool, shift: Any) -> Array:
         moved = lax.clamp(low, t + step, high)
         # What the step adds to g, or a bound on what the last change in g leaves to do.
         plus, minus, rate = parts(terms, a, log_n, g)
-        promise = lax.max(
-            jnp.abs((moved - t) * (up - down) / ((plus + minus) * rate)), (g - old) ** 2
-        )
-        return count + 1, moved, g, promise
+        added = jnp.abs((moved - t) * (up - down) / ((plus + minus) * rate))
+        return count + 1, moved, g, lax.max(added, (g - old) ** 2)
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
         return (carry[0] < _MOST_STEPS) & (carry[3] > _SETTLED).any()
@@ -195,12 +193,8 @@ def _on_grid(terms: Terms, shift: Any) -> tuple[Array, ...]:
     *powers, m = (
         jnp.where(terms.e1[..., None] >= 0, x[..., 1:-1], x[:, ::-1, 1:-1]) for x in columns[:-2]
     )
-    a = _a(
-        scaled._replace(
-            a=terms.a[..., None], coupling=tuple(b[..., None] for b in scaled.coupling)
-        ),
-        powers,
-    )
+    coupling = tuple(b[..., None] for b in scaled.coupling)
+    a = _a(scaled._replace(a=terms.a[..., None], coupling=coupling), powers)
 
     def scan(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         weight = jnp.exp(lax.clamp(-350.0, carry[1] + log_n, 350.0))

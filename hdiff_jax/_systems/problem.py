@@ -8,11 +8,12 @@ the inputs into *branches* on which J is smooth. A *position* t is a point along
 
 import abc
 import dataclasses
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from jax import Array
 
+from .._errors import InputError
 from .._homogeneous.algebra import signed_power
 from .._precision import is_traced
 
@@ -35,6 +36,8 @@ class Problem(abc.ABC):
     system: Any
     output: Any = dataclasses.field(default=None, metadata={"static": True})
     inputs: Inputs = dataclasses.field(default="both", metadata={"static": True})
+
+    is_differentiator: ClassVar[bool] = False
 
     def of(self, system: Any) -> Self:
         """The same problem for other parameters."""
@@ -105,6 +108,21 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def with_parameters(self, values: dict[str, Any]) -> Self:
         """The same problem with some of those changed; they may be traced."""
+
+    @abc.abstractmethod
+    def usual_bounds(self, name: str) -> np.ndarray:
+        """The least and the greatest value to which a parameter is tuned by default."""
+
+    def check(self) -> None:
+        """Refuse a system that is shown to be unstable."""
+        if reason := self.instability():
+            name = type(self.system).__name__.lower()
+            raise InputError(f"the {name} is unstable, so it has no finite gain: {reason}")
+
+    def labelled(self, name: str, value: Any) -> dict[str, Any]:
+        """Each number of a parameter, by a name of its own."""
+        numbers = enumerate(np.ravel(value), start=1)
+        return {f"{name}{i}": x for i, x in numbers} if np.ndim(value) else {name: value}
 
     def price(self, u: Any) -> Any:
         """Σ|uᵢ|^(p/rᵢ)."""

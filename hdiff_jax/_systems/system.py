@@ -16,7 +16,7 @@ Function = Callable[[Any, jax.Array, jax.Array], Any]
 
 # The search covers the sphere of the states, and a grid of the inputs at each of its points.
 MAX_STATES, MAX_INPUTS = 3, 2
-_STATIC = ("dynamics", "output", "p", "cusps", "found_cusps")
+_STATIC = ("dynamics", "output", "p", "cusps", "found_cusps", "_digest")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,6 +57,7 @@ class System:
     p: float
     cusps: Function | None
     found_cusps: tuple[tuple[Cusp, ...], ...]  # for each input
+    _digest: str  # so that compiled code is shared only while the functions compute the same
     params: Any
     state_weights: Any
     input_weights: Any
@@ -93,6 +94,7 @@ class System:
         fields.update(scales=np.ones(len(r)), input_scales=np.ones(len(inputs)), unit=1.0)
         with jax.enable_x64(True), np.errstate(all="ignore"):
             checks.check_form(self)
+            fields.update(_digest=checks.digest(self))
             checks.check_symmetries(self)
             fields.update(checks.balance(self))
             fields.update(found_cusps=find_cusps(self))
@@ -109,13 +111,16 @@ class System:
             if not isinstance(params, dict) or not named.keys() <= params.keys():
                 raise InputError(f"params has no key among {', '.join(named)}: it is {params!r}")
             params = params | named
-        new = self.unchecked(params if is_traced(params) else _numbers(params))
+        new = self._unchecked(params if is_traced(params) else _numbers(params))
         if not is_traced(new):
             with jax.enable_x64(True):
+                if jax.tree.map(np.shape, new.params) != jax.tree.map(np.shape, self.params):
+                    checks.check_form(new)
+                    vars(new).update(_digest=checks.digest(new))
                 checks.check_symmetries(new)
         return new
 
-    def unchecked(self, params: Any) -> Self:
+    def _unchecked(self, params: Any) -> Self:
         """`replace` without its checks."""
         new = object.__new__(type(self))
         vars(new).update(vars(self), params=params)

@@ -13,19 +13,23 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
+from .._files import read_bytes
 from .cells import CHUNK, Row, is_value, time_unit_in
 from .columns import listing, place
 from .header import Heading, without_unit
 from .labelled import labelled_table
 from .layout import HEAD, Table, delimited_table
-from .text import MAX_BYTES, as_text, load_bytes
+from .text import as_text
+
+# About a hundred million rows. Reading takes some four times the file's size in memory.
+MAX_BYTES = 2**31
 
 
 def open_table(
     path: Path, wanted: set[str], encoding: str | None, sheet: str | None
 ) -> tuple[Table, bool]:
     """The table in a file or pipe, and whether its last line is known to be whole."""
-    content = load_bytes(path)
+    content = read_bytes(path, MAX_BYTES)
     if content.startswith(b"PK\x03\x04"):
         return _workbook(content, wanted, sheet), True
     if sheet is not None:
@@ -53,14 +57,11 @@ def _workbook(content: bytes, wanted: set[str], sheet: str | None) -> Table:
     with _library("openpyxl", "an xlsx spreadsheet") as openpyxl, warnings.catch_warnings():
         # It warns of styles and extensions that it would drop when saving.
         warnings.simplefilter("ignore")
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > MAX_BYTES
-        ):
+        parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(part.file_size for part in parts) > MAX_BYTES:
             raise InputError("the file unpacks to more than 2 GiB; split it")
-        sheets = openpyxl.load_workbook(
-            io.BytesIO(content), read_only=True, data_only=True
-        ).worksheets
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = book.worksheets
         for one in sheets:
             # The size that a sheet states is often wrong.
             one.reset_dimensions()
@@ -111,14 +112,10 @@ def _parquet(content: bytes) -> Table:
                     cells[i] = as_cells(batch[fields[i].name])
                 yield from ((next(numbers), list(row)) for row in zip(*cells, strict=False))
 
-    headings = [
-        Heading(
-            field.name or f"column{i}",
-            frozenset(
-                {"timestamp" if pa.types.is_timestamp(field.type) else without_unit(field.name)}
-            ),
-            getattr(field.type, "unit", None) or time_unit_in(field.name),
-        )
-        for i, field in enumerate(fields, start=1)
-    ]
+    def heading(i: int, field: Any) -> Heading:
+        alias = "timestamp" if pa.types.is_timestamp(field.type) else without_unit(field.name)
+        unit = getattr(field.type, "unit", None) or time_unit_in(field.name)
+        return Heading(field.name or f"column{i + 1}", frozenset({alias}), unit)
+
+    headings = list(itertools.starmap(heading, enumerate(fields)))
     return Table(headings, rows, len(fields), range(len(fields)))

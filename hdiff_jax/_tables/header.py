@@ -207,11 +207,8 @@ def find_header(
             [Heading(f"column{i + 1}") for i in range(alignment.extent)], None, misfits, -1
         )
     main = max(merits, key=merits.__getitem__)
-    rows = {
-        i: names
-        for i, names in rows.items()
-        if i == main or (i in merits and merits[i].shares_delimiter)
-    }
+    kept = {main, *(i for i in merits if merits[i].shares_delimiter)}
+    rows = {i: names for i, names in rows.items() if i in kept}
     # A row of groups may end with the last group's name.
     if main - 1 in misfits and "" in above[main - 1] and len(above[main - 1]) < width:
         rows[main - 1] = above[main - 1]

@@ -120,10 +120,8 @@ def delimited_table(text: Text, wanted: set[str], delimiter: str | None = None) 
     width = _usual_width(body)
     start = _start([cells for _, cells in rows], body, width, wanted)
     skip = rows[start - 1][0] if start else 0
-    above, texts = (
-        [cells for _, cells in rows[:start]],
-        [head[n - 1].rstrip("\n") for n, _ in rows[:start]],
-    )
+    above = [cells for _, cells in rows[:start]]
+    texts = [head[n - 1].rstrip("\n") for n, _ in rows[:start]]
     widest = width
     if any(len(cells) > width and all(cells[: width + 1]) for cells in above) and mark != " ":
         # Names beyond the usual row are in their place if any row has cells for them.

@@ -72,11 +72,8 @@ def read_numbers(column: Column, decimal: str, skip: bool) -> tuple[Column, np.n
         values = _floats_or_infinity(text, skip)
     if not skip and np.isinf(values).any():
         row = int(np.isinf(values).argmax())
-        fault = (
-            "this is not a number"
-            if _floats(text[row : row + 1]) is None
-            else "the value is infinite"
-        )
+        unread = _floats(text[row : row + 1]) is None
+        fault = "this is not a number" if unread else "the value is infinite"
         if _NUMBER[_OTHER[decimal]].fullmatch(column.text[row]) and text[row] == "?":
             fault += f" with the decimal mark {decimal!r}"
         raise InputError(

@@ -2,15 +2,14 @@
 
 import csv
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, positive
-from .._files import PathLike, as_path, atomic_path, check_writable
+from .._errors import InputError, positive, warn
+from .._files import PathLike, as_cell, as_path, atomic_path, check_writable
 from .._progress import progress_bar
 from .cells import CHUNK, SECONDS, time_unit_in
 from .columns import choose, find_column, wanted_keys
@@ -160,7 +159,7 @@ def _read(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for note in data.notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     return [
         Recording(
             table.headings[i].name,
@@ -208,8 +207,7 @@ def save_estimates(
         progress_bar("writing", len(first.t), progress, "row") as bar,
     ):
         writer = csv.writer(file, lineterminator="\n")
-        # A spreadsheet would run a cell that starts like a formula.
-        writer.writerow(f"'{name}" if name[0] in "=+-@" else name for name in header)
+        writer.writerow(map(as_cell, header))
         for start in range(0, len(first.t), CHUNK):
             part = slice(start, start + CHUNK)
             if first._time_text is None:

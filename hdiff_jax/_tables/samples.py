@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, one_of
 from . import times
 from .cells import SECONDS, is_value
 from .layout import Table
@@ -39,8 +39,7 @@ def read_samples(
     progress: bool = False,
 ) -> Samples:
     """The columns ``places``, against the column ``time``, or else at ``dt`` or the file's step."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', got {decimal!r}")
+    one_of("decimal", decimal, (".", ",", None))
     notes, skip = list(table.notes), skip_bad_rows
     if time is not None and guessed and table.steps and not _keeps_time(table, time):
         time = None

@@ -2,14 +2,10 @@
 
 import codecs
 import io
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from .._errors import InputError
-
-# About a hundred million rows. Reading takes some four times the file's size in memory.
-MAX_BYTES = 2**31
+from .._errors import InputError, warn
 
 # UTF-32's mark starts like UTF-16's, so it comes first.
 _MARKS = {
@@ -25,22 +21,6 @@ _NOT_TEXT = {
     b"\x89HDF": "an HDF5 file",
     b"MATLAB 5": "a MATLAB file",
 }
-
-
-def load_bytes(path: Path) -> bytes:
-    """Read a file or pipe once."""
-    content = io.BytesIO()
-    try:
-        size = path.stat().st_size
-        with path.open("rb") as file:
-            # A pipe has no size until it has been read.
-            while size <= MAX_BYTES and content.write(file.read(2**20)):
-                size = content.tell()
-    except OSError as error:
-        raise InputError(f"cannot read the file: {error.strerror}") from None
-    if size > MAX_BYTES:
-        raise InputError("the file is larger than 2 GiB; split it")
-    return content.getvalue()
 
 
 def as_text(
@@ -74,10 +54,9 @@ def as_text(
     if "\0" in text(chosen).read(2**12):
         raise InputError("the file is not text; save it as CSV")
     if not stated and chosen != "utf-8":
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8 and is read as {chosen}. Numbers do not depend on that; if a "
-            "column's name comes out wrong, give --encoding",
-            stacklevel=4,
+            "column's name comes out wrong, give --encoding"
         )
     return lambda: text(chosen), content[-4:].rstrip(b"\0").endswith((b"\n", b"\r"))
 

@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from .._errors import InputError
+from .._signals.samples import time_fault
 from .cells import CHUNK
 from .numbers import SKIP_HINT, Column
 
@@ -92,21 +93,12 @@ def unwrapped(t: np.ndarray, periods: list[float], column: Column) -> tuple[np.n
 
 def in_order(t: np.ndarray, column: Column, skip: bool) -> np.ndarray | None:
     """None if the times increase; else an error or, with ``skip``, the rows to keep."""
-    faults = np.isnan(t) | np.append(False, t[1:] <= t[:-1])
-    if not faults.any():
+    if not (fault := time_fault(t)):
         return None
     if not skip:
-        i = int(faults.argmax())
-        fault = (
-            "is missing"
-            if np.isnan(t[i])
-            else "is repeated"
-            if t[i] == t[i - 1]
-            else "goes backward"
-        )
         raise InputError(
-            f"{column.place(i)}: the time {fault}, and times must increase. {SKIP_HINT}; if the "
-            "samples are evenly spaced, give --dt in place of the times"
+            f"{column.place(fault[0])}: {fault[1]}. {SKIP_HINT}; if the samples are evenly spaced, "
+            "give --dt in place of the times"
         )
     # The longest increasing subsequence: one time far ahead must not cost all rows after it.
     starts: list[float] = []

@@ -84,11 +84,8 @@ def run(
             break
         trials = (_moved(objective.variables, path[-1].x, change, 0.5**i) for i in range(_HALVINGS))
         reached = (objective.evaluate(x, count / steps) for x in trials)
-        path.append(
-            next(filter(None, reached), None)
-            or objective.evaluate(path[-1].x, count / steps)
-            or path[-1]
-        )
+        step = next(filter(None, reached), None)
+        path.append(step or objective.evaluate(path[-1].x, count / steps) or path[-1])
         bar.set_postfix_str(f"gamma near {path[-1].gamma:.5g}", refresh=False)
         bar.update()
         if enough(path[-1]):
@@ -105,10 +102,8 @@ def is_stationary(objective: Objective, best: Step) -> bool:
         directions += list(np.diag(np.sign(slopes)))
     for direction in directions:
         for length in (0.1, 0.01):
-            x = _moved(
-                objective.variables, best.x, jax.tree.unflatten(structure, direction), -length
-            )
-            probe = objective.evaluate(x, 1.0)
+            way = jax.tree.unflatten(structure, direction)
+            probe = objective.evaluate(_moved(objective.variables, best.x, way, -length), 1.0)
             if probe is not None and probe.gamma < best.gamma * (1 - objective.tolerance):
                 return False
     return True

@@ -10,15 +10,13 @@ from jax import Array
 
 from .._errors import InputError, positive, within
 from .._precision import as_arrays, is_traced, require_float64
-from .._progress import progress_bar
-from .._storage.base import Storage, is_built_in
-from .._storage.checks import symmetry_faults
+from .._storage.base import Storage
 from .._storage.families import checked_storage, given_member
 from .._systems.problem import Inputs, Problem
-from .._systems.scope import check_stable, problem_of
+from .._systems.scope import problem_of
 from .._upper.blocks import search_whole
 from .._upper.result import RTOL_RANGE
-from .._upper.search import bisect, evaluate
+from .._upper.search import evaluate
 
 
 def smoothed_gain(
@@ -54,19 +52,13 @@ def smoothed_gain(
 @jax.jit
 def _smoothed_gain(problem: Problem, storage: Storage, temperature: Array) -> Array:
     storage = storage.complete(problem.system)
-    peaks, converged, _ = search_whole(problem, storage)
-    gamma = bisect(*jax.lax.stop_gradient((problem, storage)), peaks, converged).gamma_hat
-    valid = (gamma < np.inf) & (temperature > 0)
-    if not is_built_in(storage):
-        valid &= ~symmetry_faults(storage, problem.system).any()
+    peaks, (gamma, *_) = search_whole(*jax.lax.stop_gradient((problem, storage)))
     # The mesh moves with the parameters. The peaks do too, but that changes nothing to first order.
     mesh = storage.mesh(problem.system, 1)[0].reshape(-1, 1, problem.system.order)
     tops = jnp.take_along_axis(peaks.x, peaks.value.argmax(axis=0)[None, :, None], axis=0)
     x = jnp.concatenate([tops, jnp.broadcast_to(mesh, (len(mesh), *tops.shape[1:]))])
-    fixed = jax.lax.stop_gradient(problem)
-    values = evaluate(
-        problem, storage, x, functools.partial(fixed.worst_positions, fine=True, shift=0.0)
-    )[0]
+    worst = functools.partial(jax.lax.stop_gradient(problem).worst_positions, fine=True, shift=0.0)
+    values, valid = evaluate(problem, storage, x, worst)[0], (gamma < np.inf) & (temperature > 0)
     smooth = temperature * jax.nn.logsumexp(values[:, : problem.branches] / temperature)
     return jnp.where(valid, jnp.maximum(jnp.exp(smooth), gamma), np.inf)
 
@@ -109,11 +101,9 @@ def true_gain(
         problem = problem_of(as_arrays(problem.system), output, inputs)
         family = checked_storage(storage, problem.system, tight=True)
         if family.fit != "convex":
-            raise InputError(
-                "true_gain needs a family with fit='convex'; use search_gain for others"
-            )
-        check_stable(problem)
-        fitter = Fitter(problem, family, rtol, progress_bar("", None, False))
+            raise InputError("true_gain needs fit='convex'; use search_gain for other families")
+        problem.check()
+        fitter = Fitter(problem, family, rtol)
         fitter.grow()
         return jnp.asarray(np.float64(fitter.finish().gamma_hat)), fitter.latest
 

@@ -12,7 +12,6 @@ from tqdm import tqdm
 from .._cache import cached_jit
 from .._errors import ConvergenceError, InputError
 from .._precision import as_arrays
-from .._progress import progress_bar
 from .._storage.base import Storage
 from .._systems.problem import Problem
 from .._upper.fitter import Fitter, fit_convex
@@ -27,6 +26,8 @@ from .variables import Variables
 _REGROW = 0.5
 # There, tuning also makes do with a smaller family: the optimum moves less than its value does.
 _GROWTH = 3.0
+# The value creeps up to its limit, and one that is taken too early passes for a gain.
+_SETTLED = 0.01
 
 
 @cached_jit
@@ -40,10 +41,7 @@ class BestOfFamily:
     def __init__(self, variables: Variables, rtol: float) -> None:
         self.variables, self.rtol, self.tolerance = variables, rtol, rtol / 2
         self.steps = 16 if variables.free == ("L",) else 40
-        silent = progress_bar("", None, False)
-        self.fitter = Fitter(variables.problem, variables.storage, rtol, silent)
-        # The value creeps up to its limit, and one that is taken too early passes for a gain.
-        self.fitter.settled = min(rtol, 0.01)
+        self.fitter = Fitter(variables.problem, variables.storage, rtol)
         self.grown_at: np.ndarray | None = None
 
     def optimizer(self, steps: int) -> Any:
@@ -54,13 +52,14 @@ class BestOfFamily:
         if self.grown_at is None or (low_order and np.abs(here - self.grown_at).max() > _REGROW):
             self.fitter.move(problem.system, self.variables.storage)
             self.grown_at = here
-            return (self.fitter.grow() if low_order else self.fitter.grow(share=_GROWTH))[0]
+            growth = {} if low_order else {"share": _GROWTH}
+            return self.fitter.grow(None, settled=_SETTLED, **growth)[0]
         self.fitter.move(problem.system)
-        return self.fitter.settle()
+        return self.fitter.settle(_SETTLED)
 
-    def step(self, x: dict[str, Any]) -> Step | None:
+    def step(self, x: dict[str, Any], problem: Problem) -> Step | None:
         """Like `evaluate`, but it raises if no family holds a storage function."""
-        x, problem = as_arrays(x), self.variables.decode(x)[0]
+        x = as_arrays(x)
         # L moves the last gain n times as far.
         here = np.hstack([v * (problem.system.order if k == "L" else 1) for k, v in x.items()])
         if (solution := self._solution(problem, here)) is None:
@@ -71,7 +70,8 @@ class BestOfFamily:
     def evaluate(self, x: dict[str, Any], done: float) -> Step | None:
         try:
             # Finding no storage function takes far longer than finding an instability.
-            return None if self.variables.decode(x)[0].instability() else self.step(x)
+            problem = self.variables.decode(x)[0]
+            return None if problem.instability() else self.step(x, problem)
         except (ConvergenceError, InputError):
             self.grown_at = None
             return None
@@ -79,10 +79,11 @@ class BestOfFamily:
 
 def tune_convex(objective: BestOfFamily, bar: tqdm, method: Any) -> tuple[GainEstimate, list[Step]]:
     """Minimise the programme's value, then fit and search V at the best parameters."""
-    variables = objective.variables
-    path, best, stationary = method(objective, objective.step(variables.start()), bar)
+    variables, start = objective.variables, objective.variables.start()
+    first = objective.step(start, variables.decode(start)[0])
+    path, best, stationary = method(objective, first, bar)
     problem = variables.decode(best.x)[0]
-    result = fit_convex(problem, variables.storage, objective.rtol, progress=not bar.disable)
+    result = fit_convex(problem, variables.storage, objective.rtol, not bar.disable)
     # A bound well above the programme's value shows that tuning was misled by too few cuts.
     stationary = stationary and result.gamma_hat < best.gamma * (1 + 2 * objective.rtol)
     return dataclasses.replace(result, converged=stationary and result.converged), path

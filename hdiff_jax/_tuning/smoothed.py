@@ -112,7 +112,7 @@ class SmoothedMax:
                 optimizer,
                 _REPAIR_STEPS,
                 bar,
-                lambda s: s.gamma < math.inf and not next(more),
+                lambda s: s.gamma < np.inf and not next(more),
             )
             x = min(path, key=lambda step: step.gamma).x
         self.repairing = False
@@ -127,15 +127,9 @@ class SmoothedMax:
     def confirm(self, best: Step) -> GainEstimate | None:
         """γ̂ at the best step. None if the stronger search shows a new peak to watch."""
         problem, storage = self.variables.decode(best.x)
-        usual, stronger = (
-            search_blocks(problem, storage),
-            search_blocks(problem, storage, stronger=True),
-        )
-        missed = {
-            i
-            for i, block in enumerate(stronger)
-            if block.peaks.log_gain.max() > math.log(best.gamma) + _MISSED
-        }
+        usual, stronger = (search_blocks(problem, storage, stronger=x) for x in (False, True))
+        highest_known = math.log(best.gamma) + _MISSED
+        missed = {i for i, one in enumerate(stronger) if one.peaks.log_gain.max() > highest_known}
         if missed - self.watched:
             self.watched |= missed
             return None

@@ -8,28 +8,22 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from .._differentiator import Differentiator
-from .._errors import InputError, finite, positive, whole, within
+from .._errors import InputError, finite, one_of, positive, whole, within
 from .._precision import in_float64
 from .._progress import progress_bar
 from .._storage.base import Storage
 from .._storage.families import checked_storage
 from .._systems.problem import Inputs, Problem
-from .._systems.scope import check_stable, problem_of
+from .._systems.scope import problem_of
 from .._upper.result import RTOL_RANGE, GainEstimate
 from .bisection import bisect_scaling
 from .loop import minimise
 from .smoothed import SmoothedMax, descend
 from .variables import Variables
 
-# γ keeps falling as free gains grow, so they need bounds. L has an optimum unless one input acts
-# alone, and its bounds only keep that case finite.
-_DEFAULT_BOUNDS = {"gains": (0.1, 10.0), "L": (1e-4, 1e4)}
 # The best step of a run may lie this far inside the bound that it presses on. Free gains reach it
 # along a valley in which a few percent change γ by less than a fit resolves.
 _NEAR_L, _NEAR = 0.01, 0.03
-# The default bounds of a System's parameter are this factor on either side of its start.
-_RANGE = 10.0
 _MAX_STEPS = 100_000
 
 
@@ -89,28 +83,19 @@ def tune(
             unless this or ``steps`` is given.
         steps: how many steps to take. The default goes on until no small step gains.
 
+    >>> from hdiff_jax import Differentiator
     >>> tuned = tune(Differentiator(d=-0.5), free="L")
     >>> round(tuned.differentiator.L, 2), round(tuned.gamma_hat, 2)
     (1.05, 3.97)
     """
     problem = problem_of(differentiator, output, inputs)
     storage, rtol = checked_storage(storage, problem.system), within("rtol", rtol, *RTOL_RANGE)
-    check_stable(problem)
+    problem.check()
     names = free_names(free, problem, storage)
     search = checked_method(method, optimizer, steps, names)
     limits = checked_bounds(bounds, names, problem)
     signed = tuple(name for name, (low, _) in limits.items() if np.any(low <= 0))
     variables = Variables(problem, storage.start(problem.system, names), names, limits, signed)
-    for name, ends in limits.items():
-        if not all(
-            problem.with_parameters({name: end}).admissible()
-            for end in ends
-            if problem.output is None
-        ):
-            raise InputError(
-                f"the system does not stay homogeneous, odd and finite when {name} moves to its "
-                "bounds, so it cannot be tuned; leave it out of free"
-            )
 
     with progress_bar("tuning", None, progress) as bar:
         if storage.fit == "convex":
@@ -135,37 +120,36 @@ def tune(
 def free_names(
     free: str | Iterable[str] | None, problem: Problem, storage: Storage
 ) -> tuple[str, ...]:
-    own, general = list(problem.parameters()), not isinstance(problem.system, Differentiator)
+    own = list(problem.parameters())
     keyed = isinstance(storage.params, dict) and storage.fit is None
     keys = [key for key in storage.params if key not in own] if keyed else []
     tunable = storage.fit != "convex" and bool(jax.tree.leaves(storage.params))
     if free is None:
-        free = (own if general else ["L"]) + ["storage"] * tunable
-    names = [name.strip() for name in free.split(",")] if isinstance(free, str) else list(free)
+        free = (["L"] if problem.is_differentiator else own) + ["storage"] * tunable
+    if isinstance(free, str):
+        free = map(str.strip, free.split(","))
+    names = list(free) if np.iterable(free) else [free]
     known = [*own, *keys, *["storage"] * tunable]
     if not names or any(name not in known for name in names):
         raise InputError(
             f"with the {storage.name} family, free takes one or more of "
             f"{', '.join(map(str, known)) or 'the params, and there are none'}; got {names}"
         )
-    if {"L", "gains"} <= set(names) and not general:
+    if {"L", "gains"} <= set(names) and problem.is_differentiator:
         raise InputError("free gains make L redundant; choose one of the two")
     if storage.fit == "descent":
         names.append("storage")
     if "storage" in names and storage.name == "lyapunov":
         names = [name for name in names + keys if name != "storage"]
-    return tuple(
-        name for name in known if name in names and not ("storage" in names and name in keys)
-    )
+    covered = keys if "storage" in names else []
+    return tuple(name for name in known if name in names and name not in covered)
 
 
 def checked_method(method: str, optimizer: Any, steps: int | None, names: tuple[str, ...]) -> Any:
-    if method == "bisection":
+    if one_of("method", method, ("optax", "bisection")) == "bisection":
         if names != ("L",) or optimizer is not None or steps is not None:
             raise InputError("bisection tunes L alone (free L), and takes no optimizer or steps")
         return bisect_scaling
-    if method != "optax":
-        raise InputError(f"method must be 'optax' or 'bisection', got {method!r}")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.05)")
     if steps is not None:
@@ -176,50 +160,46 @@ def checked_method(method: str, optimizer: Any, steps: int | None, names: tuple[
 def checked_bounds(bounds: Any, names: tuple[str, ...], problem: Problem) -> dict[str, np.ndarray]:
     """For each free parameter of the system, its least and its greatest value as one array."""
     starts = {name: value for name, value in problem.parameters().items() if name in names}
-    general = not isinstance(problem.system, Differentiator)
     if bounds is not None and not starts:
-        subject = (
-            "the system's params, and none is" if general else "L or the gains, and neither is"
-        )
-        raise InputError(f"bounds apply to {subject} free")
+        raise InputError(f"bounds apply to {' or '.join(problem.parameters())}, and none is free")
     given = bounds if isinstance(bounds, Mapping) else dict.fromkeys(starts, bounds)
     if not given.keys() <= starts.keys():
         raise InputError(f"bounds takes the free parameters {list(starts)}, got {list(given)}")
     limits = {}
     for name, start in starts.items():
         if given.get(name) is None:
-            ends = (
-                np.where(
-                    np.equal(start, 0),
-                    np.multiply.outer([-1, 1], 1 + 0 * start),
-                    np.multiply.outer([1 / _RANGE, _RANGE], start),
-                )
-                if general
-                else _DEFAULT_BOUNDS[name]
-            )
-            limits[name] = np.array(
-                [np.minimum(np.min(ends, 0), start), np.maximum(np.max(ends, 0), start)]
-            )
-            continue
-        try:
-            low, high = (
-                np.broadcast_to(np.asarray(x, float), np.shape(start)) for x in given[name]
-            )
-        except (TypeError, ValueError):
-            raise InputError(
-                f"bounds must be (low, high), each one number or one for each gain; got {bounds!r}"
-            ) from None
-        for value in np.ravel([low, high]):
-            (finite if general else positive)("each bound", value)
-        if np.any(low > high):
-            raise InputError(f"a lower bound exceeds its upper bound: {low} and {high}")
+            low, high = problem.usual_bounds(name)
+            low, high = np.minimum(low, start), np.maximum(high, start)
+        else:
+            low, high = _checked_pair(given[name], np.shape(start), problem.is_differentiator)
         limits[name] = np.array([low, high])
+        ends = (problem.with_parameters({name: end}).admissible() for end in limits[name])
+        if not (problem.is_differentiator or all(ends)):
+            raise InputError(
+                f"the system does not stay homogeneous, odd and finite when {name} moves to its "
+                "bounds, so it cannot be tuned; leave it out of free"
+            )
     return limits
+
+
+def _checked_pair(pair: Any, shape: tuple[int, ...], only_positive: bool) -> tuple[Any, Any]:
+    try:
+        low, high = (np.broadcast_to(np.asarray(x, float), shape) for x in pair)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"bounds must be (low, high), each one number or one for each gain; got {pair!r}"
+        ) from None
+    for value in np.ravel([low, high]):
+        (positive if only_positive else finite)("each bound", value)
+    if np.any(low > high):
+        raise InputError(f"a lower bound exceeds its upper bound: {low} and {high}")
+    return low, high
 
 
 def _on_bounds(variables: Variables, values: dict[str, Any]) -> tuple[str, ...]:
     near: dict[str, Any] = {}
     for name, ends in variables.bounds.items():
         gap = np.abs(variables.squash(name, values[name]) - variables.squash(name, ends))
-        near |= variables.labelled(name, gap.min(axis=0) < (_NEAR_L if name == "L" else _NEAR))
+        on = gap.min(axis=0) < (_NEAR_L if name == "L" else _NEAR)
+        near |= variables.problem.labelled(name, on)
     return tuple(label for label, on in near.items() if on)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._storage.base import Storage
@@ -41,15 +42,9 @@ class Variables:
 
     def start(self) -> dict[str, Any]:
         params, own = self.storage.params, self.problem.parameters()
-        values = (
-            own[name] if name in self.bounds else params if name == "storage" else params[name]
-            for name in self.free
-        )
-        inside = {
-            k: np.clip(v, *self.bounds[k]) if k in self.bounds else v
-            for k, v in zip(self.free, values, strict=True)
-        }
-        return {name: self.squash(name, value) for name, value in inside.items()}
+        values = {name: np.clip(own[name], *ends) for name, ends in self.bounds.items()}
+        values |= {k: params if k == "storage" else params[k] for k in self.free if k not in values}
+        return {name: self.squash(name, values[name]) for name in self.free}
 
     def clip(self, x: dict[str, Any]) -> dict[str, Any]:
         """The nearest x within the bounds."""
@@ -69,26 +64,16 @@ class Variables:
         values = {name: self._expand(name, value) for name, value in x.items()}
         problem = self.problem.with_parameters({name: values.pop(name) for name in self.bounds})
         params = values.pop("storage", self.storage.params)
-        storage = dataclasses.replace(
-            self.storage, params={**params, **values} if values else params
-        )
+        storage = dataclasses.replace(self.storage, params=params | values if values else params)
         return problem, storage.complete(problem.system)
-
-    def labelled(self, name: str, value: Any) -> dict[str, Any]:
-        """Each number of a parameter of the system, by name; the gains are k1, k2 and so on."""
-        stem = "k" if name == "gains" and self.problem.output is not None else name
-        numbers = enumerate(np.ravel(value), start=1)
-        return {f"{stem}{i}": x for i, x in numbers} if np.ndim(value) else {name: value}
 
     def numbers(self, x: dict[str, Any]) -> dict[str, float]:
         """The free parameters that are single numbers, by name."""
         values = {name: self._expand(name, x[name]) for name in self.free}
         found: dict[str, Any] = {}
         for name in self.bounds:
-            found |= self.labelled(name, values.pop(name))
+            found |= self.problem.labelled(name, values.pop(name))
         params = values.get("storage", values)
         if isinstance(params, dict):
-            found |= {
-                k: v for k, v in params.items() if getattr(v, "shape", None) == () or np.isscalar(v)
-            }
+            found |= {k: v for k, v in params.items() if jnp.isscalar(v)}
         return {str(name): float(value) for name, value in found.items()}

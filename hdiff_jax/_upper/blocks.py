@@ -4,12 +4,15 @@ import itertools
 from collections.abc import Container, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._precision import as_arrays
-from .._storage.base import Storage
+from .._storage.base import Storage, is_built_in
+from .._storage.checks import symmetry_faults
 from .._systems.problem import Problem
-from .search import FULL_STEPS, Points, Search, search
+from .result import Status
+from .search import FULL_STEPS, Bound, Points, Search, bisect, search
 
 # How much finer the stronger search is along each axis, by order: 8 to 9 times as many states.
 _STRONGER = {1: 1, 2: 8, 3: 3, 4: 2}
@@ -64,11 +67,20 @@ def search_blocks(
     return found
 
 
-def search_whole(problem: Problem, storage: Storage) -> Search:
-    """The usual search in one piece, which can be traced."""
+def search_whole(problem: Problem, storage: Storage) -> tuple[Points, Bound]:
+    """The peaks and the bound of the usual search, in one piece that can be traced."""
     mesh, starts = storage.mesh(problem.system, 1)
     starts *= -(-mesh.shape[-2] // _BLOCK[problem.system.order])
-    return search(problem, storage, mesh, np.array([FULL_STEPS, np.inf, 0, -np.inf]), starts=starts)
+    options = np.array([FULL_STEPS, np.inf, 0, -np.inf])
+    peaks, converged, _ = search(problem, storage, mesh, options, starts=starts)
+    bound = bisect(problem, storage, peaks, converged)
+    if is_built_in(storage):
+        return peaks, bound
+    faulty = symmetry_faults(storage, problem.system).any()
+    status = jnp.where(faulty, int(Status.NOT_HOMOGENEOUS), bound.status)
+    return peaks, bound._replace(
+        gamma_hat=jnp.where(faulty, np.inf, bound.gamma_hat), status=status
+    )
 
 
 def both_searches(problem: Problem, storage: Storage) -> list[Search]:

@@ -49,6 +49,5 @@ def cuts_at(problem: Problem, storage: Storage, points: Points, chosen: np.ndarr
     u = in_chunks(inputs, x, points.t[rows, :count], points.value[chosen])
     # The columns past the branches hold conditions without input.
     nothing = problem.given(x, np.zeros((len(x), len(problem.system.input_weights))))
-    return Cuts(
-        x, np.concatenate([u, nothing[:, None]], axis=1)[np.arange(len(x)), columns.clip(0, count)]
-    )
+    u = np.concatenate([u, nothing[:, None]], axis=1)
+    return Cuts(x, u[np.arange(len(x)), columns.clip(0, count)])

@@ -10,7 +10,6 @@ import math
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from .._errors import ConvergenceError
 from .._precision import as_arrays
@@ -46,11 +45,10 @@ class Fitter:
     """The cuts and the family of one fit. They can follow a system that is being tuned."""
 
     def __init__(
-        self, problem: Problem, family: Storage, rtol: float, bar: tqdm, guess: float | None = None
+        self, problem: Problem, family: Storage, rtol: float, bar: Any = None, guess: Any = None
     ) -> None:
         self.problem, self.family = as_arrays(problem), family.start(problem.system)
-        self.rtol, self.bar = rtol, bar
-        self.settled = rtol  # the tolerance of `settle`
+        self.rtol, self.bar = rtol, progress_bar("", None, False) if bar is None else bar
         self.random = np.random.default_rng(0)
         self.gamma, self.margin = guess or _first_guess(problem), _MARGIN * rtol
         self.cuts = self._spread()
@@ -102,17 +100,19 @@ class Fitter:
         """Solve and cut once. Returns the solution, and by what share of rtol it fails."""
         if (solution := self._solve(relaxation)) is None:
             return None, math.inf
-        found = search_blocks(
-            self.problem, solution.storage, steps=steps, floor=math.log(solution.gamma)
-        )
+        floor = math.log(solution.gamma)
+        found = search_blocks(self.problem, solution.storage, steps=steps, floor=floor)
         return solution, (self._cut(solution, found) / solution.gamma - 1) / self.rtol
 
-    def settle(self) -> Solution | None:
-        """Cut until the programme's value stops moving. None if the family holds no V."""
+    def settle(self, rtol: float = 1.0) -> Solution | None:
+        """Cut until the programme's value stops moving, at this tolerance if it is the tighter one.
+
+        None means that the family holds no V.
+        """
         for count in range(_MAX_ROUNDS):
             before = self.gamma
             solution, excess = self._round(_ROUGH_STEPS)
-            still = count > 0 and abs(self.gamma / before - 1) < _EXCESS * self.settled
+            still = count > 0 and abs(self.gamma / before - 1) < _EXCESS * min(rtol, self.rtol)
             if solution is None or excess < _EXCESS or still:
                 break
         return solution
@@ -132,18 +132,20 @@ class Fitter:
     def _meets(self, solution: Solution, target: float | None) -> bool:
         return target is not None and solution.gamma * (1 + _EXCESS * self.rtol) < target
 
-    def grow(self, target: float | None = None, share: float = _GROWTH) -> tuple[Solution, bool]:
+    def grow(
+        self, target: float | None = None, share: float = _GROWTH, settled: float = 1.0
+    ) -> tuple[Solution, bool]:
         """Enlarge the family until γ is below ``target``, or falls by under ``share`` of rtol.
 
         The flag is False if the family reached its largest size first.
         """
         # A target is worth a longer wait, as a plateau can last two refinements.
         # So is a spline in coordinates that were only balanced, and not chosen for it.
-        balanced = self.problem.output is None and self.problem.system.order == 2
+        balanced = not self.problem.is_differentiator and self.problem.system.order == 2
         history = [math.inf] * (3 if target else 2 if balanced else 1)
         smaller = None
         while True:
-            guess, solution = self.gamma, self.settle()
+            guess, solution = self.gamma, self.settle(settled)
             if solution is None and smaller is not None:
                 # A larger family holds the smaller one, so it is the solver that has failed.
                 self.gamma, self.cuts = smaller.gamma, smaller.cuts
@@ -183,9 +185,8 @@ class Fitter:
             if (gamma := self._cut(solution, found)) < math.inf:
                 passed.append((gamma, solution.storage, found))
             loose = solution.gamma * (1 + 3 * _EXCESS * self.rtol * self.relaxation)
-            if gamma * (1 + 1e-8) <= (
-                target if target and self._meets(solution, target) else loose
-            ):
+            enough = target if target and self._meets(solution, target) else loose
+            if gamma * (1 + 1e-8) <= enough:
                 break
             solution = None
         if not passed:
@@ -216,12 +217,7 @@ def _first_guess(problem: Problem) -> float:
 
 
 def fit_convex(
-    problem: Problem,
-    family: Storage,
-    rtol: float,
-    *,
-    target: float | None = None,
-    progress: bool = False,
+    problem: Problem, family: Storage, rtol: float, progress: bool, target: float | None = None
 ) -> GainEstimate:
     """The best γ̂ of a linear family, to ``rtol``, or one below ``target`` if that comes first."""
     with progress_bar("upper bound", None, progress, "round") as bar:

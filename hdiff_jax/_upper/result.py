@@ -5,9 +5,11 @@ import enum
 from typing import Any, ClassVar
 
 import jax
+import numpy as np
 
-from .._precision import is_traced
-from .._rounding import rounded_up
+from .._bounds import rounded_up
+from .._errors import InputError, instance
+from .._precision import as_plain, is_traced
 from .._storage.base import Storage
 
 # The tightest tolerance that the solvers can be relied on for, and the loosest that means much.
@@ -65,7 +67,24 @@ class GainEstimate:
         gamma = self.gamma_hat
         if not is_traced(gamma) and getattr(gamma, "size", isinstance(gamma, float)) == 1:
             gamma = rounded_up(gamma, 6)
+            if self.status:
+                return (
+                    f"{type(self).__name__}(gamma_hat=inf, status={Status(int(self.status)).name})"
+                )
         return (
             f"{type(self).__name__}(gamma_hat={gamma}, evidence={self.evidence!r}, converged="
             f"{self.converged}, storage={self.storage.name!r}, {self.differentiator!r})"
         )
+
+
+def estimate_of(result: Any) -> GainEstimate:
+    """The one bound that a result holds, in plain numbers."""
+    expected = "what estimate_gain, tune or bracket returns"
+    estimate = instance(getattr(result, "estimate", None) or result, GainEstimate, expected)
+    if np.ndim(estimate.gamma_hat):
+        raise InputError("this is a batch; take one with jax.tree.map(lambda x: x[i], batch)")
+    if estimate.status:
+        raise InputError(
+            f"this search found no bound: its status is {Status(int(estimate.status)).name}"
+        )
+    return as_plain(estimate) if isinstance(estimate.gamma_hat, jax.Array) else estimate

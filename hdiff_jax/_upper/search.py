@@ -119,14 +119,12 @@ def search(
         # Half of the sphere is one point.
         states = jnp.repeat(states, is_branch.size, axis=1)
         value, t = worst_at(states)
-        return Search(
-            Points(states, t, value), jnp.ones(value.shape, bool), Points(states, t, value)
-        )
+        peaks = Points(states, t, value)
+        return Search(peaks, jnp.ones(value.shape, bool), peaks)
     rough, t = map_batches(functools.partial(worst_at, fine=False), states)
     found = maximise(worst_at, mesh, rough, t.shape[-1], starts, steps, cells, shortfall)
-    return Search(
-        Points(found.state, found.extra, found.value), found.converged, Points(states, t, rough)
-    )
+    peaks = Points(found.state, found.extra, found.value)
+    return Search(peaks, found.converged, Points(states, t, rough))
 
 
 @cached_jit
@@ -147,9 +145,8 @@ def bisect(problem: Problem, storage: Storage, peaks: Points, converged: Array) 
     settled &= (log_gain < MAX_LOG_GAIN) & (jnp.abs(top - log_gain) < _BRACKET)
     settled &= ~jnp.isnan(peaks.value).any()
     params = jnp.concatenate([jnp.ones(1), *map(jnp.ravel, jax.tree.leaves(storage))])
-    valid = problem.admissible() & jnp.all(
-        jnp.isfinite(params) & ((params > 0) | (not storage.positive))
-    )
+    in_range = jnp.isfinite(params) & ((params > 0) | (not storage.positive))
+    valid = problem.admissible() & in_range.all()
     faults = jnp.concatenate([~valid[None], peaks.conditions.max(axis=0) >= 0, ~settled[None]])
     causes = np.array([Status.INVALID_PARAMETERS, *CONDITIONS, Status.NOT_CONVERGED], int)
     status = jnp.where(faults.any(), jnp.asarray(causes)[faults.argmax()], int(Status.OK))

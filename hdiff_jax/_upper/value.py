@@ -35,12 +35,14 @@ def value_function(
     True
     """
     require_float64("value_function")
-    problem: Any = problem_of(differentiator, output, "both")
-    if not isinstance(differentiator, Differentiator):
+    problem: Any = problem_of(differentiator, output)
+    if not problem.is_differentiator:
         raise InputError("value_function is for a Differentiator, with its noise and disturbance")
     check_numbers(gamma=gamma, e=e, noise=noise)
     e, gamma = jnp.asarray(e, float), jnp.asarray(gamma, float)
-    slope = jax.grad(as_storage(storage, differentiator), 1)(differentiator, e)
+    if e.shape != (problem.system.order,):
+        raise InputError(f"e must hold {problem.system.order} errors, got the shape {e.shape}")
+    slope = jax.grad(as_storage(storage, problem.system), 1)(problem.system, e)
     if disturbance is None:
         disturbance = problem.worst_disturbance(slope[-1], jnp.log(gamma))
     u = problem.given(e, jnp.array([noise, disturbance], float))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .design_file import Design
-from .stream import Stream
-from .tracking import START_ONLY, Tracking
+from .._signals.design_file import Design
+from .._signals.stream import Stream
+from .._signals.tracking import START_ONLY, Tracking
 
 # The limit, over the largest miss on the recording. Gaussian noise never gets there.
 _MARGIN = 3.0
@@ -18,7 +18,7 @@ _ROUNDING = 1e-7
 _CHUNK = 2**18
 
 
-def with_tracking(design: Design, samples: np.ndarray, steps: Any, known: Any = None) -> Design:
+def calibrated(design: Design, samples: np.ndarray, steps: Any, known: Any = None) -> Design:
     """``design`` with thresholds that ``samples`` do not reach; glitches in them must be NaN.
 
     ``samples``, ``steps`` and ``known`` are as for `Stream.process`. The explicit method has no
@@ -26,10 +26,8 @@ def with_tracking(design: Design, samples: np.ndarray, steps: Any, known: Any = 
     """
     if design.method == "explicit":
         return design
-    stream, steps = (
-        Stream(design.replace(tracking=START_ONLY)),
-        np.broadcast_to(steps, len(samples)),
-    )
+    stream = Stream(design.replace(tracking=START_ONLY))
+    steps = np.broadcast_to(steps, len(samples))
     counted = ~np.isnan(samples)
     # The first predictions are far noisier than the rest.
     counted[np.flatnonzero(counted)[: min(10 * design.order, counted.sum() // 2)]] = False
