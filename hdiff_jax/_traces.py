@@ -1,7 +1,7 @@
 """What tracing shows of a user's function."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,10 +9,34 @@ import numpy as np
 
 from ._precision import as_arrays
 
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+
 
 def first_line(error: Exception) -> str:
     """Why tracing failed, without JAX's page of advice."""
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def called_program(equation: Any) -> Any:
+    """The program that an equation merely calls, or None."""
+    if equation.primitive.name in _CALLS:
+        return equation.params.get("call_jaxpr") or equation.params["jaxpr"]
+    return None
+
+
+def interpreted(closed: Any, operands: Sequence[Any], apply: Callable[..., Any]) -> list[Any]:
+    """Run a traced program, with ``apply(equation, values)`` for each of its equations."""
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *operands), strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if hasattr(atom, "val") else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        results = apply(equation, read(equation.invars))
+        results = results if isinstance(results, list | tuple) else [results]
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
 
 
 def program_digest(function: Callable[..., Any], *arguments: Any) -> str:

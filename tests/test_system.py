@@ -126,7 +126,7 @@ def test_the_witness_replays_in_an_independent_integrator(tmp_path):
 
 def test_cusps_are_found_wherever_they_are_written():
     def nested(k, x, u):
-        helper = jax.jit(lambda w: jnp.sign(w) * jnp.sqrt(jnp.abs(w)))
+        helper = jax.checkpoint(jax.jit(lambda w: jnp.sign(w) * jnp.sqrt(jnp.abs(w))))
         return -helper(x + signed_power(u, 2.0)) - signed_power(x, 0.5)
 
     assert [len(cusps) for cusps in by_hand(-0.5, 1).found_cusps] == [1, 0]

@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from .._errors import InputError
+from .._traces import called_program, interpreted
 from .tape import Angle, Symbol, Tape
 
 
@@ -79,7 +79,6 @@ _MOVES = {
     *("pad", "reshape", "rev", "scatter", "slice", "split", "squeeze", "stack", "stop_gradient"),
     *("tile", "transpose", "unstack"),
 }
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 
 
 class Trace:
@@ -99,7 +98,7 @@ class Trace:
         """Record a function of some vectors, and return the numbers of the values of its result."""
         closed = jax.make_jaxpr(function)(*(np.ones(len(x)) for x in vectors))
         try:
-            results = self._run(closed, [np.array(x, object) for x in vectors])
+            results = interpreted(closed, [np.array(x, object) for x in vectors], self._apply)
             return [self.tape.index(x) for result in results for x in np.ravel(result)]
         except TypeError:
             reason = "it uses atan2, which jumps, other than in sin or cos of a whole multiple"
@@ -107,29 +106,14 @@ class Trace:
             reason = str(error)
         raise InputError(f"{what} cannot be put into a proof: {reason}")
 
-    def _run(self, closed: Any, arguments: Sequence[Any]) -> list[np.ndarray]:
-        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
-
-        def read(x: Any) -> np.ndarray:
-            value = np.asarray(x.val if isinstance(x, Literal) else known[x])
-            symbolic = any(isinstance(entry, Symbol | Angle) for entry in value.flat)
-            return value if symbolic else value.astype(x.aval.dtype)
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, [read(x) for x in equation.invars])
-            results = results if isinstance(results, list | tuple) else [results]
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(x) for x in jaxpr.outvars]
-
-    def _apply(self, equation: Any, x: list[np.ndarray]) -> Any:
+    def _apply(self, equation: Any, values: list[Any]) -> Any:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            inner = params.get("call_jaxpr") or params["jaxpr"]
+        x = list(map(_as_array, values, equation.invars))
+        if (inner := called_program(equation)) is not None:
             is_polar = getattr(inner, "jaxpr", inner).debug_info.func_name == "_log_radius"
             if is_polar and x[0].dtype == object:
                 return self._log_radius(x[0])
-            return self._run(inner, x)
+            return interpreted(inner, x, self._apply)
         if all(operand.dtype != object for operand in x):
             return equation.primitive.bind(*x, **params)
         if name in _MOVES:  # Indices are constants, as no symbol becomes an integer.
@@ -163,6 +147,12 @@ class Trace:
             )
         self.sphere, self._has_polar = scaled, True
         return 0.0
+
+
+def _as_array(value: Any, atom: Any) -> np.ndarray:
+    """An array of objects if any entry is symbolic, and otherwise of the program's own type."""
+    symbolic = any(isinstance(entry, Symbol | Angle) for entry in np.ravel(value))
+    return np.asarray(value) if symbolic else np.asarray(value).astype(atom.aval.dtype)
 
 
 def _moved(equation: Any, operands: list[np.ndarray]) -> Any:

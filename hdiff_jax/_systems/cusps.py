@@ -1,7 +1,6 @@
 """Where a user's system is not smooth in its inputs. J has narrow peaks next to those places."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +10,12 @@ from jax import Array, lax
 
 from .._errors import InputError
 from .._precision import as_arrays
+from .._traces import called_program, interpreted
 from .checks import call, samples
 
 # Operations with a cusp where their argument is 0, and where their two arguments meet.
 _AT_ZERO = ("abs", "sign", "pow", "sqrt", "cbrt")
 _AT_TIE = ("max", "min", "lt", "le", "gt", "ge")
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 # Each costs as much as another mesh of states.
 MAX_BRANCHES = 24
 # Inputs, in their scale, are tried at sinh(z)/sinh(_SPAN/2) for |z| up to _SPAN.
@@ -38,33 +37,18 @@ def arguments(system: Any, x: Array, u: Array) -> Array:
     def program(system: Any, x: Array, u: Array) -> tuple[Array, Array]:
         return call(system, "dynamics", x, u), call(system, "output", x, u)
 
-    found = [jnp.zeros(1)]
-    _record(jax.make_jaxpr(program)(system, x, u), jax.tree.leaves((system, x, u)), found)
-    return jnp.concatenate([jnp.ravel(value).astype(float) for value in found])
-
-
-def _record(closed: Any, operands: Sequence[Any], found: list[Array]) -> list[Any]:
-    """Run a traced program, and add the arguments of its cusps to ``found``."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    known = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
-    known.update(zip(jaxpr.invars, operands, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if hasattr(atom, "val") else known[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        values, primitive, options = read(equation.invars), equation.primitive, equation.params
-        if primitive.name in _AT_ZERO:
+    def apply(equation: Any, values: list[Any]) -> Any:
+        if equation.primitive.name in _AT_ZERO:
             found.append(values[0])
-        elif primitive.name in _AT_TIE and jnp.issubdtype(equation.invars[0].aval.dtype, float):
+        elif equation.primitive.name in _AT_TIE and equation.invars[0].aval.dtype.kind == "f":
             found.append(lax.sub(*jnp.broadcast_arrays(*values)))
-        if primitive.name in _CALLS:
-            results = _record(options.get("jaxpr") or options["call_jaxpr"], values, found)
-        else:
-            results = primitive.bind(*values, **options)
-            results = results if primitive.multiple_results else [results]
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+        if (inner := called_program(equation)) is not None:
+            return interpreted(inner, values, apply)
+        return equation.primitive.bind(*values, **equation.params)
+
+    found = [jnp.zeros(1)]
+    interpreted(jax.make_jaxpr(program)(system, x, u), jax.tree.leaves((system, x, u)), apply)
+    return jnp.concatenate([jnp.ravel(value).astype(float) for value in found])
 
 
 def _stretched(z: Any) -> Any:
