@@ -22,7 +22,7 @@ theme:
 extra_css: [assets/site.css]
 
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorials: [tutorial.md, firmware.md, choosing.md]
   - Signals: [fitting.md, design.md, peak.md, signals.md, signals-files.md]
   - The gain:
@@ -47,9 +47,11 @@ plugins:
             docstring_section_style: list
             extensions: [assets/docstrings.py]
             filters: ["!^_", "!^tree_"]
+            inherited_members: [gap, converged, save, load]
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_bases: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false

@@ -1,6 +1,6 @@
 """What was released keeps working: names, parameters, attributes, flags and JSON keys.
 
-To record a new release, run this file as a script with that release on the path.
+To record a new release, run this file as a script on it. It adds the next record to the fixtures.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ import hdiff_jax as hd
 from hdiff_jax._cli import _parser, main
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RECORD = FIXTURES / "surface.json"
+RECORDS = sorted(FIXTURES.glob("surface*.json"))
 SAMPLE = Path(__file__).parent.parent / "docs" / "sample.csv"
 RUNS = (
     "gain",
@@ -32,6 +32,10 @@ RUNS = (
     "design --noise 1 --bound 1 --d 0 --dt 0.1 --out design.json",
     "diff sample.csv --design design.json",
     "diff sample.csv",
+    "diff sample.csv --offline",
+    "peak --design design.json --out peak.json",
+    "verify peak.json",
+    "verify system.json",
 )
 # These defaults became None, which stands for the old value unless a design or an argument that
 # the release did not have calls for another.
@@ -92,6 +96,7 @@ def keys(value, prefix=""):
 def json_keys(folder):
     found = {}
     shutil.copy(SAMPLE, folder)
+    shutil.copy(FIXTURES / "certificate_system_v2.json", Path(folder, "system.json"))
     for run in RUNS:
         with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as out:
             assert main([*shlex.split(run), "--json"]) == 0, run
@@ -99,9 +104,9 @@ def json_keys(folder):
     return found
 
 
-@pytest.fixture(scope="module")
-def released():
-    return json.loads(RECORD.read_text(encoding="utf-8"))
+@pytest.fixture(scope="module", params=RECORDS, ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text(encoding="utf-8"))
 
 
 def test_names_and_attributes(released):
@@ -142,10 +147,11 @@ def test_flags(released):
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
-def test_json_keys(released, tmp_path):
+def test_json_keys(tmp_path):
     today = json_keys(tmp_path)
-    lost = {run: set(before) - set(today[run]) for run, before in released["json"].items()}
-    assert not any(lost.values()), lost
+    for record in RECORDS:
+        for run, before in json.loads(record.read_text(encoding="utf-8"))["json"].items():
+            assert set(before) <= set(today[run]), (record.name, run)
 
 
 if __name__ == "__main__":
@@ -162,4 +168,5 @@ if __name__ == "__main__":
     for title, entries in surface.items():
         lines = (f"  {json.dumps(key)}: {json.dumps(x)}" for key, x in entries.items())
         sections.append(f'"{title}": {{\n' + ",\n".join(lines) + "\n}")
-    RECORD.write_text("{\n" + ",\n".join(sections) + "\n}\n", encoding="utf-8")
+    record = FIXTURES / f"surface_{len(RECORDS) + 1}.json"
+    record.write_text("{\n" + ",\n".join(sections) + "\n}\n", encoding="utf-8")

@@ -25,4 +25,6 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 def on_page_content(content: str, **_: Any) -> str:
     """Browsers typeset MathML themselves, so the site works offline."""
     display = {"span": "inline", "div": "block"}
-    return FORMULA.sub(lambda x: convert(html.unescape(x[2]), display=display[x[1]]), content)
+    content = FORMULA.sub(lambda x: convert(html.unescape(x[2]), display=display[x[1]]), content)
+    # The bars of |x| are no operators, and need no space around them.
+    return re.sub(r"<mo[^>]*>&#x0007C;</mo>", "<mi>|</mi>", content)
