@@ -27,7 +27,7 @@ def plot_signal(
     """Draw the samples ``x`` and the result of `differentiate`, one panel for each derivative.
 
     ``reference`` is a true first derivative, ``label`` names the estimates in the legend, and
-    ``ax`` holds one axes for each of them.
+    ``ax`` holds one axes for each of them. A start-up that would dwarf the rest runs off its panel.
     """
     try:
         curves = [*estimates, *(y for y in (x, reference) if y is not None)]
@@ -42,6 +42,11 @@ def plot_signal(
         if behind is not None:
             panel.plot(*_thinned(t, behind), color="0.65", linewidth=1.6, label=what)
         panel.plot(*_thinned(t, estimate), color=f"C{i}", linewidth=0.9, label=plain(label))
+        later = np.asarray(estimate, float)[len(estimate) // 10 :]
+        low, high = np.fmin.reduce(later), np.fmax.reduce(later)
+        # The start-up of a derivative can dwarf all that follows it.
+        if i and 0 < 3 * (high - low) < np.ptp(panel.lines[-1].get_ydata()):
+            panel.set_ylim(low - (high - low) / 2, high + (high - low) / 2)
         panel.set_ylabel(f"derivative {i}" if i else plain(name))
         panel.grid(alpha=0.3)
         if behind is not None:

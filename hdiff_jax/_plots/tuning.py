@@ -19,9 +19,9 @@ def plot_tuning(tuning: Any, ax: Axes | None = None) -> Axes:
     shown = {k: v for k, v in tuning.history.items() if k not in ("gamma_hat", "temperature")}
     for name, values in shown.items():
         ax.plot(values, label=f"{symbol(name)} = {values[step]:.4g}", **best)
-    positive = all(values.min() > 0 for values in shown.values())
-    ax.set(xlabel="step", ylabel="value", yscale="log" if positive else "symlog")
-    if positive:
+    ax.set(xlabel="step", ylabel="value")
+    if ax.dataLim.y0 > 0 and ax.dataLim.y1 > 10 * ax.dataLim.y0:
+        ax.set_yscale("log")
         plain_ticks(ax.yaxis)
     ax.set_title(f"Tuning at $d$ = {tuning.system.degree:g}")
     ax.grid(alpha=0.3, which="both")
