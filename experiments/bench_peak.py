@@ -21,7 +21,7 @@ from .harness import print_table, run_hdiff
 from .targets import on_host
 
 DEGREES = (-1, -0.75, -0.5, -0.25, 0, 0.25, 0.5)
-STEPS = (0.02, 4.0, 0.2, 1.0, None)
+STEPS = (0.02, 0.2, 1.0, 4.0, None)
 # Levant's gains at orders 2 and 3, and the default ones at order 3.
 COMMANDS = [f"--d -1 --alpha 1.5,1.1{dt}" for dt in ("", " --dt 0.02", " --dt 0.2")]
 COMMANDS += [f"--d -1 --alpha 2,2.12,1.1{dt}" for dt in ("", " --dt 0.1")] + ["--d -0.2 --order 3"]
@@ -76,7 +76,7 @@ def brackets(*cases: str) -> Iterator[list[object]]:
 
 
 def designs() -> Iterator[list[object]]:
-    known = (f"--noise 1 --objective peak --d {d}" for d in ("-0.25", "-1", "-0.5 --dt 0.5"))
+    known = (f"--noise 1 --objective peak --d {d}" for d in ("0", "-0.25", "-1", "-0.5 --dt 0.5"))
     for flags in ("--noise 1", *known, "--noise 0.01:1", "--noise 0.01:1 --d 0"):
         out, *cost = command("design", *flags.split())
         differentiator = hd.Differentiator(out["d"], out["gains"])
