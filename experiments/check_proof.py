@@ -72,10 +72,11 @@ TRIALS = {
         ("system", "]) != wanted:", "])[:1] != wanted[:1]:"),
         ("system", "p - degree <= max(states)", "p - degree < max(states)"),
         ("system_inequality", "V, [-slope for slope in gradient]", "V, gradient"),
-        ("system_inequality", "variables(cell, first=1)", "variables(cell)"),
         ("system_inequality", "** ball(p)", "** 2"),
         ("system_inequality", "if J.range() < 0:", "if J.centre < 0:"),
     ],
+    # With this change, a whole proof would use up its budget before its test fails.
+    "systems -k enclosed": [("system_inequality", "variables(cell, first=1)", "variables(cell)")],
 }
 
 
@@ -92,7 +93,11 @@ def noticed(tests: str, module: str, old: str, new: str) -> bool:
         command = ["pytest", "-qx", f"tests/test_proof_{name}.py", "-k", chosen.strip("'")]
         environment = {**os.environ, "PYTHONPATH": folder}
         run = subprocess.run(
-            [sys.executable, "-m", *command], cwd=folder, env=environment, capture_output=True
+            [sys.executable, "-m", *command],
+            cwd=folder,
+            env=environment,
+            capture_output=True,
+            timeout=600,
         )
         assert run.returncode in (0, 1), run.stdout.decode()
         return run.returncode == 1

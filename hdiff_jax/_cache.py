@@ -21,12 +21,13 @@ MAX_BYTES = 500 * 2**20
 # JAX's entries and ours. Nothing else in the folder is touched.
 _ENDINGS = ("-cache", "-traced")
 
-_folder: Path | None = None
+# The folder in which traces are kept, if they are.
+traces: Path | None = None
 
 
 def use_compilation_cache() -> None:
     """Keep programs in the user's cache folder, if it can be written."""
-    global _folder
+    global traces
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", os.path.join(home, "hdiff_jax"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
@@ -35,7 +36,7 @@ def use_compilation_cache() -> None:
     with contextlib.suppress(OSError):
         os.makedirs(folder, exist_ok=True)
         tidy(Path(folder), limit="JAX_COMPILATION_CACHE_DIR" not in os.environ)
-        os.environ["JAX_COMPILATION_CACHE_DIR"], _folder = folder, Path(folder)
+        os.environ["JAX_COMPILATION_CACHE_DIR"], traces = folder, Path(folder)
 
 
 def tidy(folder: Path, limit: bool) -> None:
@@ -82,7 +83,7 @@ def cached_jit(function: Callable[..., Any], static_argnames: str | tuple[str, .
 
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
-        if _folder is None:
+        if traces is None:
             return jitted(*args, **static)
         leaves, tree = jax.tree.flatten(args)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
@@ -127,7 +128,7 @@ def _program(function: Any, key: tuple[Any, ...], leaves: list[Any]) -> Any:
         _OwnCode(described).dump((tree, function.func.__name__, *context))
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
-    path = Path(str(_folder), hashlib.sha256(described.getvalue()).hexdigest() + _ENDINGS[1])
+    path = Path(str(traces), hashlib.sha256(described.getvalue()).hexdigest() + _ENDINGS[1])
     try:
         serialised, result_tree = pickle.loads(zlib.decompress(path.read_bytes()))
     except (OSError, zlib.error):

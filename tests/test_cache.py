@@ -53,7 +53,7 @@ def test_the_oldest_entries_go_past_the_limit_and_other_files_stay(tmp_path, mon
 def test_a_users_function_is_never_kept(tmp_path, monkeypatch):
     import hdiff_jax as hd
 
-    monkeypatch.setattr(_cache, "_folder", tmp_path)
+    monkeypatch.setattr(_cache, "traces", tmp_path)
     doubled = _cache.cached_jit(lambda storage: 2 * storage.params)
     assert doubled(hd.Storage(lambda *_: 0.0, 3.0)) == 6
     assert not list(tmp_path.iterdir())
