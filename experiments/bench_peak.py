@@ -58,8 +58,15 @@ def gaps(folder: Path) -> Iterator[list[object]]:
             seconds.append(time.process_time() - start)
         row = [dt or "continuous", 100 * max(peak.gap for peak in peaks), np.median(seconds)]
         replays = [abs(through_c(peak, folder) - 1) for peak in peaks if dt]
-        runs = [bang_bang(peak) for peak in peaks if dt]
-        yield [*row, max(seconds), max(replays, default=""), max(runs, default="")]
+        spare = [1 - bang_bang(peak) for peak in peaks if dt]
+        wide = [f"{peak.design.differentiator.d:g}" for peak in peaks if not peak.converged]
+        yield [
+            *row,
+            max(seconds),
+            max(replays, default=""),
+            min(spare, default=""),
+            ", ".join(wide),
+        ]
 
 
 def command(*argv: object) -> tuple[dict, float, int]:
@@ -88,7 +95,8 @@ def designs() -> Iterator[list[object]]:
 
 def main(*parts: str) -> None:
     if not parts or "random" in parts:
-        header = ["dt/T", "worst gap %", "median CPU s", "longest", "C replay off by", "bang-bang"]
+        header = ["dt/T", "worst gap %", "median CPU s", "longest", "C replay off by"]
+        header += ["bang-bang short by", "d with a gap over 1%"]
         with tempfile.TemporaryDirectory() as folder:
             print_table("Random gains at order 2, two for each d", header, gaps(Path(folder)))
     if not parts or "commands" in parts:

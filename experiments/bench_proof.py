@@ -57,8 +57,8 @@ def own(folder: str) -> Iterator[list[object]]:
 
 def third(folder: str) -> Iterator[list[object]]:
     """Order 3, default gains; certify includes compiling"""
-    for d in (-0.25, -0.5):
-        yield [f"d {d}", *measure(folder, "--order", 3, "--d", d)]
+    for d, rtol in (-0.25, 0.01), (-0.25, 0.003), (-0.5, 0.01):
+        yield [f"d {d}, rtol {rtol}", *measure(folder, "--order", 3, "--d", d, "--rtol", rtol)]
 
 
 def main() -> None:
