@@ -65,7 +65,7 @@ def _is_cut(entry: Path) -> bool:
 
 
 def compile_quickly() -> None:
-    """Choose XLA's older code generator: it compiles 2.4 times faster and runs 1.5 times slower.
+    """Choose XLA's older code generator: a first ``estimate_gain`` is 1.5 times faster with it.
 
     An unknown flag aborts the process, so it is set only for the release known to have it.
     """
