@@ -118,6 +118,9 @@ def _rows(problem: ErrorProblem, orbit: Orbits) -> np.ndarray:
     ends = np.column_stack([edges[1:], signals[:, -1]])
     last = pieces.cumsum()
     rows = np.insert(starts, last, ends[last - 1], axis=0)
-    if orbit.mirrored[0]:
-        rows = np.vstack([rows, np.column_stack([edges[-1] + rows[:, 0], -rows[:, 1:]])])
-    return rows
+    return whole_period(rows) if orbit.mirrored[0] else rows
+
+
+def whole_period(half: np.ndarray) -> np.ndarray:
+    """The rows of (t, u, x) for half of a period, and then their negatives."""
+    return np.vstack([half, np.column_stack([half[-1, 0] + half[:, 0], -half[:, 1:]])])

@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 from .._homogeneous.algebra import signed_power
 from .._storage.base import Storage
 from .._systems.problem import Problem
+from .orbits import whole_period
 
 # Cells of an orbit, and Runge-Kutta steps on each: while it is improved, and for the result.
 _CELLS, _COARSE, _FINE = 96, 4, (13, 29, 64)
@@ -80,9 +81,7 @@ def _closed_loop(problem: Problem, storage: Storage, gamma: Array, x: Array, str
 
         def j_at(cusps: Array, distances: Array) -> Array:
             u = _inputs(problem, x, cusps, distances)
-            velocity, cost = problem.rates(x, u)
-            j = slope @ velocity + cost - gamma**system.p * problem.price(u)
-            return jnp.nan_to_num(j, nan=-np.inf)
+            return jnp.nan_to_num(problem.value_at(x, slope, u, gamma), nan=-np.inf)
 
         for j, axis in enumerate(np.eye(count, dtype=bool)):
             sizes = problem.input_scales[j] * jnp.exp(system.input_weights[j] * _TRIALS)
@@ -239,7 +238,7 @@ def _closed(problem: Problem, orbit: Orbit, rtol: float) -> tuple[float, np.ndar
     rows = rows.reshape(_CELLS, -1, *rows.shape[1:])
     rows = np.concatenate([rows[:, :, 0], rows[:, -1:, 1]], axis=1).reshape(-1, rows.shape[-1])
     if orbit.sign < 0:
-        rows = np.vstack([rows, np.column_stack([rows[-1, 0] + rows[:, 0], -rows[:, 1:]])])
+        rows = whole_period(rows)
     return float(gains[0] * (1 - 1e3 * _CLOSED) - 2 * np.ptp(gains)), rows
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._systems.errors import ErrorProblem
 from .._systems.linear import worst_sinusoid
+from .._systems.problem import power
 from .bfgs import minimise
 from .cells import refined
 from .motion import Motion, Orbits, loss, normalised, subdivided
@@ -110,7 +111,7 @@ def _starts(problem: ErrorProblem, count: int, cells: int, seed: int) -> Orbits:
         frequency[0] = peak.frequency
         push[0] = (disturbance / innovation * np.exp(1j * phase[0])).imag
 
-    v = np.sign(w) * np.abs(w) ** (1 / problem.powers[0])
+    v = power(w, 1 / problem.powers[0])
     lengths = np.outer(span / frequency, np.full(cells, 1 / cells))
 
     # Fast pulses that cancel in the last correction need no disturbance, yet add up in the others.

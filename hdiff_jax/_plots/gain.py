@@ -112,9 +112,8 @@ def _plot_along_inputs(estimate: GainEstimate, ax: Axes) -> Axes:
     for i, axis in enumerate(np.eye(len(worst))):
         values = np.linspace(-2, 2, 401) * (abs(worst[i]) or problem.input_scales[i])
         u = worst * (1 - axis) + np.outer(values, axis)
-        velocity, cost = problem.rates(np.tile(x, (len(u), 1)), u)
-        price = estimate.gamma_hat**problem.system.p * problem.price(u)
-        ax.plot(values, velocity @ slope + cost - price, label=f"along $u_{i + 1}$")
+        j = problem.value_at(np.tile(x, (len(u), 1)), slope, u, estimate.gamma_hat)
+        ax.plot(values, j, label=f"along $u_{i + 1}$")
     ax.plot(worst, 0 * worst, "r*", ms=14, mec="white", label="maximum of $J$")
     ax.set(xlabel="input", ylabel=f"$J$ at $x_1$ = {x[0]:g}")
     ax.set_title(rf"Value function at $\hat\gamma$ = {rounded_up(estimate.gamma_hat, 5)}")

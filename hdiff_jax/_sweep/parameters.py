@@ -49,12 +49,18 @@ def _params(owner: Any, values: Mapping[Any, Any], taken: Any = ()) -> Any:
     return structure.unflatten(values.get(name, leaf) for name, leaf in leaves)
 
 
+def own_parameters(system: Any) -> dict[str, Any]:
+    """The system's scalars."""
+    if not isinstance(system, Differentiator):
+        return _scalars(system)
+    alpha = dict(zip(alpha_names(system.order), system.alpha, strict=True))
+    return {"d": system.d, "L": system.L, **alpha}
+
+
 def parameters_of(system: Any, storage: Storage) -> dict[str, Any]:
     """The system's scalars, and those of a family that is not fitted. None is yet to be found."""
-    if not isinstance(system, Differentiator):
-        return (own := _scalars(system)) | _scalars(storage, own)
-    alpha = dict(zip(alpha_names(system.order), system.alpha, strict=True))
-    return {"d": system.d, "L": system.L, **alpha, **_scalars(storage, _DIFFERENTIATOR)}
+    own = own_parameters(system)
+    return own | _scalars(storage, _DIFFERENTIATOR if isinstance(system, Differentiator) else own)
 
 
 def at_point(system: Any, family: Storage, values: Mapping[Any, Any]) -> tuple[Any, Storage]:

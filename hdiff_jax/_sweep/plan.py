@@ -18,7 +18,7 @@ from .._systems.problem import Inputs
 from .._systems.scope import problem_of
 from .._traces import program_digest
 from .._upper.result import RTOL_RANGE
-from .parameters import alpha_names, at_point, parameters_of
+from .parameters import alpha_names, at_point, own_parameters, parameters_of
 from .size import checked_size
 
 
@@ -154,7 +154,7 @@ def _checked_tuning(
 
 def _tuned(names: list[str], system: Any, free: tuple[str, ...]) -> set[str]:
     """The parameters that change when ``free`` is tuned."""
-    own = parameters_of(system, Storage(lambda params, *_: params))
+    own = own_parameters(system)
     tuned = {name for name in own if name.removeprefix("system.") in free}
     if isinstance(system, Differentiator) and "gains" in free:
         tuned |= {*alpha_names(system.order)}

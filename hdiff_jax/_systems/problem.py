@@ -129,6 +129,11 @@ class Problem(abc.ABC):
         weights = self.system.input_weights
         return sum(power(abs(u[..., i]), self.system.p / r) for i, r in enumerate(weights))
 
+    def value_at(self, x: Any, slope: Any, u: Any, gamma: Any) -> Any:
+        """J at these inputs, where ∇V = ``slope``."""
+        velocity, cost = self.rates(x, u)
+        return (slope * velocity).sum(axis=-1) + cost - gamma**self.system.p * self.price(u)
+
     def size(self, x: np.ndarray) -> np.ndarray:
         """The scaled state's homogeneous norm to the power p, in the unit of the cost."""
         system = self.system

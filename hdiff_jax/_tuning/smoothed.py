@@ -20,7 +20,7 @@ from .._systems.problem import Problem
 from .._upper.blocks import highest, joined, search_blocks
 from .._upper.confirm import checked_estimate
 from .._upper.result import GainEstimate
-from .._upper.search import MAX_LOG_GAIN, Points, evaluate
+from .._upper.search import Points, evaluate
 from .loop import Step, minimise, run
 from .optimizers import decaying_adam, space_dilation
 from .variables import Variables
@@ -81,7 +81,7 @@ class SmoothedMax:
         if self.watched:
             found += search_blocks(problem, storage, stronger=True, only=self.watched)
         peaks = highest(found)[0]
-        if not (peaks.highest < MAX_LOG_GAIN or self.repairing):
+        if (gamma := peaks.gamma) == math.inf and not self.repairing:
             return None
         temperature = _HOT if self.repairing else _HOT * (_COLD / _HOT) ** done
         arguments = self.variables, joined([peaks, *mesh]), np.asarray(temperature)
@@ -89,7 +89,6 @@ class SmoothedMax:
         value, gradient = jax.device_get(
             _loss_and_gradient(*arguments, as_arrays(x), repair=self.repairing)
         )
-        gamma = math.exp(peaks.highest) if peaks.highest < MAX_LOG_GAIN else math.inf
         return Step(as_arrays(x), gamma, value, gradient, temperature, loss)
 
     def first_step(self, bar: tqdm) -> Step:

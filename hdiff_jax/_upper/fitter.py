@@ -21,7 +21,7 @@ from .confirm import checked_estimate
 from .cuts import Cuts, cuts_at, first_cuts
 from .programme import Solution, solve
 from .result import GainEstimate
-from .search import MAX_LOG_GAIN, Points, Search
+from .search import Points, Search
 
 # Shares of rtol, in γ: what the margin ε may cost, how early the solver stops, how far γ̂ may lie
 # above the programme's value, and the least gain for which the family grows again.
@@ -85,7 +85,7 @@ class Fitter:
                 # Far above γ, a point's own γ would ask for too small a disturbance.
                 tamed = points._replace(value=np.minimum(points.value, log_gain + 0.5))
                 self.cuts = self.cuts.plus(cuts_at(self.problem, solution.storage, tamed, chosen))
-        return math.exp(peaks.highest) if peaks.highest < MAX_LOG_GAIN else math.inf
+        return peaks.gamma
 
     def _broken(self, points: Points, log_gain: float, most: int) -> np.ndarray:
         """Up to ``most`` of the (row, column) at which the inequality fails, without repeats."""

@@ -96,9 +96,8 @@ def _whitening(rows: np.ndarray) -> np.ndarray:
 
 def lagrangian(problem: Problem, storage: Storage, gamma: Any, x: Any, u: Any, weights: Any) -> Any:
     """The duals' sum of J over the cuts. Its derivatives are those of the best log γ."""
-    velocity, cost = problem.rates(x, u)
-    rate = (storage_slopes(storage, problem.system, x)[1] * velocity).sum(axis=-1)
-    return weights @ (rate + cost - gamma**problem.system.p * problem.price(u)) / problem.system.p
+    slope = storage_slopes(storage, problem.system, x)[1]
+    return weights @ problem.value_at(x, slope, u, gamma) / problem.system.p
 
 
 def by_duals(gradient: Any, solution: Solution, *arguments: Any) -> Any:

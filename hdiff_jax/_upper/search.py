@@ -1,6 +1,7 @@
 """γ̂ for one storage function: ascent on the sphere, then bisection at the peaks."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ FULL_STEPS = 240
 # Added to log γ, to cover what the ascents leave: 100 times their tolerance.
 _SAFETY = 1e-9
 # Beyond this logarithm, γ nears the range of float64.
-MAX_LOG_GAIN = 700.0
+_MAX_LOG_GAIN = 700.0
 # The bisection starts this far on either side of the highest peak, and ends 1e-10 wide.
 _BRACKET, _BISECTIONS = 5e-7, 13
 
@@ -44,9 +45,10 @@ class Points(NamedTuple):
         return self.value[:, -len(CONDITIONS) :]
 
     @property
-    def highest(self) -> float:
-        """The largest log γ, or ∞ if a condition fails."""
-        return self.log_gain.max() if self.conditions.max() < 0 else np.inf
+    def gamma(self) -> float:
+        """The largest γ, or ∞ if a condition fails or it is out of range."""
+        top = self.log_gain.max()
+        return math.exp(top) if top < _MAX_LOG_GAIN and self.conditions.max() < 0 else math.inf
 
 
 class Search(NamedTuple):
@@ -142,7 +144,7 @@ def bisect(problem: Problem, storage: Storage, peaks: Points, converged: Array) 
     log_gain = lax.fori_loop(0, _BISECTIONS + 2, halve, top + 6.0001 * _BRACKET) + _SAFETY
     # An ascent that is still creeping far below the best peak does not matter.
     settled = jnp.all(converged[:, : problem.branches] | (heights < log_gain - 0.005))
-    settled &= (log_gain < MAX_LOG_GAIN) & (jnp.abs(top - log_gain) < _BRACKET)
+    settled &= (log_gain < _MAX_LOG_GAIN) & (jnp.abs(top - log_gain) < _BRACKET)
     settled &= ~jnp.isnan(peaks.value).any()
     params = jnp.concatenate([jnp.ones(1), *map(jnp.ravel, jax.tree.leaves(storage))])
     in_range = jnp.isfinite(params) & ((params > 0) | (not storage.positive))

@@ -46,5 +46,4 @@ def value_function(
     if disturbance is None:
         disturbance = problem.worst_disturbance(slope[-1], jnp.log(gamma))
     u = problem.given(e, jnp.array([noise, disturbance], float))
-    velocity, cost = problem.rates(e, u)
-    return slope @ velocity + cost - gamma**2 * problem.price(u)
+    return problem.value_at(e, slope, u, gamma)
