@@ -14,7 +14,7 @@ import loky
 import numpy as np
 from tqdm import tqdm
 
-from .. import _cache
+from .._cache import programs
 from .._errors import ConvergenceError, InputError, positive
 from .._estimate import estimate_gain, search_gain
 from .._precision import in_float64
@@ -75,7 +75,7 @@ def _broken_assumption(plan: Plan, system: Any, storage: Storage) -> str:
 
 def _start_worker(plan: Plan, parent: int, traces: Any) -> None:
     global _plan
-    _plan, _cache.traces = plan, traces
+    _plan, programs.folder = plan, traces
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # tqdm's own lock is a semaphore, which a worker that is stopped would leak with a warning.
     tqdm.set_lock(threading.RLock())
@@ -125,7 +125,10 @@ class Fits:
             if (value := jax.config.values[name]) is not None:
                 env[name.upper()] = str(value)
         self.pool = loky.ProcessPoolExecutor(
-            workers, initializer=_start_worker, initargs=(plan, os.getpid(), _cache.traces), env=env
+            workers,
+            initializer=_start_worker,
+            initargs=(plan, os.getpid(), programs.folder),
+            env=env,
         )
 
     def submit(self, index: np.ndarray) -> "Future[Rows]":
