@@ -13,7 +13,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 
-# For each selection of tests: the module, a piece of it, and what takes its place.
+# For each selection of tests: the module, a piece of it, and what takes its place. A selection is
+# "NAME -k WORDS", for the file tests/test_proof_NAME.py.
 TRIALS = {
     "coverage -k 'spline or lyapunov or cut or decimals or shared'": [
         ("families", "range(len(knots) - 1)", "range(len(knots) - 2)"),

@@ -220,7 +220,7 @@ BAD_FILES = {
     "oversized": (lambda: SPLINE_FILE.read_bytes() + b" " * MAX_BYTES, "limit of 4 MiB"),
     "a list": (lambda: b"[]", "format_version"),
     "repeated key": (lambda: b'{"gamma": 1,' + SPLINE_FILE.read_bytes()[1:], "appears twice"),
-    "newer": (lambda: b'{"format_version": 3, "anything": 0}', "upgrade"),
+    "newer": (lambda: b'{"format_version": 4, "anything": 0}', "upgrade"),
     "version true": (lambda: edited("format_version", True), "format_version"),
     "no gamma": (lambda: edited("gamma", ...), "'gamma' is missing"),
     "a verdict": (lambda: edited("proved", True), "'proved' is unknown"),

@@ -49,10 +49,10 @@ def report_verdict(args: argparse.Namespace, verdict: Any, saved: str | None = N
     }
     summary = claim.rows()
     summary["verdict"] = f"{verdict.status} after {verdict.boxes} boxes: {_meaning(args, verdict)}"
-    if claim.bound_name == "gamma":
+    if claim.stability is not None:
         fields["stable"] = True if verdict else None
         if verdict:
-            summary["stability"] = "proved: without input, globally asymptotically stable"
+            summary["stability"] = f"proved: {claim.stability}"
     if point is not None:
         summary["point"] = str(point)
     if verdict.estimate is not None:

@@ -62,6 +62,10 @@ class Certificate(GainClaim):
     def max_boxes(self) -> int:
         return MAX_BOXES if self.storage in ("lyapunov", "spline") else super().max_boxes
 
+    @property
+    def format_version(self) -> int:
+        return 1 if self.storage in ("lyapunov", "spline") else super().format_version
+
     def _problem(self) -> Inequality:
         return Inequality(self)
 
@@ -77,12 +81,6 @@ class Certificate(GainClaim):
             **storage_rows(self.storage, self.params),
             "claim": f"the gain from {inputs} to e{self.output + 1} is at most {self.gamma}",
         }
-
-    def _header(self) -> dict[str, Any]:
-        # What version 1 can hold is written as version 1, which every release reads.
-        return (
-            {"format_version": 1} if self.storage in ("lyapunov", "spline") else super()._header()
-        )
 
     def _document(self) -> dict[str, Any]:
         return {

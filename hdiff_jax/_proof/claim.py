@@ -8,30 +8,50 @@ import re
 import reprlib
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from .._errors import InputError, finite, instance, one_of
 from .._files import PathLike, read_bytes, write_text
 from . import MAX_BOXES
 from .subdivision import Inequalities
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 4 * 2**20
 
-# The module and the class for each kind of claim. Version 1 has only the first.
+
+class _Kind(NamedTuple):
+    """Where the class of a kind of claim is, and the first format version that names the kind."""
+
+    module: str
+    name: str
+    since: int
+
+
+# A file of version 1 names no kind, and is a gain.
 _KINDS = {
-    "gain": ("certificate", "Certificate"),
-    "system": ("system", "SystemCertificate"),
-    "peak": ("peak", "PeakCertificate"),
+    "gain": _Kind("certificate", "Certificate", since=2),
+    "system": _Kind("system", "SystemCertificate", since=2),
+    "peak": _Kind("peak", "PeakCertificate", since=2),
 }
 
 
 class Claim(abc.ABC):
-    """An upper bound, with all that is needed to prove it. It holds no proof and no verdict."""
+    """An upper bound, with all that is needed to prove it. It holds no proof and no verdict.
+
+    A new kind of claim is a frozen dataclass that derives from this class, and a line in `_KINDS`.
+    A counterexample to it is a dataclass with a field ``fails``, the condition that does not hold.
+
+    Attributes:
+        kind: its key in `_KINDS`, and in the file.
+        bound_name: the JSON key under which ``hdiff verify`` gives the bound.
+        meaning: what a proof has shown, in words.
+        stability: the stability that follows from a proof, in words, if any does.
+    """
 
     kind: ClassVar[str]
     bound_name: ClassVar[str] = "gamma"
     meaning: ClassVar[str] = "V > 0 and J < 0 for every state and input"
+    stability: ClassVar[str | None] = None
 
     @property
     @abc.abstractmethod
@@ -42,6 +62,14 @@ class Claim(abc.ABC):
     def max_boxes(self) -> int:
         """The default budget of its proof."""
         return MAX_BOXES
+
+    @property
+    def format_version(self) -> int:
+        """The oldest version that can hold this claim, so that older releases read what they can.
+
+        A kind that gains entries overrides this, to give a later version when they are in use.
+        """
+        return _KINDS[self.kind].since
 
     @abc.abstractmethod
     def _problem(self) -> Inequalities:
@@ -65,7 +93,9 @@ class Claim(abc.ABC):
         """The inverse of `_document`, which refuses anything else."""
 
     def _header(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "kind": self.kind}
+        if self.format_version == 1:
+            return {"format_version": 1}
+        return {"format_version": self.format_version, "kind": self.kind}
 
     def save(self, path: PathLike) -> None:
         """Write the claim as JSON. Reading it back gives the same numbers, bit for bit."""
@@ -85,11 +115,11 @@ class Claim(abc.ABC):
                 raise InputError("it is a design; hdiff peak --design FILE --out writes its proof")
             version = _take_version(document)
             kind = "gain" if version == 1 else document.pop("kind", None)
-            module, name = _KINDS[one_of("kind", kind, _KINDS)]
+            module, name, _ = _KINDS[one_of("kind", kind, _KINDS)]
             reader = getattr(importlib.import_module(f".{module}", __package__), name)
             claim = reader._from_document(document)
-            if version < (needed := claim._header()["format_version"]):
-                raise InputError(f"this claim needs format_version {needed}")
+            if version < claim.format_version:
+                raise InputError(f"this claim needs format_version {claim.format_version}")
             return claim
         except InputError as error:
             raise InputError(f"cannot use {path} as a certificate: {error}") from None

@@ -6,7 +6,7 @@ import itertools
 import reprlib
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 from .._errors import InputError, positive
 from . import LONG_MAX_BOXES
@@ -33,6 +33,8 @@ class GainClaim(Claim):
     gamma: float
     storage: str
     params: Mapping[str, Any] = dataclasses.field(hash=False, repr=False)
+
+    stability: ClassVar[str | None] = "without input, globally asymptotically stable"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The read-only view of the parameters cannot be pickled or copied as it is.
