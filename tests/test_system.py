@@ -145,14 +145,16 @@ def test_cusps_are_found_wherever_they_are_written():
     [
         ({"degree": -0.4}, r"not homogeneous.*dynamics\[0\]"),
         ({"output_weights": [2]}, r"not homogeneous.*output\[0\]"),
-        ({"input_weights": [0]}, "weight 0"),
+        ({"input_weights": [-1]}, "not be negative"),
+        ({"output_weights": [0]}, "only an input may have weight 0"),
+        ({"output_weights": None}, "needs output_weights"),
         ({"state_weights": [1, 1, 1, 1]}, "1 to 3"),
         ({"state_weights": [1, 1]}, "tracing it failed|returns the shape"),
         ({"dynamics": lambda k, x, u: -(abs(x) ** 0.5) + u}, "not odd"),
         ({"dynamics": lambda k, x, u: -(x**0.5) + u}, "NaN"),
         ({"dynamics": lambda k, x, u: np.sin(x)}, "tracing it failed"),
         ({"dynamics": None}, "tracing it failed"),
-        ({"degree": -1}, "not continuous"),
+        ({"degree": -1.5}, "unbounded"),
         ({"a": 2.5}, "Raise p"),
         ({"k": "two"}, "real numbers"),
         ({"k": -1.0}, "unstable.*grows"),
@@ -162,6 +164,22 @@ def test_cusps_are_found_wherever_they_are_written():
 def test_a_faulty_system_is_refused(changes, cause):
     with pytest.raises(hd.InputError, match=cause):
         hd.estimate_gain(scalar(**changes))
+
+
+def test_a_sliding_mode_system_is_made_and_every_gain_refuses_it():
+    def super_twisting(k, x, u):
+        return [x[1] - k["k1"] * signed_power(x[0], 0.5), u[0] - 1.1 * jnp.sign(x[0])]
+
+    weights = {"state_weights": [2, 1], "input_weights": [0], "degree": -1}
+    system = hd.System(super_twisting, params={"k1": 1.5}, **weights).replace(k1=2.0)
+    assert system.output_weights.tolist() == [2, 1] and np.isfinite(system.scales).all()
+    jump = scalar(1.0, dynamics=lambda k, x, u: -jnp.sign(x + u), degree=-1)
+    gains = hd.estimate_gain, hd.search_gain, hd.true_gain, hd.smoothed_gain, hd.bracket, hd.tune
+    traced, swept = jax.jit(hd.search_gain), lambda system: hd.sweep(system, over={"k1": [1]})
+    for gain in (*gains, hd.certify, traced, swept):
+        for refused in system, jump:
+            with pytest.raises(hd.InputError, match=r"hdiff settle.*settling_time"):
+                gain(refused)
 
 
 def test_a_growing_oscillation_is_unstable():

@@ -16,6 +16,8 @@ from .._traces import first_line, program_digest
 # Identities must hold to this share of their terms: some digits above rounding.
 _TOLERANCE = 1e-8
 _SAMPLES = 64
+# A degree rᵢ + d this close to 0 is 0: it is the rounding in a sum such as 0.3 − 0.1·3.
+_ROUNDING = 1e-13
 
 
 def call(system: Any, name: str, x: Array, u: Array) -> Array:
@@ -43,7 +45,7 @@ def samples(system: Any) -> tuple[Any, Any]:
 
 
 def check_form(system: Any) -> None:
-    """Raise unless the functions can be traced and fit the weights, and a gain can be finite."""
+    """Raise unless the functions can be traced and fit the weights, and the rates are bounded."""
     point = np.ones(system.order), np.ones(len(system.input_weights))
     for name, weights in ("dynamics", "state"), ("output", "output"), ("cusps", None):
         if name == "cusps" and system.cusps is None:
@@ -70,17 +72,34 @@ def check_form(system: Any) -> None:
                 f"{name} returns the shape {shape}, but there are {count} {weights}_weights"
             )
     degrees = system.state_weights + system.degree
-    if degrees.min() <= 0:
+    if degrees.min() < -_ROUNDING:
         raise InputError(
-            "every state's weight plus the degree must be positive, or the dynamics are not "
-            f"continuous; they are {degrees.tolist()}. Move the degree a little"
+            "no state's weight plus the degree may be negative, or that state's rate is unbounded "
+            f"near the origin; they are {degrees.tolist()}. Check the weights and the degree"
+        )
+
+
+def why_no_gain(system: Any) -> str | None:
+    """The reason why a system with these weights and this degree has no gain, if there is one."""
+    degrees = system.state_weights + system.degree
+    settle = "For the time that it takes to settle, use `hdiff settle` or settling_time"
+    if system.input_weights.min() == 0:
+        return (
+            "the system has no gain, since an input of weight 0 has no homogeneous norm. "
+            f"{settle}; for a gain, move the degree a little, so that every weight is positive"
+        )
+    if degrees.min() <= _ROUNDING:
+        return (
+            "the system has no gain, since its dynamics are not continuous: a state's weight plus "
+            f"the degree is 0. {settle}; for a gain, move the degree a little"
         )
     if degrees.max() >= system.p:
-        raise InputError(
+        return (
             f"a state's weight plus the degree is {degrees.max():g}, which is not below p = "
             f"{system.p:g}: short pulses could then move that state at no cost. Raise p, or divide "
             "all weights and the degree by one number"
         )
+    return None
 
 
 def digest(system: Any) -> str:

@@ -20,7 +20,8 @@ def why_no_gain(system: Differentiator) -> str | None:
         return (
             "the gain is undefined at d = -1: the disturbance has weight 1 + d = 0 there, so it "
             "has no homogeneous norm (a small one has no effect, and a large one makes the error "
-            "diverge). Use d > -1, such as -0.9"
+            "diverge). Use d > -1, such as -0.9. For the time that it takes to settle, use "
+            "`hdiff settle` or settling_time"
         )
     if system.weights[1] >= 2:
         return (
@@ -41,6 +42,8 @@ def problem_of(holder: Any, output: int | None = None, inputs: Inputs = "both") 
         if isinstance(system, System):
             if output is not None or inputs != "both":
                 raise InputError("output and inputs are for differentiators; a System has its own")
+            if system.why_no_gain:
+                raise InputError(system.why_no_gain)
             return SystemProblem(system)
     system = differentiator_of(holder, "a Differentiator or a System")
     if reason := why_no_gain(system):

@@ -16,7 +16,7 @@ Function = Callable[[Any, jax.Array, jax.Array], Any]
 
 # The search covers the sphere of the states, and a grid of the inputs at each of its points.
 MAX_STATES, MAX_INPUTS = 3, 2
-_STATIC = ("dynamics", "output", "p", "cusps", "found_cusps", "_digest")
+_STATIC = ("dynamics", "output", "p", "cusps", "found_cusps", "why_no_gain", "_digest")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -28,13 +28,17 @@ class System:
     It is an immutable pytree. Make it outside ``jit``, ``vmap`` and ``grad``, as that checks it,
     and use `replace` inside them.
 
+    A sliding-mode system has a jump (rᵢ + d = 0) or an input of weight 0. It has no gain, but it
+    has a `settling_time`, in which the output and ``p`` play no part.
+
     Args:
         dynamics, output: JAX functions of the parameters, the vector of one to three states, and
-            the vector of one or two inputs. Each returns a vector.
+            the vector of one or two inputs. Each returns a vector. The default output is the state.
         params: any pytree of numbers. `tune` and `sweep` name them by their keys.
-        state_weights, input_weights, output_weights: the positive weights r.
+        state_weights, input_weights, output_weights: the weights r. An input's may be 0, and the
+            others are positive.
         degree: d. Dilating x and u by κ multiplies ẋᵢ by κ^(rᵢ + d), and yᵢ by κ^rᵢ.
-        p: the exponent of the Lp gain. It must exceed every rᵢ + d.
+        p: the exponent of the Lp gain. For a gain to exist, it must exceed every rᵢ + d.
         cusps: a function like ``output``, whose entries vanish where the system is not smooth in
             u. The search looks closely there. By default they are read from the traced program:
             the arguments of `signed_power`, ``abs``, ``sign``, ``maximum`` and the like.
@@ -42,6 +46,7 @@ class System:
     Attributes:
         scales: a typical state, with a first entry of 1. The search and the storage families work
             in x/scales. `replace` keeps it.
+        why_no_gain: the reason why these weights and this degree admit no gain, or None.
 
     >>> from hdiff_jax import estimate_gain, signed_power
     >>> system = System(
@@ -57,6 +62,7 @@ class System:
     p: float
     cusps: Function | None
     found_cusps: tuple[tuple[Cusp, ...], ...]  # for each input
+    why_no_gain: str | None
     _digest: str  # so that compiled code is shared only while the functions compute the same
     params: Any
     state_weights: Any
@@ -70,12 +76,12 @@ class System:
     def __init__(
         self,
         dynamics: Function,
-        output: Function,
+        output: Function | None = None,
         params: Any = None,
         *,
         state_weights: Any,
         input_weights: Any,
-        output_weights: Any,
+        output_weights: Any = None,
         degree: float,
         p: float = 2.0,
         cusps: Function | None = None,
@@ -85,19 +91,25 @@ class System:
                 "make the System outside jit, vmap and grad, and call system.replace(params) inside"
             )
         r = _weights("state_weights", state_weights, MAX_STATES)
-        inputs = _weights("input_weights", input_weights, MAX_INPUTS)
+        inputs = _weights("input_weights", input_weights, MAX_INPUTS, zero=True)
+        if output is None:
+            output, output_weights = _state, r if output_weights is None else output_weights
+        elif output_weights is None:
+            raise InputError("an output needs output_weights, one for each of its entries")
         fields = vars(self)
         fields.update(dynamics=dynamics, output=output, p=within("p", p, 1, 64), cusps=cusps)
         fields.update(state_weights=r, input_weights=inputs, degree=finite("degree", degree))
         fields.update(output_weights=_weights("output_weights", output_weights, 64))
         fields.update(params=_numbers(params), found_cusps=((),) * len(inputs))
         fields.update(scales=np.ones(len(r)), input_scales=np.ones(len(inputs)), unit=1.0)
+        fields.update(why_no_gain=checks.why_no_gain(self))
         with jax.enable_x64(True), np.errstate(all="ignore"):
             checks.check_form(self)
             fields.update(_digest=checks.digest(self))
             checks.check_symmetries(self)
             fields.update(checks.balance(self))
-            fields.update(found_cusps=find_cusps(self))
+            if self.why_no_gain is None:
+                fields.update(found_cusps=find_cusps(self))
 
     @property
     def order(self) -> int:
@@ -141,15 +153,22 @@ class System:
         return new
 
 
-def _weights(name: str, values: Any, most: int) -> np.ndarray:
+def _state(params: object, x: jax.Array, u: jax.Array) -> jax.Array:
+    """The default output."""
+    return x
+
+
+def _weights(name: str, values: Any, most: int, zero: bool = False) -> np.ndarray:
+    """One to ``most`` positive numbers; with ``zero``, they may be 0 too."""
     values = np.atleast_1d(np.asarray(values, object))
     if values.ndim != 1 or not 1 <= len(values) <= most:
         raise InputError(f"{name} must hold 1 to {most} numbers, got {values.tolist()}")
     weights = np.array([finite(name, value) for value in values])
-    if weights.min() <= 0:
+    if weights.min() < 0:
+        raise InputError(f"{name} must not be negative, got {weights.tolist()}")
+    if weights.min() == 0 and not zero:
         raise InputError(
-            f"{name} must be positive, got {weights.tolist()}: a signal of weight 0 has no "
-            "homogeneous norm. Move the degree a little, so that the system is continuous"
+            f"{name} must be positive, got {weights.tolist()}: only an input may have weight 0"
         )
     return weights
 
