@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._cache import cached_jit
+from .._first_order import first_order_only
 from .._homogeneous.ascent import map_batches, maximise
 from .._storage.base import Storage
 from .._systems.problem import Problem
@@ -132,7 +133,8 @@ def search(
 @cached_jit
 def bisect(problem: Problem, storage: Storage, peaks: Points, converged: Array) -> Bound:
     """γ̂ by bisection over the peaks, from the safe side and with first derivatives."""
-    moving, (problem, storage) = (problem, storage), lax.stop_gradient((problem, storage))
+    moving = first_order_only("the searched gain", (problem, storage))
+    problem, storage = lax.stop_gradient((problem, storage))
     x, t, heights = (a[:, : problem.branches] for a in peaks)
     slope, top = storage_slopes(storage, problem.system, x)[1], heights.max()
 
