@@ -248,7 +248,7 @@ TRACKING = {"limit": 1, "usual": 1, "memory": 1, "from_rest": False}
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 3}, "newer"),
+        ({"format_version": 4}, "newer"),
         ({"format": "other"}, "lacks"),
         ({"gains": [1, -1]}, "k2 must be positive"),
         ({"gains": [1, "2"]}, "list of numbers"),

@@ -16,17 +16,24 @@ from .._errors import InputError, instance, one_of, positive, warn, whole
 from .._files import PathLike, read_bytes, write_text
 from .._precision import is_traced
 from .._systems.stability import is_hurwitz
+from .start import MovingStart, StartRule, start_rule
 from .step import checked_options
 from .tracking import Tracking
 
 FORMAT = "hdiff-design"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _STEP_KEYS = ("method", "period", "filter_order", "known_input", "tracking")
 # The keys that each version of the file added, between "gains" and "origin".
 _KEYS = {
     1: ("dt", "rms_bound", "evidence"),
     2: ("peak_bound", "peak_evidence", *_STEP_KEYS),
+    3: ("moving_start",),
+}
+# The keys that hold an object, or null.
+_RECORDS: dict[str, type[Tracking | MovingStart]] = {
+    "tracking": Tracking,
+    "moving_start": MovingStart,
 }
 
 # The step is unrolled over the states, and in float32 its polynomial runs out of range beyond this.
@@ -60,6 +67,7 @@ class Design:
         filter_order: how many of the states filter the samples (Levant's filtering differentiator).
         known_input: whether the gains rely on a known input, which every step must then be given.
         tracking: the thresholds for start-up, glitches and large errors; None for the plain step.
+        moving_start: the start after which ``peak_bound`` holds at any speed; None for none.
         origin: how the design was made. It is a record and changes no result.
 
     >>> Design(Differentiator(d=0, alpha=(2, 1), L=10), dt=0.01).gains.tolist()
@@ -78,6 +86,7 @@ class Design:
     filter_order: int = 0
     known_input: bool = False
     tracking: Tracking | None = None
+    moving_start: MovingStart | None = None
     origin: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -94,6 +103,8 @@ class Design:
         checked["known_input"] = _flag("known_input", self.known_input)
         if self.tracking is not None:
             checked["tracking"] = _checked_tracking(self)
+        if self.moving_start is not None:
+            checked["moving_start"] = _checked_start(self)
         self.__dict__.update(checked, origin=MappingProxyType(dict(self.origin)))
 
     def __repr__(self) -> str:
@@ -105,7 +116,7 @@ class Design:
         if self.peak_bound:
             shown += [f"{key}={value:.6g}" for key, value in input_limits(self).items()]
         shown += ["explicit"] * (self.method == "explicit")
-        shown += [key for key in ("known_input", "tracking") if getattr(self, key)]
+        shown += [key for key in ("known_input", "tracking", "moving_start") if getattr(self, key)]
         return f"Design({', '.join(shown)})"
 
     def replace(self, **changes: Any) -> "Design":
@@ -118,7 +129,7 @@ class Design:
         changed = {k for k, v in changes.items() if not np.array_equal(v, getattr(self, k))}
         if changed & {"differentiator", "filter_order"}:
             changes = {"rms_bound": None, "evidence": None} | changes
-        if changed & {"differentiator", "filter_order", "dt", "method", "tracking"}:
+        if changed & {"differentiator", "filter_order", "dt", "method", "tracking", "moving_start"}:
             changes = {"peak_bound": None, "peak_evidence": None} | changes
         return dataclasses.replace(self, **changes)
 
@@ -172,7 +183,7 @@ def as_design(
     if not isinstance(design, Design):
         design = Design(getattr(design, "differentiator", design))
     if method is not None and method != design.method:
-        design = design.replace(method=method, tracking=None)
+        design = design.replace(method=method, tracking=None, moving_start=None)
     return design if period is None else design.replace(period=period)
 
 
@@ -183,6 +194,13 @@ def input_limits(design: Design) -> dict[str, float]:
     return {
         key: record[key] for key in ("noise", "bound") if isinstance(record.get(key), float | int)
     }
+
+
+def start_of(design: Design) -> StartRule | None:
+    """What the step needs for a design's moving start, if it has one."""
+    if design.moving_start is None:
+        return None
+    return start_rule(design.moving_start, design.dt, design.peak_bound)
 
 
 def check_step(design: Design, dt: float) -> None:
@@ -220,6 +238,15 @@ def _checked_tracking(design: Design) -> Tracking:
     return Tracking(limit, usual, memory, _flag("tracking.from_rest", tracking.from_rest))
 
 
+def _checked_start(design: Design) -> MovingStart:
+    start = instance(design.moving_start, MovingStart, 'a start from design(start="moving")')
+    if design.differentiator.order != 2 or design.method != "implicit":
+        raise InputError(
+            "a moving start needs order 2, no filtering and the implicit method; start at rest"
+        )
+    return MovingStart(*(positive(f"moving_start.{k}", v) for k, v in start._asdict().items()))
+
+
 def in_physical_units(unit: Differentiator, signal: float, time: float) -> Differentiator:
     """``unit`` works in units of ``signal`` and ``time``; this is the same filter without them.
 
@@ -233,16 +260,24 @@ def in_physical_units(unit: Differentiator, signal: float, time: float) -> Diffe
 
 def _fields(design: Design) -> dict[str, Any]:
     plain = Design(design.differentiator)
-    newer = any(getattr(design, key) != getattr(plain, key) for key in _KEYS[2])
+    version = 1
+    for newer in range(2, FORMAT_VERSION + 1):
+        if any(getattr(design, key) != getattr(plain, key) for key in _KEYS[newer]):
+            version = newer
     fields = {
         "format": FORMAT,
-        "format_version": 2 if newer else 1,
+        "format_version": version,
         "d": float(design.differentiator.d),
         "gains": design.gains.tolist(),
-        **{key: getattr(design, key) for key in _KEYS[1] + _KEYS[2] * newer},
+        **{key: getattr(design, key) for key in _keys(1, version)},
         "origin": dict(design.origin),
     }
-    return fields | ({"tracking": design.tracking._asdict()} if design.tracking else {})
+    return fields | {key: fields[key]._asdict() for key in _RECORDS if fields.get(key)}
+
+
+def _keys(first: int, last: int) -> list[str]:
+    """The keys that the versions from ``first`` to ``last`` added."""
+    return [key for version in range(first, last + 1) for key in _KEYS[version]]
 
 
 def _from_fields(fields: Any) -> Design:
@@ -263,15 +298,15 @@ def _from_fields(fields: Any) -> Design:
     if not isinstance(origin, dict):
         raise InputError('"origin" must be an object')
     optional: dict[str, Any] = {key: fields.get(key) for key in _KEYS[1]}
-    if version >= 2:
-        # A key that is misspelt or lost would silently change what runs.
-        if lacking := [key for key in _KEYS[2] if key not in fields]:
-            raise InputError(f"it lacks {', '.join(lacking)}, which version {version} has")
-        optional |= {key: fields[key] for key in _KEYS[2]}
-    if (tracking := optional.get("tracking")) is not None:
-        if not isinstance(tracking, dict) or tracking.keys() != set(Tracking._fields):
-            raise InputError(f'"tracking" must be null or hold {", ".join(Tracking._fields)}')
-        optional["tracking"] = Tracking(**tracking)
+    # A key that is misspelt or lost would silently change what runs.
+    if lacking := [key for key in _keys(2, version) if key not in fields]:
+        raise InputError(f"it lacks {', '.join(lacking)}, which version {version} has")
+    optional |= {key: fields[key] for key in _keys(2, version)}
+    for key, kind in _RECORDS.items():
+        if (record := optional.get(key)) is not None:
+            if not isinstance(record, dict) or record.keys() != set(kind._fields):
+                raise InputError(f'"{key}" must be null or hold {", ".join(kind._fields)}')
+            optional[key] = kind(**record)
     for key in ("evidence", "peak_evidence"):
         one_of(key, optional.get(key), ("searched", "proved", None))
     gains = [positive(f"the gain k{i}", gain) for i, gain in enumerate(gains, start=1)]

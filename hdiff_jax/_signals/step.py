@@ -6,11 +6,16 @@ from the samples, and the estimates begin at z[m] (Levant's filtering differenti
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
+
+import jax
 
 from .._errors import InputError, one_of, positive
 from .law import Arithmetic, Law, correction
+from .start import Secant, StartRule, first_secant, followed
 from .tracking import TRACKING, Tracking, Watch, first_watch, held, judge, with_memory
+
+T = TypeVar("T")
 
 
 class State(NamedTuple):
@@ -25,19 +30,31 @@ class State(NamedTuple):
     age: Any  # the time since then
     h: Any  # the step that led to it
     watch: Watch | None = None
+    secant: Secant | None = None
 
     @property
     def status(self) -> Any:
         """What the tracking logic made of the last sample, as an index into `STATUSES`."""
         return TRACKING if self.watch is None else self.watch.status
 
+    @property
+    def bounded(self) -> Any:
+        """Whether the design's peak bound holds for the last estimate. It needs a moving start."""
+        return False if self.secant is None else self.secant.bounded > 0
+
 
 def at_rest(
-    order: int, sample: Any = math.nan, zero: Any = 0.0, tracking: Tracking | None = None
+    order: int,
+    sample: Any = math.nan,
+    zero: Any = 0.0,
+    tracking: Tracking | None = None,
+    start: StartRule | None = None,
 ) -> State:
     """The state that starts from ``sample`` with all derivatives zero."""
     watch = None if tracking is None else first_watch(tracking, order, zero)
-    return State((zero,) * order, sample, zero, zero, watch)
+    return State(
+        (zero,) * order, sample, zero, zero, watch, None if start is None else first_secant(zero)
+    )
 
 
 def checked_options(method: str, period: Any) -> float | None:
@@ -118,13 +135,14 @@ def advance(
     filter_order: int = 0,
     tracking: Tracking | None = None,
     known: Any = None,
+    start: StartRule | None = None,
 ) -> State:
     """The state after ``sample``, which comes ``dt`` after the one before.
 
     A sample that is not finite is missing: time passes and nothing else changes. A sample whose
     ``dt`` is not a positive number is ignored. ``known`` has acted during ``dt``.
     """
-    m, z, watch = filter_order, list(state.z), state.watch
+    m, z, watch, given = filter_order, list(state.z), state.watch, sample
     started = abs(state.sample) < math.inf
     timely = (dt > 0) & (dt < math.inf)
     taken = (abs(sample) < math.inf) & ops.where(started, timely, True)
@@ -144,6 +162,7 @@ def advance(
     else:
         predicted, *rest = _coasted(z[m:], h)
         miss, integrals = predicted - change, z[:m]
+        first_miss = miss
         if tracking is not None and watch is not None:
             new, used, skipped = judge(ops, tracking, watch, miss, (dt, h, state.h), len(z) - m)
             # A sample that is not used leaves the prediction standing; a glitch is replaced by it.
@@ -158,13 +177,31 @@ def advance(
         else:
             shares = correction(ops, law, free[0], h)
         z = [ops.where(taken, *pair) for pair in zip(_corrected(free, shares, h), z, strict=True)]
-    return State(
+    after = State(
         tuple(z),
         ops.where(taken, sample, state.sample),
         ops.where(taken, 0, age),
         ops.where(taken, h, state.h),
         watch,
     )
+    if start is None or state.secant is None:
+        return after
+    acceleration = 0 if known is None else known
+    secant, reset, speed = followed(
+        ops, start, state.secant, given, dt, first_miss, period, acceleration
+    )
+    if tracking is not None:
+        watch = first_watch(tracking._replace(from_rest=True), len(z), 0.0)
+    on_secant = State((0.0, speed), given, 0.0, h, watch)
+    after = chosen(ops, reset & timely, on_secant, after)
+    return after._replace(secant=chosen(ops, taken | timely, secant, state.secant))
+
+
+def chosen(ops: Arithmetic, condition: Any, first: T, second: T) -> T:
+    """``first`` or ``second``, which are alike nested tuples of scalars."""
+    if isinstance(condition, bool):
+        return first if condition else second
+    return jax.tree.map(lambda a, b: ops.where(condition, a, b), first, second)
 
 
 def estimates(state: State, method: str, filter_order: int = 0) -> list[Any]:

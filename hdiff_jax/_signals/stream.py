@@ -14,9 +14,10 @@ from jax import Array
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, real
 from .._precision import in_float64
-from .design_file import Design, as_design
+from .design_file import Design, as_design, start_of
 from .law import PYTHON, make_law, plain_law
 from .samples import as_samples
+from .start import MovingStart, start_rule
 from .step import State, advance, at_rest, checked_dt, checked_known, estimates
 from .traced import JAX, as_one_kernel
 from .tracking import START_ONLY, STATUSES, Tracking
@@ -55,6 +56,7 @@ class Stream:
     ) -> None:
         self._design = design = as_design(design, method, period)
         self._options = design.method, design.period, design.filter_order, design.tracking
+        self._start = start_of(design)
         self._dt = design.dt if dt is None else checked_dt(dt)
         self._law = plain_law(design.differentiator, np.finfo(float))
         self.reset()
@@ -64,7 +66,9 @@ class Stream:
 
     def reset(self) -> None:
         """Forget all samples. The next one starts the differentiator."""
-        self._state = at_rest(len(self._law.shape), tracking=self._design.tracking)
+        self._state = at_rest(
+            len(self._law.shape), tracking=self._design.tracking, start=self._start
+        )
         self.counts = dict.fromkeys(STATUSES[1:], 0)
 
     @property
@@ -75,6 +79,16 @@ class Stream:
         taken for a glitch. "restarted": the estimate had left the samples, and was put back.
         """
         return STATUSES[int(self._state.status)]
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the design's ``peak_bound`` holds for the last estimate.
+
+        It does once a moving start is over, for as long as no sample is missing, comes at another
+        step than the design's, or contradicts its noise and bound. Without a moving start this is
+        always False, since samples cannot show that a signal began at rest.
+        """
+        return bool(self._state.bounded)
 
     def update(
         self, sample: float | None, dt: float | None = None, known: float | None = None
@@ -89,7 +103,9 @@ class Stream:
         known = None if known is None else _number("known", known)
         dt = checked_dt(self._dt if dt is None else dt)
         try:
-            state = advance(PYTHON, self._law, self._state, value, dt, *self._options, known)
+            state = advance(
+                PYTHON, self._law, self._state, value, dt, *self._options, known, self._start
+            )
         except (OverflowError, ValueError):
             raise self._divergence() from None
         self._keep(state)
@@ -112,12 +128,14 @@ class Stream:
         checked_known(known, design.known_input)
         columns = _columns(samples, self._dt if dt is None else dt, known)
         count, tracked = len(columns[0]), design.tracking is not None
-        run = _block_runner(design.method, len(self._state.z), design.filter_order, tracked)
+        run = _block_runner(
+            design.method, len(self._state.z), design.filter_order, tracked, self._start is not None
+        )
         out = np.empty((count, width))
         statuses = np.zeros(count * tracked, np.uint8)
         law, state = (
             jnp.asarray(np.array(jax.tree.leaves(part), float))
-            for part in ((self._law, design.tracking), self._state)
+            for part in ((self._law, design.tracking, self._start), self._state)
         )
         pending: list[tuple[slice, Array]] = []
         for part in _blocks(count):
@@ -188,21 +206,36 @@ def _unpacked(like: Any, values: Any) -> Any:
 
 
 @functools.cache
-def _block_runner(method: str, order: int, m: int, tracked: bool) -> Callable[..., Any]:
+def _block_runner(
+    method: str, order: int, m: int, tracked: bool, moving: bool
+) -> Callable[..., Any]:
     """The constants and the state travel as one array each: an argument adds to a call's cost."""
     some_tracking: Tracking | None = START_ONLY if tracked else None
+    some_start = start_rule(MovingStart(1, 1, 1, 1), None, None) if moving else None
     some_law = make_law(0.0, [0.0] * order, math.exp, np.finfo(float))
 
     def run(constants: Array, state: Array, block: list[Array], period: Any) -> tuple[Array, Array]:
-        law, tracking = _unpacked((some_law, some_tracking), constants)
+        law, tracking, start = _unpacked((some_law, some_tracking, some_start), constants)
 
         def body(state: State, row: list[Array]) -> tuple[State, Array]:
             sample, dt, *known = row
-            state = advance(JAX, law, state, sample, dt, method, period, m, tracking, *known)
+            state = advance(
+                JAX,
+                law,
+                state,
+                sample,
+                dt,
+                method,
+                period,
+                m,
+                tracking,
+                known[0] if known else None,
+                start,
+            )
             more = [state.status, state.watch.miss, state.z[0]] if state.watch else []
             return state, jnp.stack(estimates(state, method, m) + more)
 
-        first = _unpacked(at_rest(order, tracking=some_tracking), state)
+        first = _unpacked(at_rest(order, tracking=some_tracking, start=some_start), state)
         last, rows = jax.lax.scan(body, first, block)
         return jnp.stack(jax.tree.leaves(last)), rows
 

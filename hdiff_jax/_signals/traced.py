@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from .._differentiator import Differentiator
 from .._errors import InputError
 from .._precision import is_traced
-from .design_file import Design, as_design
+from .design_file import Design, as_design, start_of
 from .law import (
     MAX_NEWTON_STEPS,
     Arithmetic,
@@ -78,7 +78,7 @@ def stepper(
     estimates of the signal and its derivatives, along a new last axis. ``known`` is the known part
     of the n-th derivative since the last sample. Traced code cannot raise: a NaN or infinite sample
     is missing, a sample whose ``dt`` is not a positive number is ignored, and ``state.status``
-    counts through `Stream.status` from 0, "tracking".
+    counts through `Stream.status` from 0, "tracking". ``state.bounded`` is `Stream.bounded`.
 
     Args:
         design: the differentiator. Its parameters may be traced.
@@ -95,6 +95,7 @@ def stepper(
     design = as_design(design, method, period)
     differentiator, m = design.differentiator, design.filter_order
     options = design.method, design.period, m, design.tracking
+    start = start_of(design)
     usual_dt = design.dt if dt is None else dt
 
     def init(sample: ArrayLike = math.nan) -> State:
@@ -104,7 +105,7 @@ def stepper(
             raise InputError(f"the step runs in float32 or float64, got {dtype}")
         zero = jnp.zeros(sample.shape, dtype)
         first = jnp.where(jnp.isfinite(sample), zero + sample, jnp.nan)
-        return at_rest(differentiator.order, first, zero, design.tracking)
+        return at_rest(differentiator.order, first, zero, design.tracking, start)
 
     def step(
         state: State, sample: ArrayLike, dt: ArrayLike | None = None, known: ArrayLike | None = None
@@ -122,7 +123,7 @@ def stepper(
         law = _law(differentiator, dtype)
 
         def one(state: State, sample: Array, dt: Array, known: Any) -> tuple[State, Array]:
-            state = advance(JAX, law, state, sample, dt, *options, known)
+            state = advance(JAX, law, state, sample, dt, *options, known, start)
             return state, jnp.stack(estimates(state, design.method, m))
 
         def spread(value: ArrayLike) -> Array:
