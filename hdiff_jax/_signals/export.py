@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+import zlib
 from collections.abc import Callable
 from importlib import resources
 from string import Template
@@ -14,9 +15,10 @@ from .._bounds import rounded_up
 from .._differentiator import Differentiator
 from .._errors import InputError, instance, one_of, positive, warn
 from .._files import PathLike, as_path, write_text
-from .design_file import Design, as_design, check_step, input_limits
+from .design_file import Design, as_design, check_step, input_limits, start_of
 from .fixed_step import fixed_constants
 from .law import MAX_NEWTON_STEPS, plain_law
+from .start import BEND_MARGIN, SAME_STEP
 from .tracking import GATE_DECAY, GATE_MARGIN, MAX_SKIPPED, STATUSES, first_watch, ratios
 
 _TYPES: dict[str, Any] = {"double": np.float64, "float": np.float32}
@@ -204,6 +206,11 @@ def _step_constants(
         values |= {"gate_decay": GATE_DECAY, "gate_margin": GATE_MARGIN, "first_gate": gate}
         values["ratios"] = ratios(states)
         constants["first_count"] = infinity if tracking.from_rest else "1"
+    if rule := start_of(design):
+        values |= {f"start_{key}": value for key, value in rule.start._asdict().items()}
+        values |= {"start_dt": rule.dt, "start_pause": rule.pause}
+        values |= {"bend_margin": BEND_MARGIN, "same_step": SAME_STEP}
+        constants["proved"] = str(int(rule.proved))
     return constants | {key: literal(*np.atleast_1d(v).tolist()) for key, v in values.items()}
 
 
@@ -252,6 +259,7 @@ def _write(
     d, m = design.differentiator.d, design.filter_order
     flags = {"dt": design.dt, "period": design.period, "filter": m, "negative": d < 0}
     flags |= {"known": design.known_input, "tracking": design.tracking}
+    flags |= {"moving": design.moving_start}
     features = {design.method, *features, *(key for key, value in flags.items() if value)}
     lines, wanted = [], True
     for line in _source(template).splitlines(keepends=True):
@@ -272,7 +280,10 @@ def _write(
         m=m,
         max_skipped=MAX_SKIPPED,
         known_argument=", known" * design.known_input,
+        fingerprint="FINGERPRINT?",
     )
+    # The include guard's value tells a second copy of this header from another of the same name.
+    text = text.replace("FINGERPRINT?", f"0x{zlib.crc32(text.encode()) | 1:08x}")
     if path is not None:
         write_text(path, text)
     return text
