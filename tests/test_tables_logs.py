@@ -72,6 +72,11 @@ def read(tmp_path):
         (body('{{"t": {t}, "a": {a}}}'), "a"),
         (body("[{t}] [INFO] imu: b={b} a={a}"), "a"),
         ("t,a,note\n" + body("{t},{a},gain=5"), "a"),
+        ("t,gyro[0] (deg/s),gyro[1] (deg/s)\n" + CSV, "gyro[0]"),
+        ("t,u(2) [V],u(1) [V]\n" + body("{t},{b},{a}"), "u(1)"),
+        ("t gyro[0] (deg/s) gyro[1] (deg/s)\n" + body("{t} {a} {b}"), "gyro[0]"),
+        (body("t: {t}, gyro[0] (rpm): {a}, gyro[1] (rpm): {b}"), "gyro[0]"),
+        ("TimeUS,a,T\n" + body("{t},{a},{k}"), "a"),
     ],
 )
 def test_the_named_column_is_the_one_read(read, content, column):
@@ -330,6 +335,31 @@ def test_workbooks(tmp_path):
         read_recording(path, column="b", sheet=2)
     with pytest.raises(InputError, match="no sheet 'x'; there are: 'Sheet', 'Run 2'"):
         read_recording(path, sheet="x")
+
+
+@pytest.mark.parametrize(
+    ("form", "start", "step", "second"),
+    [
+        ("hh:mm:ss.000", 0.5, 0.0025, "12:00:00.002500"),
+        ("hh:mm:ss.000", 0.5, 22_676e-9, "12:00:00.000022676"),
+        ("hh:mm:ss", 1 - 1 / 86400, 0.25, "23:59:59.250000"),
+        ("[h]:mm:ss.000", 1.5, 0.000125, "36:00:00.000125"),
+        ("yyyy-mm-dd hh:mm:ss", 45000.75, 0.00025, "2023-03-15 18:00:00.000250"),
+        ("yyyy-mm-dd hh:mm:ss", 45000.75, 0.1, "2023-03-15 18:00:00.100000"),
+        ("yyyy-mm-dd", 45000, 86400, "2023-03-16 00:00:00"),
+    ],
+)
+def test_times_in_a_workbook_keep_every_digit(tmp_path, form, start, step, second):
+    book, path = pytest.importorskip("openpyxl").Workbook(), tmp_path / "log.xlsx"
+    book.active.append(["when", "a"])
+    for k in K.tolist():
+        book.active.append([start + k * step / 86400, k])
+        book.active.cell(k + 2, 1).number_format = form
+    book.save(path)
+    data = read_recording(path)
+    np.testing.assert_allclose(data.t, K * step, rtol=1e-14)
+    data.save(tmp_path / "out.csv", [A])
+    assert pd.read_csv(tmp_path / "out.csv").when[1] == second
 
 
 def test_parquet(tmp_path, monkeypatch):

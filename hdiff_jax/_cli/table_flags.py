@@ -1,11 +1,12 @@
 """The flags that say how to read a table, and the summary of what was read."""
 
 import argparse
+import functools
 from collections.abc import Sequence
-from typing import Any
 
 import hdiff_jax as hd
 
+from .._errors import InputError
 from . import flags
 
 _OPTIONS = ("time", "dt", "time_unit", "time_format", "decimal", "encoding", "sheet")
@@ -18,10 +19,12 @@ def add_table(parser: argparse.ArgumentParser) -> None:
         "table",
         "COL is a column's name, or its number from 1; name:2 or number:2 says which is meant.",
     ).add_argument
-    each: Any = {"metavar": "COL", "action": "append"}
-    add("--column", **each, help="the signal; repeat it for several")
-    add("--reference", **each, help="its true derivative, to fit and compare; one for each signal")
-    add("--known", **each, help="a known part of its N-th derivative; one for each signal")
+    add_columns = functools.partial(add, metavar="COL", action="append")
+    add_columns("--column", help="the signal; repeat it for several")
+    add_columns("--reference", help="its true derivative, to fit and compare; one for each signal")
+    add_columns("--known", help="a known part of its N-th derivative; one for each signal")
+    only = "read only the rows with this value in this column; repeat it for several columns"
+    add("--where", type=_condition, action="append", metavar="COL=VALUE", help=only)
     add("--time", metavar="COL", help="times: numbers or timestamps")
     add("--dt", type=float, help="the time between rows, in place of --time")
     unit = "ns, us, ms, s, min or h: the unit of the times, to get derivatives per second"
@@ -34,21 +37,32 @@ def add_table(parser: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by its name or number")
 
 
-def read(args: argparse.Namespace) -> list[Any]:
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals or not column.strip():
+        raise argparse.ArgumentTypeError(f"expected COL=VALUE, such as sensor=tank; got {text!r}")
+    return column.strip(), value
+
+
+def read(args: argparse.Namespace) -> "list[hd.Recording]":
     """One recording for each --column. They share their rows and times."""
     options = flags.given(args, "known", "skip_bad_rows", *_OPTIONS)
+    where: dict[str, str] = {}
+    for column, value in args.where or ():
+        if where.setdefault(column, value) != value:
+            raise InputError(f"--where gives two values for {column!r}; read one series at a time")
     return hd.read_recordings(
-        args.file, args.column, references=args.reference, **options, progress=True
+        args.file, args.column, references=args.reference, where=where, **options, progress=True
     )
 
 
-def table_fields(recordings: Sequence[Any]) -> dict[str, Any]:
+def table_fields(recordings: "Sequence[hd.Recording]") -> dict[str, object]:
     """The JSON keys that describe what was read."""
     first = recordings[0]
     return {"rows": len(first.t), "skipped": first.skipped, "time_unit": first.time_unit}
 
 
-def table_rows(recordings: Sequence[Any]) -> dict[str, str]:
+def table_rows(recordings: "Sequence[hd.Recording]") -> dict[str, str]:
     """The summary rows that describe what was read."""
     first = recordings[0]
     names = ", ".join(repr(recording.name) for recording in recordings)

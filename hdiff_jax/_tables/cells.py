@@ -3,7 +3,11 @@
 import re
 import unicodedata
 
+# The number of a line, and its cells.
 Row = tuple[int, list[str]]
+# A line that is no part of the table has no cells. This very list marks one of another kind, of
+# which the user is told.
+OTHER_KIND: list[str] = []
 
 # Rows are held as Python objects only this many at a time.
 CHUNK = 2**16
@@ -48,6 +52,17 @@ def is_value(cell: str) -> bool:
 def key(name: str) -> str:
     """A column's name without regard to letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def short_names(name: str) -> set[str]:
+    """The keys of a name less the brackets at its end, as "gyro[0]" for "gyro[0] (deg/s)"."""
+    if not name.endswith((")", "]")):
+        return {key(name)}
+    return {key(name[: bracket.start()]) for bracket in re.finditer(r"(?<=.)[\[(]", name[:200])}
+
+
+def is_time_name(name: str) -> bool:
+    return bool(TIME_NAME.fullmatch(key(name)) or OTHER_TIME_NAME.fullmatch(key(name)))
 
 
 def time_unit_in(text: str) -> str | None:

@@ -66,6 +66,10 @@ def find_column(table: Table, word: str) -> int:
     )
 
 
+def _is_capital_t(heading: Heading) -> bool:
+    return heading.name.startswith("T") and not heading.name[1:2].isalpha() and not heading.unit
+
+
 def _may_be_time(heading: Heading, is_first: bool) -> bool:
     # Further right, a column in seconds is as likely to be a measured duration.
     named = OTHER_TIME_NAME.fullmatch(key(heading.name)) or "timestamp" in heading.aliases
@@ -82,11 +86,15 @@ def choose(
     if len(set(distinct)) < len(distinct):
         raise InputError("the time, the signals and the references must be different columns")
     columns = table.filled if table.steps and needs_time else range(len(headings))
-    free = [i for i in columns if i not in taken and i < len(headings)]
+    free = [i for i in columns if i not in (*taken, *table.fixed) and i < len(headings)]
     guessed = False
     if time is None:
         pool = free + signals if len(signals) > 1 else free if len(free) > (not signals) else []
         timelike = [i for i in pool if TIME_NAME.fullmatch(key(headings[i].name))]
+        # Beside a column such as "TimeUS" or "Zeit", T is a temperature.
+        others = [i for i in pool if OTHER_TIME_NAME.fullmatch(key(headings[i].name))]
+        if others and all(_is_capital_t(headings[i]) for i in timelike):
+            timelike = []
         timelike = timelike or [i for i in pool if _may_be_time(headings[i], i == 0)]
         guessed = len(timelike) != 1
         # Where a step is stated, the first column is checked against it.

@@ -7,10 +7,12 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from .cells import COMMENT, OTHER_TIME_NAME, TIME_NAME, UNIT, is_value, key, time_unit_in
+from .cells import COMMENT, UNIT, is_time_name, is_value, key, short_names, time_unit_in
 
 # Loggers name such a last column, and then write no cell for it.
 _REMARK = re.compile(r"(comment|note|remark|annotation|event|marker|message)s?", re.IGNORECASE)
+# The end of a name such as gyro[0].
+_INDEX = re.compile(r"\S[\[(]\d+[\])]$")
 # The most rows that are joined into a name.
 _LEVELS = 5
 
@@ -22,6 +24,11 @@ class Heading(NamedTuple):
     aliases: frozenset[str] = frozenset()
     unit: str | None = None
     mark: str = ""
+
+    @classmethod
+    def of(cls, name: str) -> "Heading":
+        """The heading of a column of which only the name is known."""
+        return cls(name, frozenset(short_names(name)), time_unit_in(name))
 
 
 class Header(NamedTuple):
@@ -49,12 +56,13 @@ class _Merit(NamedTuple):
     row: int
 
 
-def without_unit(name: str) -> str:
-    """The key of "angle (deg)" without its unit."""
-    return key(re.split(r"(?<=.)[\[(]", name)[0] if name.endswith((")", "]")) else name)
+def keys_of(names: list[str]) -> set[str]:
+    """The keys by which a user may ask for one of these names."""
+    return {found for name in names for found in (key(name), *short_names(name))}
 
 
 def used(cells: list[str]) -> list[int]:
+    """The columns whose cells are not empty."""
     return [i for i, cell in enumerate(cells) if cell]
 
 
@@ -107,7 +115,7 @@ class _Alignment:
             has_index = not names[0] and all(cells[0].isdigit() for cells in self.body)
             if not (has_index or set(named) <= set(self.filled)):
                 return None
-        if surplus and not (self.extent == 2 and named[1:2] == [1] and _is_time(names[0])):
+        if surplus and not (self.extent == 2 and named[1:2] == [1] and is_time_name(names[0])):
             return None
         # Too few names may lack the first as well as the last, unless only text is left over.
         if len(names) < self.width and named[-1] + 1 < self.extent:
@@ -126,16 +134,13 @@ def _rejoined(parts: list[str], delimited: bool) -> list[str]:
         closes = any(
             last.count(a) > last.count(b) and a not in part and b in part for a, b in ("()", "[]")
         )
-        is_unit = part.startswith(("(", "[")) and not delimited and not last.endswith((")", "]"))
+        has_unit = last.endswith((")", "]")) and not _INDEX.search(last)
+        is_unit = part.startswith(("(", "[")) and not delimited and not has_unit
         if last and (closes or is_unit):
             names[-1] += f", {part}" if delimited else f" {part}"
         else:
             names.append(part)
     return names
-
-
-def _is_time(name: str) -> bool:
-    return bool(TIME_NAME.fullmatch(key(name)) or OTHER_TIME_NAME.fullmatch(key(name)))
 
 
 def _starts_as_units(names: list[str]) -> bool:
@@ -148,7 +153,7 @@ def _is_units(names: list[str]) -> bool:
     units = [
         UNIT.fullmatch(name.strip("[]()")) for name in names[1:] if name and not is_value(name)
     ]
-    return _starts_as_units(names) or (bool(units) and all(units) and not _is_time(names[0]))
+    return _starts_as_units(names) or (bool(units) and all(units) and not is_time_name(names[0]))
 
 
 def find_header(
@@ -180,17 +185,17 @@ def find_header(
             continue
         names = placed[0]
         values = [name for name in names[: alignment.extent] if is_value(name)]
-        if values and not native and not _is_time(names[0]):
+        if values and not native and not is_time_name(names[0]):
             misfits.append(i)
             continue
         rows[i] = names
         aligned |= {i} if placed[1] else set()
         merits[i] = _Merit(
-            wanted_names=len(wanted & {*map(key, [*names, cells[0]]), *map(without_unit, names)}),
+            wanted_names=len(wanted & {key(cells[0]), *keys_of(names)}),
             reaches_last_column=used(names)[-1] + 1 >= alignment.extent,
             starts_as_names=not _starts_as_units(names),
             shares_delimiter=native,
-            names_time=_is_time(names[0])
+            names_time=is_time_name(names[0])
             and key(names[0]) != "date"
             and all(map(str.isdigit, values)),
             has_no_values=not values,
@@ -256,7 +261,7 @@ def _headings(rows: dict[int, list[str]], main: int, filled: list[int]) -> list[
         lower = [rows[i][column] for i in below if i not in block and rows[i][column]]
         near += lower
         runs = [" ".join(near[a:b]) for b in range(len(near) + 1) for a in range(b - 1)]
-        aliases = {*map(key, [*runs, *stack, *lower]), *map(without_unit, [name, *stack])}
+        aliases = {*map(key, [*runs, *lower]), *short_names(name), *keys_of(stack)}
         unit = next(filter(None, map(time_unit_in, [name, *lower])), None)
         headings.append(Heading(name or f"column{column + 1}", frozenset(aliases), unit))
     return headings

@@ -31,6 +31,7 @@ class Table(NamedTuple):
         filled: the columns that hold something in the first rows.
         misfits: the lines above the data, with their numbers, that do not line up with it.
         notes: what the user should be told.
+        fixed: the columns by whose values the rows were chosen.
     """
 
     headings: list[Heading]
@@ -41,6 +42,7 @@ class Table(NamedTuple):
     steps: Sequence[Step] = ()
     misfits: Sequence[tuple[int, str]] = ()
     notes: Sequence[str] = ()
+    fixed: Sequence[int] = ()
 
 
 def _rows(
@@ -77,17 +79,19 @@ def _body(rows: list[Row]) -> list[list[str]]:
     return (plain[:-1] if len(plain) > 2 else plain) if len(plain) > 1 else later
 
 
-def _usual_width(rows: list[list[str]]) -> int:
+def usual_width(rows: list[list[str]]) -> int:
+    """The commonest number of cells in a row."""
     counts = Counter(map(len, rows))
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def _delimiter(head: list[str]) -> str:
+def find_delimiter(head: list[str]) -> str:
+    """The delimiter of a text with these first lines. A space stands for any run of them."""
     bodies = {delimiter: _body(_head_rows(head, delimiter)) for delimiter in ";\t|, "}
     for delimiter in ";\t|":
         # It must divide the data, and not only a line or two above it.
         body = bodies[delimiter]
-        if _usual_width(body) > 1 and 3 * len(body) >= max(map(len, bodies.values())):
+        if usual_width(body) > 1 and 3 * len(body) >= max(map(len, bodies.values())):
             return delimiter
     # Commas and spaces also occur inside cells, so each is judged by the cells that it leaves.
     shares = {}
@@ -95,7 +99,7 @@ def _delimiter(head: list[str]) -> str:
         body = bodies[delimiter]
         cells = [cell for cells in body for cell in cells if cell.lower() not in MISSING]
         plausible = delimiter == "," or all(map(_COMMA_NUMBER.fullmatch, cells))
-        if plausible and _usual_width(body) > 1:
+        if plausible and usual_width(body) > 1:
             shares[delimiter] = sum(map(is_value, cells)) / len(cells)
     lines = [line.strip() for line in head if line.strip()]
     # One name above rows like 1,5 is a single column with decimal commas.
@@ -109,15 +113,20 @@ def _delimiter(head: list[str]) -> str:
     return max(shares, key=shares.__getitem__, default="|")
 
 
-def delimited_table(text: Text, wanted: set[str], delimiter: str | None = None) -> Table:
-    """The table in a text, in which names with the keys ``wanted`` are expected."""
-    head = list(itertools.islice(text(), HEAD))
-    mark = delimiter or _delimiter(head)
+def delimited_table(
+    text: Text, wanted: set[str], delimiter: str | None = None, head: list[str] | None = None
+) -> Table:
+    """The table in a text, in which names with the keys ``wanted`` are expected.
+
+    Its layout is judged on its first lines, or on ``head``: those above the data, and some rows.
+    """
+    head = head or list(itertools.islice(text(), HEAD))
+    mark = delimiter or find_delimiter(head)
     rows = _head_rows(head, mark)
     body = _body(rows)
     if not body:
         raise InputError(f"there are no rows of numbers at the top of the file ({HEAD} lines)")
-    width = _usual_width(body)
+    width = usual_width(body)
     start = _start([cells for _, cells in rows], body, width, wanted)
     skip = rows[start - 1][0] if start else 0
     above = [cells for _, cells in rows[:start]]

@@ -2,7 +2,7 @@
 
 import csv
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,11 @@ from .cells import CHUNK, SECONDS, time_unit_in
 from .columns import choose, find_column, wanted_keys
 from .formats import open_table
 from .samples import read_samples
+from .selection import as_conditions
 
 Name = str | int
+# A mapping's keys are invariant, so each kind of key is named.
+Where = Mapping[str, str | float] | Mapping[int, str | float] | Mapping[Name, str | float]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,6 +71,7 @@ def read_recording(
     dt: float | None = None,
     reference: Name | None = None,
     known: Name | None = None,
+    where: Where | None = None,
     time_unit: str | None = None,
     skip_bad_rows: bool = False,
     sheet: Name | None = None,
@@ -88,6 +92,8 @@ def read_recording(
         dt: the time between rows, in place of ``time``.
         reference: a column with the true derivative.
         known: a column with a known part of the n-th derivative.
+        where: read only the rows with these values in these columns, as in
+            ``{"sensor": "tank"}``. Text must match exactly, and numbers by their value.
         time_unit: the unit of the times or of ``dt``, to convert them to seconds: "ns", "us",
             "ms", "s", "min" or "h".
         skip_bad_rows: leave out rows that cannot be read or whose time is out of order.
@@ -129,6 +135,7 @@ def _read(
     *,
     time: Name | None = None,
     dt: float | None = None,
+    where: Where | None = None,
     time_unit: str | None = None,
     sheet: Name | None = None,
     encoding: str | None = None,
@@ -143,10 +150,11 @@ def _read(
     if any(names and len(names) != max(len(roles[0]), 1) for names in roles[1:]):
         raise InputError("give one reference, or one known input, for each signal or for none")
     words = [[*map(str, names)] for names in ([] if time is None else [time], *roles)]
-    file = as_path(path)
+    file, conditions = as_path(path), as_conditions(where)
     try:
-        wanted = wanted_keys([word for names in words for word in names])
-        table, whole = open_table(file, wanted, encoding, None if sheet is None else str(sheet))
+        named = [word for names in words for word in names] + [c.column for c in conditions]
+        sheet = None if sheet is None else str(sheet)
+        table, whole = open_table(file, wanted_keys(named), conditions, encoding, sheet)
         times, signals, references, known = ([find_column(table, w) for w in x] for x in words)
         others = [*references, *dict.fromkeys(known)]
         clock, guessed, signals = choose(

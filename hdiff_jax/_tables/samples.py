@@ -1,15 +1,18 @@
 """From a table's text to its numbers and their times."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import InputError, one_of
+from .._signals.samples import time_fault
 from . import times
 from .cells import SECONDS, is_value
 from .layout import Table
 from .numbers import Column, decimal_mark, read_numbers
 from .rows import Rows
+from .series import split_by_leaps, split_by_times
 
 
 class Samples(NamedTuple):
@@ -92,11 +95,15 @@ def read_samples(
         t = values[time] if dated else times.elapsed_from_numbers(clock, values[time])
         t, rolled = times.unwrapped(t, times.CLOCKS if dated else times.COUNTERS, clock)
         notes += rolled
-        if (kept := times.in_order(t, clock, skip)) is not None:
+        advice = split_by_times(table, order, rows.lines, t) if time_fault(t) else None
+        if (kept := times.in_order(t, clock, skip, advice)) is not None:
+            notes += [advice] if advice else []
             drop(kept)
             t = t[kept]
         t, clock = t - t[0], rows.columns[time]
         stated = "s" if dated else table.headings[time].unit or times.apparent_unit(values[time][0])
+    if advice := split_by_leaps(table, order, rows.lines, [values[i] for i in places]):
+        notes.append(advice)
     if rows.bad:
         which = f"{len(rows.bad)} bad row{'s' * (len(rows.bad) > 1)}, from line {min(rows.bad)} on"
         if 2 * len(rows.bad) > count:
@@ -116,8 +123,8 @@ def _check_count(rows: Rows) -> None:
 
 def _keeps_time(table: Table, column: int) -> bool:
     """Whether a column that is not called a time is one: timestamps, or the stated step apart."""
-    rows = zip(range(50), table.rows([column]), strict=False)
-    cells = [cells[column].replace(",", ".") for _, (_, cells) in rows if len(cells) > column]
+    found = (cells[column] for _, cells in table.rows([column]) if len(cells) > column)
+    cells = [cell.replace(",", ".") for cell in itertools.islice(found, 50)]
     try:
         step = float(np.median(np.diff(np.array(cells, float)))) if len(cells) > 1 else 1
     except ValueError:

@@ -91,15 +91,17 @@ def unwrapped(t: np.ndarray, periods: list[float], column: Column) -> tuple[np.n
     return t, []
 
 
-def in_order(t: np.ndarray, column: Column, skip: bool) -> np.ndarray | None:
-    """None if the times increase; else an error or, with ``skip``, the rows to keep."""
+def in_order(t: np.ndarray, column: Column, skip: bool, advice: str | None) -> np.ndarray | None:
+    """None if the times increase; else an error or, with ``skip``, the rows to keep.
+
+    An error gives the ``advice``, if the likely cause is known.
+    """
     if not (fault := time_fault(t)):
         return None
     if not skip:
-        raise InputError(
-            f"{column.place(fault[0])}: {fault[1]}. {SKIP_HINT}; if the samples are evenly spaced, "
-            "give --dt in place of the times"
-        )
+        even = "if the samples are evenly spaced, give --dt in place of the times"
+        remedy = f"Note that {advice}. Else {SKIP_HINT}" if advice else f"{SKIP_HINT}; {even}"
+        raise InputError(f"{column.place(fault[0])}: {fault[1]}. {remedy}")
     # The longest increasing subsequence: one time far ahead must not cost all rows after it.
     starts: list[float] = []
     lengths = np.empty(len(t), int)
@@ -115,7 +117,8 @@ def in_order(t: np.ndarray, column: Column, skip: bool) -> np.ndarray | None:
         if len(np.unique(t[ends[gap] + 1 : ends[gap + 1]])) > _STRAGGLERS:
             first = max(ends[gap], 0)
             i = first + int(np.diff(t[first : ends[gap + 1] + 1]).argmin()) + 1
-            raise InputError(f"{column.place(i)}: the clock starts again; split the file there")
+            remedy = advice or "split the file there"
+            raise InputError(f"{column.place(i)}: the clock starts again; {remedy}")
     return np.array(kept)
 
 
