@@ -219,6 +219,39 @@ def test_a_process_takes_only_devices_that_it_sees(env, devices, monkeypatch):
     assert cluster_options(None, None, None).get("local_device_ids") == devices
 
 
+@pytest.mark.parametrize(
+    ("host", "addresses", "listens", "note"),
+    [
+        ("node1", ["127.0.1.1"], "0.0.0.0", "node1 is 127.0.1.1 here.*every interface"),
+        ("Own.lab", ["::1", "127.0.0.1"], "0.0.0.0", "every interface"),
+        ("tunnel", ["127.0.0.1"], "tunnel", "cannot reach; if any take part"),
+        ("node1", ["192.0.2.7"], "node1", None),
+        ("node1", ["127.0.1.1", "192.0.2.7"], "node1", None),
+        ("unknown", [], "unknown", None),
+        ("localhost", ["127.0.0.1"], "localhost", None),
+        ("127.0.1.1", ["127.0.1.1"], "127.0.1.1", None),
+        ("[::1]", ["::1"], "[::1]", None),
+    ],
+)
+def test_process_0_listens_where_its_peers_will_look(host, addresses, listens, note, monkeypatch):
+    """Names are resolved by a mock, and no socket is opened."""
+
+    def resolve(*_, **__):
+        if not addresses:
+            raise socket.gaierror
+        return [(0, 0, 0, "", (address, 0)) for address in addresses]
+
+    monkeypatch.setattr(socket, "getaddrinfo", resolve)
+    monkeypatch.setattr(socket, "gethostname", lambda: "own")
+    with pytest.warns(UserWarning, match=note) if note else contextlib.nullcontext():
+        first = cluster_options(f"{host}:7700", 2, 0)
+    assert first["coordinator_bind_address"] == f"{listens}:7700"
+    second = cluster_options(f"{host}:7700", 2, 1)
+    assert first["coordinator_address"] == second["coordinator_address"] == f"{host}:7700"
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "127.0.0.1:7700")
+    assert cluster_options(f"{host}:7700", 2, 0)["coordinator_bind_address"] == "127.0.0.1:7700"
+
+
 def test_a_peer_that_never_arrives_gives_a_message(start):
     impatient = "import sys, hdiff_jax._sweep.launch as l, hdiff_jax._cli as c; l._JOIN_TIMEOUT = 1"
     child = start(*pair()[0], program=("-c", f"{impatient}; sys.exit(c.main())"))

@@ -1,14 +1,15 @@
 """Starting ``jax.distributed`` for the command, from its flags or a scheduler's variables."""
 
 import contextlib
+import ipaddress
 import os
 import re
 import signal
 import socket
 import threading
-from typing import Any
+from typing import TypedDict
 
-from .._errors import InputError, whole
+from .._errors import InputError, warn, whole
 
 # For each scheduler: the variables with the number of processes, this one's rank and its rank on
 # its machine, and the one from which JAX finds process 0.
@@ -29,19 +30,33 @@ _JOIN_TIMEOUT = 300
 _CANNOT_JOIN = (
     "cannot join the other processes: {}. Check --coordinator, --processes and --process-id"
 )
+_BIND_ADDRESS = "JAX_COORDINATOR_BIND_ADDRESS"
+# What Debian's and Ubuntu's /etc/hosts give for the machine's own name.
+_DEBIAN_OWN_ADDRESS = "127.0.1.1"
 _VISIBLE_DEVICES = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
+
+
+class Cluster(TypedDict, total=False):
+    """Arguments of ``jax.distributed.initialize``."""
+
+    cluster_detection_method: str
+    num_processes: int
+    process_id: int
+    local_device_ids: list[int]
+    coordinator_address: str
+    coordinator_bind_address: str
 
 
 def cluster_options(
     coordinator: str | None, processes: int | None, process_id: int | None
-) -> dict[str, Any] | None:
+) -> Cluster | None:
     """The arguments for ``jax.distributed.initialize``, or None for a process that runs alone.
 
     The method of detection is always named: left to itself, JAX may query cloud services.
     """
     if processes == 1 and not process_id:
         return None
-    options: dict[str, Any] = {"cluster_detection_method": "deactivate"}
+    options: Cluster = {"cluster_detection_method": "deactivate"}
     if processes is None and process_id is None:
         options |= _scheduled(coordinator)
         if "process_id" not in options and coordinator is None:
@@ -59,22 +74,57 @@ def cluster_options(
     if address is None or not 0 < int(address[1]) < 2**16:
         raise InputError(f"--coordinator takes HOST:PORT, such as node1:7700; got {coordinator!r}")
     # JAX's default is to listen on every interface.
-    listen = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", coordinator)
+    listen = os.environ.get(_BIND_ADDRESS)
+    if not listen:
+        listen = _listening_address(coordinator) if process_id == 0 else coordinator
     return options | {"coordinator_address": coordinator, "coordinator_bind_address": listen}
 
 
-def _scheduled(coordinator: str | None) -> dict[str, Any]:
+def _listening_address(coordinator: str) -> str:
+    """Where process 0 must listen, so that the others find it at ``coordinator``.
+
+    That is the same address, unless this machine maps its own name to a loopback address. The
+    others then use an address that cannot be learnt here, and only every interface includes it.
+    """
+    host, _, port = coordinator.rpartition(":")
+    if _is_address(host) or "localhost" in host.lower() or host == "ip6-loopback":
+        return coordinator
+    try:
+        entries = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return coordinator  # The attempt to listen will give the reason.
+    addresses = [str(entry[4][0]) for entry in entries]
+    if not all(ipaddress.ip_address(address).is_loopback for address in addresses):
+        return coordinator
+    cause = f"{host} is {addresses[0]} here, which other machines cannot reach"
+    own_name = host.lower().partition(".")[0] == socket.gethostname().lower().partition(".")[0]
+    if not (own_name or _DEBIAN_OWN_ADDRESS in addresses):
+        warn(f"{cause}; if any take part, give --coordinator this machine's address on the network")
+        return coordinator
+    warn(
+        f"{cause}, so process 0 listens on every interface. To listen on one, give its address in "
+        f"--coordinator or {_BIND_ADDRESS}"
+    )
+    return f"0.0.0.0:{port}"
+
+
+def _is_address(host: str) -> bool:
+    """Whether a host is given by its number, of IPv6 or IPv4, and not by a name."""
+    return ":" in host or host.replace(".", "").isdecimal()
+
+
+def _scheduled(coordinator: str | None) -> Cluster:
     for method, (*names, locator) in _SCHEDULERS.items():
         values = [os.environ.get(name, "") for name in names]
         if all(map(str.isdecimal, values)) and int(values[0]) > 1:
             size, rank, local_rank = map(int, values)
-            found = {"num_processes": size, "process_id": rank, **_devices(local_rank)}
+            found: Cluster = {"num_processes": size, "process_id": rank, **_devices(local_rank)}
             detect = coordinator is None and locator in os.environ
             return found | {"cluster_detection_method": method} if detect else found
     return {}
 
 
-def _devices(local_rank: int) -> dict[str, list[int]]:
+def _devices(local_rank: int) -> Cluster:
     """The GPUs of a scheduled process, numbered among those that it can see.
 
     JAX's own choice is the rank on the machine, which does not exist where each task sees only
@@ -89,7 +139,7 @@ def _devices(local_rank: int) -> dict[str, list[int]]:
     return {"local_device_ids": [local_rank % count if visible else local_rank]}
 
 
-def join(options: dict[str, Any]) -> None:
+def join(options: Cluster) -> None:
     """Connect to the other processes. This may end the process, so it is for the command."""
     import jax
 
