@@ -17,6 +17,7 @@ from .._proof.program import Program
 from .._proof.system import SystemCertificate
 from .._storage.base import Storage, is_built_in
 from .._systems.checks import call
+from .._systems.system import System
 from .tape import ROUNDING
 from .trace import Trace
 
@@ -76,6 +77,32 @@ def recorded_system(system: Any) -> dict[str, Any]:
         "dynamics": results[:n],
         "outputs": results[n:],
     }
+
+
+def recorded_dynamics(system: System) -> tuple[list[list[Any]], list[int], list[str]]:
+    """ẋ as a program of the states and the inputs of weight 0. The other inputs are 0.
+
+    Returns the operations, the numbers of the values that are ẋ, and the states' weights followed
+    by the degree.
+    """
+    n, bounded = system.order, np.flatnonzero(system.input_weights == 0).tolist()
+
+    def function(z: jax.Array) -> jax.Array:
+        inputs = range(len(system.input_weights))
+        u = [z[n + bounded.index(i)] if i in bounded else 0.0 for i in inputs]
+        return call(system, "dynamics", z[:n], jax.numpy.array(u))
+
+    m = len(bounded)
+    trace = Trace(n + m)
+    operations, results = trace.tape.program(
+        trace.call("the system", function, trace.tape.arguments)
+    )
+    operations = operations or [["const", 0.0]]
+    given = [*system.state_weights, *[0.0] * m, system.degree]
+    exact = _made_exact(operations, results, given, n, m)
+    points = np.random.default_rng(0).normal(size=(8, n + m))
+    _compare("the system", function, operations, results, points)
+    return operations, results, [*exact[:n], exact[-1]]
 
 
 def _made_exact(
