@@ -14,10 +14,16 @@
  * positive number is ignored.
 //if known
  * known is the known part of the next higher derivative since the last sample; NaN counts as 0.
+//if moving
+ * state.bounded is 1 while the peak bound holds: the start-up is over, and since then no sample was
+ * missing, came at another dt than the design's, or contradicted its noise and acceleration.
 //always
  */
+#if defined(${NAME}_H) && ${NAME}_H + 0 != ${fingerprint}
+#error "another header has the name ${name}: export each design with its own --name"
+#endif
 #ifndef ${NAME}_H
-#define ${NAME}_H
+#define ${NAME}_H ${fingerprint}
 
 #include <float.h>
 #include <math.h>
@@ -28,6 +34,17 @@
 
 #define ${NAME}_FORMAT_VERSION 1
 ${defines}
+//if moving
+/* The moving start puts the speed on the secant from an anchor sample. */
+typedef struct {
+    ${real} sample; /* the last one, even if it was skipped; NaN at first, and after a missing one */
+    ${real} slope, h; /* of the last two samples, and the time between them; 0 without such a pair */
+    ${real} rise, elapsed; /* since the anchor; elapsed is infinite once the bound is earned */
+    int owed; /* whether the estimate may be far off, so that a reset must come even with jitter */
+    int even; /* whether every step since the anchor was the design's */
+} ${name}_secant;
+
+//always
 typedef struct {
     ${real} x[${NAME}_ORDER]; /* the estimates */
     ${real} z[${NAME}_STATES]; /* the method's states; z[${m}] is relative to the last sample */
@@ -40,6 +57,9 @@ typedef struct {
     ${real} gate, miss; /* a larger miss is an outlier; the last miss */
     int skipped; /* the glitches in a row */
     int status; /* ${NAME}_TRACKING, _LAGGING, _SKIPPED or _RESTARTED */
+//if moving
+    ${name}_secant secant;
+    int bounded; /* whether the peak bound holds for x */
 //always
 } ${name}_state;
 
@@ -69,7 +89,24 @@ static inline void ${name}_init(${name}_state *s)
     s->gate = ${first_gate};
     s->span = s->miss = 0;
     s->skipped = s->status = 0;
+//if moving
+    s->secant.sample = NAN;
+    s->secant.slope = s->secant.h = s->secant.rise = s->secant.elapsed = 0;
+    s->secant.owed = 1;
+    s->secant.even = s->bounded = 0;
 //always
+}
+
+//if period
+/* The change of a wrapped signal, less the whole periods that bring it nearest to the expected one. */
+static inline ${real} ${name}_wrapped(${real} change, ${real} expected)
+{
+    const ${real} turns = (change - expected) / ${NAME}_PERIOD;
+#ifdef __AVR__ /* avr-libc has no rint */
+    return change - ${NAME}_PERIOD * (${real})lrint(turns);
+#else
+    return change - ${NAME}_PERIOD * rint${f}(turns);
+#endif
 }
 
 //if known
@@ -235,6 +272,62 @@ static inline void ${name}_correct(${name}_state *s, ${real} sample, ${real} cha
     }
     s->sample = sample;
 }
+//if moving
+
+/* Follow the samples for the moving start, and reset the estimate to their secant when it is due. */
+static inline void ${name}_follow(${name}_state *s, ${real} sample, ${real} h, ${real} miss${known_parameter})
+{
+    const ${real} span = ${start_span}, noise = ${start_noise}, bound = ${start_bound};
+    ${name}_secant *a = &s->secant;
+    const int joined = isfinite(sample) && !isnan(a->sample) && h <= ${start_pause};
+    const int settled = !isfinite(a->elapsed);
+    ${real} change = joined ? sample - a->sample : 0, known_move = 0;
+//if moving period
+    change = ${name}_wrapped(change, 0);
+//if moving known
+    if (isfinite(known)) known_move = known * h * h / 2;
+//if moving
+    /* A glitch or a jump must not get into the secant, and shows as a bend of three samples. */
+    int bent = 0;
+    if (a->h > 0 && !settled) {
+        const ${real} admitted = 2 * noise * (1 + h / a->h) + bound * h * (h + a->h) / 2;
+        bent = fabs${f}(change - a->slope * h - known_move) > ${bend_margin} * admitted;
+    }
+    /* Until the reset that is owed, the step's prediction means nothing. */
+    const int contradicted = !a->owed && fabs${f}(miss) > ${start_miss};
+    const int odd = fabs${f}(h - ${start_dt}) > ${same_step} * ${start_dt};
+    a->sample = isfinite(sample) ? sample : (${real})NAN;
+    a->slope = (change + known_move) / h;
+    a->h = joined ? h : 0;
+    if (!joined || bent || contradicted || (odd && !a->owed)) { /* this sample is the anchor */
+        a->rise = a->elapsed = 0;
+        a->owed = a->owed || !joined || contradicted;
+        a->even = 1;
+        s->bounded = 0;
+        return;
+    }
+    if (settled) return;
+    a->rise += change + known_move * (2 * a->elapsed / h + 1);
+    a->elapsed += h;
+    a->even = a->even && !odd;
+    if (a->elapsed + h / 2 < span) return;
+
+    s->sample = sample;
+    s->z[0] = 0;
+    s->z[1] = a->rise / a->elapsed;
+//if moving tracking
+    s->count = INFINITY;
+    s->gate = ${limit};
+    s->span = s->miss = 0;
+    s->skipped = s->status = 0;
+//if moving
+    /* After a reset on uneven steps the bound is still to be earned, from this sample on. */
+    s->bounded = a->even ? ${proved} : 0;
+    a->elapsed = a->even ? INFINITY : 0;
+    a->rise = 0;
+    a->owed = 0;
+    a->even = 1;
+}
 //always
 
 /* Take one sample, dt after the one before, and update s->x. */
@@ -246,20 +339,26 @@ static inline void ${name}_step(${name}_state *s, ${real} sample, ${real} dt${kn
 //always
     if (isnan(s->sample)) {
         if (isfinite(sample)) s->sample = sample;
+//if moving
+        s->secant.sample = s->sample;
+//always
     } else if (timely && isfinite(sample)) {
         ${real} change = sample - s->sample;
 //if period
-        const ${real} turns = (change - s->age * s->z[${m} + 1]) / ${NAME}_PERIOD;
-#ifdef __AVR__ /* avr-libc has no rint */
-        change -= ${NAME}_PERIOD * (${real})lrint(turns);
-#else
-        change -= ${NAME}_PERIOD * rint${f}(turns);
-#endif
+        change = ${name}_wrapped(change, s->age * s->z[${m} + 1]);
+//if moving
+        const ${real} miss = s->z[0] + (s->age + dt) * s->z[1] - change;
 //always
         ${name}_correct(s, sample, change, dt);
         s->age = 0;
+//if moving
+        ${name}_follow(s, sample, dt, miss${known_argument});
+//always
     } else if (timely) {
         s->age += dt;
+//if moving
+        ${name}_follow(s, sample, dt, 0${known_argument});
+//always
     }
 
     /* Horner's scheme for the derivatives, now, of the polynomial that the states describe. */

@@ -1,4 +1,4 @@
-function [x, status] = ${name}(samples, dt${known_argument}) %#codegen
+function [x, status, bounded] = ${name}(samples, dt${known_argument}) %#codegen
 % A homogeneous differentiator, written by hdiff_jax.
 %
 % ${description}
@@ -12,12 +12,16 @@ function [x, status] = ${name}(samples, dt${known_argument}) %#codegen
 //always
 % A NaN or infinite sample is missing, and a sample whose dt is not positive is ignored.
 % status is 0 (tracking), 1 (lagging), 2 (skipped as a glitch) or 3 (restarted).
+% bounded is true while the peak bound of a design with a moving start holds.
 % The function remembers its state between calls; "clear ${name}" resets it.
 persistent s
 n = ${order}; m = ${m};
 if isempty(s)
     s = struct('z', zeros(1, n + m), 'sample', NaN, 'age', 0, 'h', 0, 'count', ${first_count}, ...
-        'gate', ${first_gate}, 'span', 0, 'miss', 0, 'skipped', 0, 'status', 0);
+        'gate', ${first_gate}, 'span', 0, 'miss', 0, 'skipped', 0, 'status', 0, 'bounded', false);
+//if moving
+    s.secant = struct('sample', NaN, 'slope', 0, 'h', 0, 'rise', 0, 'elapsed', 0, 'owed', true, 'even', false);
+//always
 end
 //if dt
 if nargin < 2 || isempty(dt), steps = ${dt}; else, steps = double(dt); end
@@ -27,11 +31,15 @@ steps = double(dt);
 assert(isscalar(steps) || numel(steps) == numel(samples), 'give one dt, or one for each sample');
 x = zeros(numel(samples), n);
 status = zeros(numel(samples), 1);
+bounded = false(numel(samples), 1);
 for k = 1:numel(samples)
     sample = double(samples(k));
     step = steps(min(k, numel(steps)));
     if isnan(s.sample)
         if isfinite(sample), s.sample = sample; end
+//if moving
+        s.secant.sample = s.sample;
+//always
     elseif step > 0 && isfinite(step)
 //if known
         if isfinite(known(k)) % Add the polynomial that it leaves, in the form that the states have.
@@ -44,7 +52,13 @@ for k = 1:numel(samples)
             s.z(m + 1:end) = s.z(m + 1:end) + factorial(0:n - 1) .* c;
         end
 //always
-        if isfinite(sample), s = correct(s, sample, step, n, m); else, s.age = s.age + step; end
+        miss = 0;
+        if isfinite(sample), [s, miss] = correct(s, sample, step, n, m); else, s.age = s.age + step; end
+//if moving known
+        s = follow(s, sample, step, miss, double(known(k)));
+//if moving !known
+        s = follow(s, sample, step, miss, 0);
+//always
     end
     % Horner's scheme for the derivatives, now, of the polynomial that the states describe.
     for i = n - 1:-1:0
@@ -58,10 +72,11 @@ for k = 1:numel(samples)
     end
     x(k, 1) = x(k, 1) + s.sample;
     status(k) = s.status;
+    bounded(k) = s.bounded;
 end
 end
 
-function s = correct(s, sample, dt, n, m)
+function [s, first_miss] = correct(s, sample, dt, n, m)
 % With the gains k(i), rate = k(end)^(1/(n + m)), shape(i) = k(i) / rate^i and kappa = d / r(1).
 kappa = ${kappa}; rate = ${rate}; shape = [${shape}];
 z = s.z; h = s.age + dt; index = 1:n + m; change = sample - s.sample; last = sample;
@@ -69,13 +84,13 @@ z = s.z; h = s.age + dt; index = 1:n + m; change = sample - s.sample; last = sam
 change = change - ${period} * round((change - s.age * z(m + 2)) / ${period});
 //if explicit
 % Forward Euler. The correction acts for dt only: over a long gap it would overshoot.
-push = 0;
+push = 0; first_miss = 0;
 if abs(z(1)) > realmin, push = dt * z(1); rate = rate * abs(z(1)) ^ kappa; end
 z = z + h * [z(2:end), 0] - change * (index == m + 1) - push * shape .* rate .^ index;
 //if implicit
 % Backward Euler: each term of a polynomial takes its share of the prediction's miss.
 for i = n + m - 1:-1:m + 1, z(i) = z(i) + h * z(i + 1); end
-miss = z(m + 1) - change;
+miss = z(m + 1) - change; first_miss = miss;
 //if tracking
 limit = ${limit}; before = s.miss; s.miss = miss;
 if isfinite(s.count) % Samples much closer together than this step count as fewer.
@@ -124,6 +139,44 @@ end
 z = z - z(1) * gains ./ h .^ (index - 1);
 //always
 s.z = z; s.sample = last; s.age = 0; s.h = h;
+end
+//if moving
+
+function s = follow(s, sample, h, miss, known)
+% The moving start: follow the samples from an anchor, and reset the estimate to their secant.
+a = s.secant; settled = isinf(a.elapsed); change = 0; known_move = 0; bent = false;
+joined = isfinite(sample) && ~isnan(a.sample) && h <= ${start_pause};
+if joined, change = sample - a.sample; end
+//if moving period
+change = change - ${period} * round(change / ${period});
+//if moving
+if isfinite(known), known_move = known * h * h / 2; end
+if a.h > 0 && ~settled % A glitch or a jump must not get into the secant, and shows as a bend.
+    admitted = 2 * ${start_noise} * (1 + h / a.h) + ${start_bound} * h * (h + a.h) / 2;
+    bent = abs(change - a.slope * h - known_move) > ${bend_margin} * admitted;
+end
+contradicted = ~a.owed && abs(miss) > ${start_miss}; % While a reset is owed, a miss means nothing.
+odd = abs(h - ${start_dt}) > ${same_step} * ${start_dt};
+if isfinite(sample), a.sample = sample; else, a.sample = NaN; end
+a.slope = (change + known_move) / h; a.h = h * joined;
+if ~joined || bent || contradicted || (odd && ~a.owed) % This sample is the anchor.
+    a.rise = 0; a.elapsed = 0; a.owed = a.owed || ~joined || contradicted; a.even = true;
+    s.bounded = false;
+elseif ~settled
+    a.rise = a.rise + change + known_move * (2 * a.elapsed / h + 1);
+    a.elapsed = a.elapsed + h; a.even = a.even && ~odd;
+    if a.elapsed + h / 2 >= ${start_span}
+        s.sample = sample; s.z = [0, a.rise / a.elapsed];
+//if moving tracking
+        s.count = Inf; s.gate = ${limit}; s.span = 0; s.miss = 0; s.skipped = 0; s.status = 0;
+//if moving
+        % After a reset on uneven steps the bound is still to be earned, from this sample on.
+        s.bounded = a.even && ${proved};
+        if a.even, a.elapsed = Inf; else, a.elapsed = 0; end
+        a.rise = 0; a.owed = false; a.even = true;
+    end
+end
+s.secant = a;
 end
 //if implicit
 
