@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import keystr
 
 from ._errors import InputError
+from ._static import hidden
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,8 +49,8 @@ def as_plain(tree: T) -> T:
 
 
 def named_leaves(tree: Any, bare: str = "params", **options: Any) -> list[tuple[str, Any]]:
-    """Each leaf with the keys that lead to it, joined by dots; ``bare`` if there are none."""
-    leaves = jax.tree.leaves_with_path(tree, **options)
+    """Each number with the keys that lead to it, joined by dots; ``bare`` if there are none."""
+    leaves = jax.tree.leaves_with_path(hidden(tree), **options)
     return [(keystr(path, simple=True, separator=".") or bare, x) for path, x in leaves]
 
 

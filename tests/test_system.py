@@ -38,20 +38,6 @@ def test_the_scalar_system_has_its_closed_form(a, k):
     assert found.converged and found.lower <= k ** (-1 / a) <= found.upper
 
 
-def test_a_changed_constant_is_never_answered_from_old_code():
-    rate = 2.0
-
-    def dynamics(k, x, u):
-        return u - rate * x
-
-    first = scalar(1.0, dynamics=dynamics)
-    assert 0.5 <= hd.estimate_gain(first).gamma_hat < 0.51
-    rate = 0.5
-    assert 2 <= hd.estimate_gain(scalar(1.0, dynamics=dynamics)).gamma_hat < 2.04
-    with pytest.raises(hd.InputError, match="changed since it was made"):
-        hd.bracket(first)
-
-
 @pytest.mark.parametrize(
     "functions", [{"dynamics": lambda k, x, u: u[1] - x}, {"output": lambda k, x, u: x[1]}]
 )
@@ -156,7 +142,8 @@ def test_cusps_are_found_wherever_they_are_written():
         ({"dynamics": None}, "tracing it failed"),
         ({"degree": -1.5}, "unbounded"),
         ({"a": 2.5}, "Raise p"),
-        ({"k": "two"}, "real numbers"),
+        ({"k": "two"}, "tracing it failed"),
+        ({"k": 2j}, "real numbers"),
         ({"k": -1.0}, "unstable.*grows"),
         ({"k": 0.0}, "unstable.*does not decay"),
     ],

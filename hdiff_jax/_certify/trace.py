@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from .._errors import InputError
-from .._traces import called_program, interpreted
+from .._traces import MOVES, called_program, interpreted, own_function, unknown_parameter
 from .tape import Angle, Symbol, Tape
 
 
@@ -73,12 +74,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "select_n": _select,
 }
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_max": "max", "reduce_min": "min"}
-# These only move entries about.
-_MOVES = {
-    *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather"),
-    *("pad", "reshape", "rev", "scatter", "slice", "split", "squeeze", "stack", "stop_gradient"),
-    *("tile", "transpose", "unstack"),
-}
+_COMPARISONS = ("gt", "ge", "lt", "le", "eq", "ne")
 
 
 class Trace:
@@ -110,13 +106,13 @@ class Trace:
         name, params = equation.primitive.name, equation.params
         x = list(map(_as_array, values, equation.invars))
         if (inner := called_program(equation)) is not None:
-            is_polar = getattr(inner, "jaxpr", inner).debug_info.func_name == "_log_radius"
-            if is_polar and x[0].dtype == object:
+            if own_function(inner) == "_log_radius" and x[0].dtype == object:
                 return self._log_radius(x[0])
             return interpreted(inner, x, self._apply)
         if all(operand.dtype != object for operand in x):
             return equation.primitive.bind(*x, **params)
-        if name in _MOVES:  # Indices are constants, as no symbol becomes an integer.
+        _check_meaning(equation)
+        if name in MOVES:  # Indices are constants, as no symbol becomes an integer.
             return _moved(equation, x)
         x = [operand.astype(object) for operand in x]
         if name in _ELEMENTWISE and (name != "select_n" or len(x) == 3):
@@ -128,14 +124,11 @@ class Trace:
             return np.frompyfunc(_power, 2, 1)(x[0], params["y"])
         if name == "dot_general":
             return _contracted(*x, *params["dimension_numbers"])
-        if name == "convert_element_type" and params["new_dtype"].kind == "f":
+        if name == "convert_element_type" and params["new_dtype"] == np.float64:
             return x[0]
         if name in ("eq", "ne") and self.sphere is not None:
             return np.asarray(x[0] == x[1] if name == "eq" else x[0] != x[1])
-        raise InputError(
-            f"the operation {name} is not among those that the checker evaluates. Write it with "
-            "arithmetic, signed_power, abs, sign, min, max, where, exp, log, tanh, sin and cos"
-        )
+        raise _refusal(name)
 
     def _log_radius(self, z: np.ndarray) -> float:
         scaled = [1 / abs(x.factor) for i, x in enumerate(z) if getattr(x, "node", None) == i]
@@ -147,6 +140,27 @@ class Trace:
             )
         self.sphere, self._has_polar = scaled, True
         return 0.0
+
+
+def _refusal(operation: str) -> InputError:
+    return InputError(
+        f"the operation {operation} is not among those that the checker evaluates. Write it in "
+        "float64, with arithmetic, signed_power, abs, sign, min, max, where, exp, log, tanh, sin "
+        "and cos"
+    )
+
+
+def _check_meaning(equation: JaxprEqn) -> None:
+    """Refuse an equation that may not do to real numbers what its name alone says."""
+    name = equation.primitive.name
+    if parameter := unknown_parameter(equation):
+        raise _refusal(f"{name} with the parameter {parameter}")
+    # Truth values are 0 and 1 here, so they can be moved and chosen, but their sum is no "or".
+    may_be_logical = name in MOVES or name in _COMPARISONS or name == "select_n"
+    for result in equation.outvars:
+        dtype = getattr(result.aval, "dtype", None)
+        if dtype != np.float64 and not (may_be_logical and dtype == np.bool_):
+            raise _refusal(f"{name} with a result of type {dtype}")
 
 
 def _as_array(value: Any, atom: Any) -> np.ndarray:

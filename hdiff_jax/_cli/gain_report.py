@@ -25,7 +25,11 @@ def system_fields(result: Any) -> dict[str, Any]:
     system = result.system
     if result.output is not None:
         return {**differentiator_fields(system), "output": result.output}
-    return {"order": system.order, "d": system.degree, "p": system.p, "system": system.params}
+    from .._static import static_paths
+
+    # JSON has no form for a model with functions in it, so its numbers go by name.
+    params = _named(system.params) if static_paths(system.params) else system.params
+    return {"order": system.order, "d": system.degree, "p": system.p, "system": params}
 
 
 def estimate_fields(result: Any) -> dict[str, Any]:
@@ -67,4 +71,20 @@ def estimate_rows(result: Any) -> dict[str, str]:
     else:
         point = f"e = ({listed(x)}), noise = {inputs[0]:.6g}, disturbance = {inputs[1]:.6g}"
     bound = f"{rounded_up(result.gamma_hat)} (upper bound, {result.evidence})"
-    return {**problem_rows(result), "gamma_hat": bound, "worst point": point}
+    rows = {**problem_rows(result), "gamma_hat": bound, "worst point": point}
+    return rows | search_note(result)
+
+
+def search_note(result: Any) -> dict[str, str]:
+    """A summary row that names the proof, if a searched bound rests on a user's function."""
+    from .._storage.base import is_built_in
+
+    is_system = result.output is None
+    if not is_system and is_built_in(result.storage):
+        return {}
+    note = "a search can miss a narrow feature of your function; `hdiff certify` "
+    most = 2 if is_system else 3
+    note += (
+        "proves the bound" if result.system.order <= most else f"proves up to {most} states only"
+    )
+    return {"note": note}

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import KeyPath
 
 from .._errors import InputError, one_of
 from .._homogeneous.sphere import cube_mesh
 from .._precision import in_chunks
+from .._static import hidden, revealed, static_paths
 
 Fit = Literal["convex", "descent"] | None
 
@@ -33,7 +35,8 @@ class Storage:
         function: ``function(params, system, e)`` returns V at one state, in JAX. V must be even,
             positive, continuously differentiable and homogeneous of degree 2 − d (p − d for an
             Lp gain) in the system's weights.
-        params: any pytree of numbers.
+        params: any pytree, such as an Equinox model. Its numbers are the parameters, and its
+            other leaves are kept as they are.
         fit: how `estimate_gain` chooses ``params``. None takes them as they are. ``"convex"``
             finds the best ones by a convex programme, and needs V linear in them.
             ``"descent"`` improves them with optax.
@@ -54,16 +57,20 @@ class Storage:
     positive: ClassVar[bool] = False
     """Whether all parameters must be positive. They are then tuned as logarithms."""
 
+    _static_paths: ClassVar[frozenset[KeyPath]] = frozenset()  # each member finds its own
+
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError("a Storage needs a function (params, differentiator, e) -> V")
         one_of("fit", self.fit, ("convex", "descent", None))
+        params, _ = revealed(self.params)
+        vars(self).update(params=params, _static_paths=static_paths(params))
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
 
     def __repr__(self) -> str:
-        count = sum(map(np.size, jax.tree.leaves(self.params)))
+        count = sum(map(np.size, jax.tree.leaves(self)))
         shown = self.params if count <= 4 else f"<{count} numbers>"
         return f"Storage(name={self.name!r}, params={shown}, fit={self.fit!r})"
 
@@ -72,16 +79,25 @@ class Storage:
         params = self.complete(differentiator).params
         return self.function(params, differentiator, jax.numpy.asarray(e, float))
 
+    @property
+    def numbers(self) -> Any:
+        """``params`` with only its numbers as leaves, for optax. `with_params` takes it back."""
+        return hidden(self.params, self._static_paths)
+
     def with_params(self, params: Any) -> Self:
         """The member of this family with exactly these parameters; it is not fitted again."""
         return dataclasses.replace(self, params=params, fit=None)
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
-        return (self.params,), (self.function, self.fit, self.name)
+        return (self.numbers,), (self.function, self.fit, self.name)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[Any]) -> Self:
-        return cls(static[0], children[0], fit=static[1], name=static[2])
+        params, paths = revealed(children[0])
+        new = cls(static[0], params, fit=static[1], name=static[2])
+        # JAX also unflattens placeholders, which must not be taken for static leaves.
+        vars(new).update(_static_paths=paths)
+        return new
 
     def complete(self, system: Any) -> Self:
         """This member, with any defaults that depend on the system filled in. It may be traced."""
@@ -115,11 +131,11 @@ class Storage:
     @property
     def coefficients(self) -> np.ndarray:
         """The parameters in which V is linear, as one vector."""
-        return np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.params)])
+        return np.concatenate([np.ravel(x) for x in jax.tree.leaves(self)])
 
     def with_coefficients(self, coefficients: np.ndarray) -> Self:
         """The member with these `coefficients`."""
-        leaves, structure = jax.tree.flatten(self.params)
+        leaves, structure = jax.tree.flatten(self.numbers)
         pieces = np.split(coefficients, np.cumsum([np.size(x) for x in leaves])[:-1])
         shaped = [piece.reshape(np.shape(x)) for piece, x in zip(pieces, leaves, strict=True)]
         return self.with_params(jax.tree.unflatten(structure, shaped))
@@ -140,14 +156,22 @@ def grows(storage: Storage) -> bool:
 
 def is_built_in(storage: Storage) -> bool:
     """Whether the function is ours, and so needs neither checks nor a record of its code."""
-    return type(storage) is not Storage and type(storage).__module__.startswith(f"{__package__}.")
+    modules = type(storage).__module__, str(getattr(storage.function, "__module__", None))
+    return type(storage) is not Storage and all(x.startswith(f"{__package__}.") for x in modules)
+
+
+def storage_slopes(storage: Storage, system: Any, x: Array) -> tuple[Array, Array]:
+    """V and ∇V at states (…, n)."""
+    at = jax.value_and_grad(lambda x: storage.function(storage.params, system, x))
+    value, slope = jax.vmap(at)(x.reshape(-1, system.order))
+    return value.reshape(x.shape[:-1]), slope.reshape(x.shape)
 
 
 @jax.jit
 def _basis_by_autodiff(storage: Storage, system: Any, e: Array, velocity: Array) -> Any:
-    flat, unravel = ravel_pytree(storage.params)
+    flat, unravel = ravel_pytree(storage)
 
     def basis(x: Array) -> Array:
-        return jax.grad(lambda c: storage.function(unravel(c), system, x))(flat)
+        return jax.grad(lambda c: storage.function(unravel(c).params, system, x))(flat)
 
     return jax.vmap(lambda x, v: jax.jvp(basis, (x,), (v,)))(e, velocity)

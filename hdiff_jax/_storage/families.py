@@ -6,7 +6,7 @@ from typing import Any
 from .._differentiator import Differentiator
 from .._errors import InputError
 from .base import Storage, is_built_in
-from .checks import check_custom
+from .checks import check_custom, current
 from .lyapunov import lyapunov
 from .network import network
 from .polynomial import polynomial
@@ -21,7 +21,7 @@ _BUILT_IN: dict[str, Callable[[], Storage]] = {
 
 
 def as_storage(storage: Storage | str | None, system: Any, tight: bool = False) -> Storage:
-    """The storage function that an argument stands for.
+    """The storage function that an argument stands for, as it computes now.
 
     None is the paper's family at order 2, or the spline for a `System` or if the bound is to be
     ``tight``, and polynomials at other orders.
@@ -30,7 +30,7 @@ def as_storage(storage: Storage | str | None, system: Any, tight: bool = False) 
         storage = "spline" if tight or not isinstance(system, Differentiator) else "lyapunov"
         storage = storage if system.order == 2 else "polynomial"
     if isinstance(storage, Storage):
-        return storage
+        return current(storage, system)
     if not isinstance(storage, str) or storage not in _BUILT_IN:
         raise InputError(
             f"unknown storage family {storage!r:.60}: use {', '.join(map(repr, _BUILT_IN))}, or a "
@@ -55,4 +55,5 @@ def given_member(storage: Storage | str | None, system: Any) -> Storage:
             f"the {storage.name} family must be fitted first, which cannot be traced: pass "
             "estimate_gain(differentiator, storage).storage, or storage.with_params(params)"
         )
-    return storage
+    # A user's `complete` may read a global too, so it must not run inside kept code.
+    return storage if is_built_in(storage) else storage.complete(system)

@@ -11,10 +11,9 @@ from jax import Array
 from .._errors import InputError
 from .._homogeneous.algebra import abs_power
 from .._precision import as_arrays
-from .._traces import first_line, program_digest
+from .._traces import first_line
+from .._user_code import program_digest, tolerance
 
-# Identities must hold to this share of their terms: some digits above rounding.
-_TOLERANCE = 1e-8
 _SAMPLES = 64
 # A degree rᵢ + d this close to 0 is 0: it is the rounding in a sum such as 0.3 − 0.1·3.
 _ROUNDING = 1e-13
@@ -23,6 +22,10 @@ _ROUNDING = 1e-13
 def call(system: Any, name: str, x: Array, u: Array) -> Array:
     """The user's function ``name`` at one point, as a vector."""
     return jnp.atleast_1d(jnp.asarray(getattr(system, name)(system.params, x, u), float))
+
+
+def _both(system: Any, x: Array, u: Array) -> tuple[Array, Array]:
+    return call(system, "dynamics", x, u), call(system, "output", x, u)
 
 
 @jax.jit
@@ -121,7 +124,8 @@ def symmetry_faults(system: Any) -> tuple[Array, Array]:
     )
     here, there, opposite = jnp.hstack(responses(system, *points)[:2]).reshape(3, len(x), -1)
     degrees = jnp.concatenate([system.state_weights + system.degree, system.output_weights])
-    limit = _TOLERANCE * jnp.abs(here).max(axis=0)
+    share = tolerance(_both, system, x[0], u[0])
+    limit = share * jnp.abs(here).max(axis=0)
     # The sign of an output does not matter.
     is_rate = np.arange(len(degrees))[None] < system.order
     mirrored = jnp.where(is_rate, -opposite, jnp.copysign(opposite, here))
@@ -149,7 +153,8 @@ def check_symmetries(system: Any) -> None:
         raise InputError(
             f"the system is not homogeneous: when x and u are dilated by k with the weights "
             f"{system.state_weights.tolist()} and {system.input_weights.tolist()}, {entry} must "
-            f"grow by k**{degree:g}. Check its exponents, the weights and the degree"
+            f"grow by k**{degree:g}. Check its exponents, the weights and the degree; "
+            "write them in full (1/3, not 0.333), and cast nothing to float32"
         )
     raise InputError(
         f"the system is not odd: {entry} must only change its sign when x and u both do. The "

@@ -44,7 +44,7 @@ def problem_of(holder: Any, output: int | None = None, inputs: Inputs = "both") 
                 raise InputError("output and inputs are for differentiators; a System has its own")
             if system.why_no_gain:
                 raise InputError(system.why_no_gain)
-            return SystemProblem(system)
+            return SystemProblem(system._current())
     system = differentiator_of(holder, "a Differentiator or a System")
     if reason := why_no_gain(system):
         raise InputError(reason)

@@ -1,14 +1,18 @@
 """Any homogeneous system, as its user describes it."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
 
 from .._errors import InputError, finite, within
 from .._precision import as_plain, is_traced
+from .._static import hidden, revealed, static_paths
+from .._user_code import Keyed, keyed
 from . import checks
 from .cusps import Cusp, find_cusps
 
@@ -16,7 +20,8 @@ Function = Callable[[Any, jax.Array, jax.Array], Any]
 
 # The search covers the sphere of the states, and a grid of the inputs at each of its points.
 MAX_STATES, MAX_INPUTS = 3, 2
-_STATIC = ("dynamics", "output", "p", "cusps", "found_cusps", "why_no_gain", "_digest")
+_FUNCTIONS = ("dynamics", "output", "cusps")
+_STATIC = (*_FUNCTIONS, "p", "found_cusps", "why_no_gain")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -34,7 +39,8 @@ class System:
     Args:
         dynamics, output: JAX functions of the parameters, the vector of one to three states, and
             the vector of one or two inputs. Each returns a vector. The default output is the state.
-        params: any pytree of numbers. `tune` and `sweep` name them by their keys.
+        params: any pytree, such as an Equinox model. `tune` and `sweep` name its numbers by their
+            keys, and its other leaves are kept as they are.
         state_weights, input_weights, output_weights: the weights r. An input's may be 0, and the
             others are positive.
         degree: d. Dilating x and u by κ multiplies ẋᵢ by κ^(rᵢ + d), and yᵢ by κ^rᵢ.
@@ -63,7 +69,7 @@ class System:
     cusps: Function | None
     found_cusps: tuple[tuple[Cusp, ...], ...]  # for each input
     why_no_gain: str | None
-    _digest: str  # so that compiled code is shared only while the functions compute the same
+    _static_paths: frozenset[KeyPath]  # of the leaves of params that are not numbers
     params: Any
     state_weights: Any
     input_weights: Any
@@ -100,16 +106,32 @@ class System:
         fields.update(dynamics=dynamics, output=output, p=within("p", p, 1, 64), cusps=cusps)
         fields.update(state_weights=r, input_weights=inputs, degree=finite("degree", degree))
         fields.update(output_weights=_weights("output_weights", output_weights, 64))
-        fields.update(params=_numbers(params), found_cusps=((),) * len(inputs))
+        fields.update(_static_paths=static_paths(params))
+        fields.update(params=_checked_params(params), found_cusps=((),) * len(inputs))
         fields.update(scales=np.ones(len(r)), input_scales=np.ones(len(inputs)), unit=1.0)
         fields.update(why_no_gain=checks.why_no_gain(self))
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            checks.check_form(self)
-            fields.update(_digest=checks.digest(self))
-            checks.check_symmetries(self)
+        with _evaluating():
+            self._read_functions()
             fields.update(checks.balance(self))
-            if self.why_no_gain is None:
-                fields.update(found_cusps=find_cusps(self))
+            self._find_cusps()
+
+    def _read_functions(self) -> None:
+        """Check the functions, and key compiled code on what they compute now."""
+        checks.check_form(self)
+        digest = checks.digest(self)
+        for name in _FUNCTIONS:
+            if (function := getattr(self, name)) is not None:
+                vars(self)[name] = keyed(function, digest)
+        checks.check_symmetries(self)
+
+    def _find_cusps(self) -> None:
+        if self.why_no_gain is None:
+            vars(self).update(found_cusps=find_cusps(self))
+
+    @property
+    def _digest(self) -> str:
+        """What the functions computed when they were last read."""
+        return cast(Keyed, self.dynamics).digest
 
     @property
     def order(self) -> int:
@@ -123,19 +145,38 @@ class System:
             if not isinstance(params, dict) or not named.keys() <= params.keys():
                 raise InputError(f"params has no key among {', '.join(named)}: it is {params!r}")
             params = params | named
-        new = self._unchecked(params if is_traced(params) else _numbers(params))
+        if is_traced(params):
+            # If the functions have changed, they can be read only while the numbers are plain.
+            return (self if is_traced(self) else self._current())._unchecked(params)
+        new = self._unchecked(_checked_params(params))
         if not is_traced(new):
-            with jax.enable_x64(True):
-                if jax.tree.map(np.shape, new.params) != jax.tree.map(np.shape, self.params):
-                    checks.check_form(new)
-                    vars(new).update(_digest=checks.digest(new))
+            new = new._current()
+            with _evaluating():
                 checks.check_symmetries(new)
+        return new
+
+    def _current(self) -> Self:
+        """This system or, if its functions have changed since they were read, a copy that knows."""
+        with jax.enable_x64(True), contextlib.suppress(Exception):
+            # If they can no longer be traced, reading them says why.
+            if checks.digest(self) == self._digest:
+                return self
+        if is_traced(self):
+            raise InputError(
+                "the system's functions, or the shapes of its params, have changed since it was "
+                "made, and it cannot be checked again while it is traced; call system.replace() "
+                "outside jit, vmap and grad, and use what that returns"
+            )
+        new = self._unchecked(self.params)
+        with _evaluating():
+            new._read_functions()
+            new._find_cusps()
         return new
 
     def _unchecked(self, params: Any) -> Self:
         """`replace` without its checks."""
-        new = object.__new__(type(self))
-        vars(new).update(vars(self), params=params)
+        new, params = object.__new__(type(self)), revealed(params)[0]
+        vars(new).update(vars(self), params=params, _static_paths=static_paths(params))
         return new
 
     def __repr__(self) -> str:
@@ -144,13 +185,23 @@ class System:
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
         leaves = {name: x for name, x in vars(self).items() if name not in _STATIC}
+        leaves["params"] = hidden(self.params, leaves.pop("_static_paths"))
         return (leaves,), tuple(getattr(self, name) for name in _STATIC)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[Any]) -> Self:
         new = object.__new__(cls)
         vars(new).update(zip(_STATIC, static, strict=True), **children[0])
+        params, paths = revealed(new.params)
+        vars(new).update(params=params, _static_paths=paths)
         return new
+
+
+@contextlib.contextmanager
+def _evaluating() -> Iterator[None]:
+    """Plain numbers give plain numbers in here, in float64, even inside a caller's ``jit``."""
+    with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
 
 
 def _state(params: object, x: jax.Array, u: jax.Array) -> jax.Array:
@@ -173,8 +224,9 @@ def _weights(name: str, values: Any, most: int, zero: bool = False) -> np.ndarra
     return weights
 
 
-def _numbers(params: Any) -> Any:
-    arrays = jax.tree.map(np.asarray, params)
+def _checked_params(params: object) -> object:
+    """The same pytree, with each number as a plain float64."""
+    arrays = jax.tree.map(np.asarray, hidden(params))
     if not all(x.dtype.kind in "biuf" and np.isfinite(x).all() for x in jax.tree.leaves(arrays)):
-        raise InputError(f"params must hold finite real numbers only, got {params!r}")
-    return as_plain(jax.tree.map(lambda x: x.astype(float), arrays))
+        raise InputError(f"the numbers in params must be finite real numbers, got {params!r}")
+    return revealed(as_plain(jax.tree.map(lambda x: x.astype(float), arrays)))[0]

@@ -4,14 +4,11 @@ import itertools
 from collections.abc import Container, Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._precision import as_arrays
-from .._storage.base import Storage, is_built_in
-from .._storage.checks import symmetry_faults
+from .._storage.base import Storage
 from .._systems.problem import Problem
-from .result import Status
 from .search import FULL_STEPS, Bound, Points, Search, bisect, search
 
 # How much finer the stronger search is along each axis, by order: 8 to 9 times as many states.
@@ -73,14 +70,7 @@ def search_whole(problem: Problem, storage: Storage) -> tuple[Points, Bound]:
     starts *= -(-mesh.shape[-2] // _BLOCK[problem.system.order])
     options = np.array([FULL_STEPS, np.inf, 0, -np.inf])
     peaks, converged, _ = search(problem, storage, mesh, options, starts=starts)
-    bound = bisect(problem, storage, peaks, converged)
-    if is_built_in(storage):
-        return peaks, bound
-    faulty = symmetry_faults(storage, problem.system).any()
-    status = jnp.where(faulty, int(Status.NOT_HOMOGENEOUS), bound.status)
-    return peaks, bound._replace(
-        gamma_hat=jnp.where(faulty, np.inf, bound.gamma_hat), status=status
-    )
+    return peaks, bisect(problem, storage, peaks, converged)
 
 
 def both_searches(problem: Problem, storage: Storage) -> list[Search]:

@@ -5,6 +5,7 @@ import numpy as np
 from .._errors import ConvergenceError, InputError
 from .._precision import as_arrays, as_plain
 from .._storage.base import Storage
+from .._storage.checks import check_member, current
 from .._systems.problem import Problem
 from .blocks import both_searches, highest
 from .result import GainEstimate, Status
@@ -23,9 +24,15 @@ def checked_estimate(
 ) -> GainEstimate:
     """γ̂ for exactly this storage function. ``found`` may hold its `both_searches`."""
     details = storage.check(problem.system)
+    # A family that has grown was keyed at its first size, which may show only a part of its code.
+    searched, storage = storage, current(storage, problem.system)
+    if storage.function != searched.function:
+        found = None
     peaks, converged = highest(found or both_searches(problem, storage))
     bound = as_plain(bisect(*as_arrays((problem, storage.padded())), peaks, converged))
     status = Status(bound.status)
+    if status in (Status.NOT_HOMOGENEOUS, Status.NOT_CONTINUOUS):
+        check_member(*as_arrays((storage.padded(), problem.system)))
     if status in _FAULTS:
         e = np.round(peaks.x[-1, problem.branches + CONDITIONS.index(status)], 6).tolist()
         raise InputError(

@@ -11,6 +11,8 @@ from .._bounds import rounded_up
 from .._errors import InputError, instance
 from .._precision import as_plain, is_traced
 from .._storage.base import Storage
+from .._storage.checks import current
+from .._systems.scope import problem_of
 
 # The tightest tolerance that the solvers can be relied on for, and the loosest that means much.
 RTOL_RANGE = (1e-5, 1.0)
@@ -26,6 +28,7 @@ class Status(enum.IntEnum):
     STORAGE_TOO_SMALL = 4  # V̇ + y² ≥ 0 somewhere without input: the paper's Assumption 2
     NOT_HOMOGENEOUS = 5  # V is not even and homogeneous of degree 2 − d
     NOT_CONVERGED = 6  # the ascent did not settle, or numbers left the range of float64
+    NOT_CONTINUOUS = 7  # V has a jump, or a gradient that is not its slope
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +81,7 @@ class GainEstimate:
 
 
 def estimate_of(result: Any) -> GainEstimate:
-    """The one bound that a result holds, in plain numbers."""
+    """The one bound that a result holds, in plain numbers, with its functions as they are now."""
     expected = "what estimate_gain, tune or bracket returns"
     estimate = instance(getattr(result, "estimate", None) or result, GainEstimate, expected)
     if np.ndim(estimate.gamma_hat):
@@ -87,4 +90,10 @@ def estimate_of(result: Any) -> GainEstimate:
         raise InputError(
             f"this search found no bound: its status is {Status(int(estimate.status)).name}"
         )
-    return as_plain(estimate) if isinstance(estimate.gamma_hat, jax.Array) else estimate
+    estimate = as_plain(estimate) if isinstance(estimate.gamma_hat, jax.Array) else estimate
+    with jax.enable_x64(True):
+        system = problem_of(estimate.system).system
+        storage = current(estimate.storage, system)
+    if system is estimate.system and storage.function == estimate.storage.function:
+        return estimate
+    return dataclasses.replace(estimate, differentiator=system, storage=storage)

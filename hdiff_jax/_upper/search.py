@@ -12,7 +12,9 @@ from jax import Array, lax
 from .._cache import cached_jit
 from .._first_order import first_order_only
 from .._homogeneous.ascent import map_batches, maximise
-from .._storage.base import Storage
+from .._storage.base import Storage, is_built_in, storage_slopes
+from .._storage.checks import symmetry_faults
+from .._storage.continuity import find_jump
 from .._systems.problem import Problem
 from .result import Status
 
@@ -67,13 +69,6 @@ class Bound(NamedTuple):
     status: Any
     x: Any
     u: Any
-
-
-def storage_slopes(storage: Storage, system: Any, x: Array) -> tuple[Array, Array]:
-    """V and ∇V at states (…, n)."""
-    at = jax.value_and_grad(lambda x: storage.function(storage.params, system, x))
-    value, slope = jax.vmap(at)(x.reshape(-1, system.order))
-    return value.reshape(x.shape[:-1]), slope.reshape(x.shape)
 
 
 def evaluate(problem: Problem, storage: Storage, x: Array, positions: Any) -> tuple[Array, Array]:
@@ -147,19 +142,26 @@ def bisect(problem: Problem, storage: Storage, peaks: Points, converged: Array) 
     # An ascent that is still creeping far below the best peak does not matter.
     settled = jnp.all(converged[:, : problem.branches] | (heights < log_gain - 0.005))
     settled &= (log_gain < _MAX_LOG_GAIN) & (jnp.abs(top - log_gain) < _BRACKET)
-    settled &= ~jnp.isnan(peaks.value).any()
-    params = jnp.concatenate([jnp.ones(1), *map(jnp.ravel, jax.tree.leaves(storage))])
-    in_range = jnp.isfinite(params) & ((params > 0) | (not storage.positive))
-    valid = problem.admissible() & in_range.all()
-    faults = jnp.concatenate([~valid[None], peaks.conditions.max(axis=0) >= 0, ~settled[None]])
-    causes = np.array([Status.INVALID_PARAMETERS, *CONDITIONS, Status.NOT_CONVERGED], int)
-    status = jnp.where(faults.any(), jnp.asarray(causes)[faults.argmax()], int(Status.OK))
+    status = _status(problem, storage, peaks, settled)
 
     points = jnp.concatenate([x, problem.inputs_at(x, slope, t, log_gain)], axis=-1)
     row, branch = jnp.divmod(heights.argmax(), problem.branches)
     gamma = jnp.exp(log_gain + _change(*moving, x[row][None], t[row][None], branch))
     worst = jnp.split(points[row, branch], [problem.system.order])
-    return Bound(jnp.where(faults.any(), np.inf, gamma), status, *worst)
+    return Bound(jnp.where(status == int(Status.OK), gamma, np.inf), status, *worst)
+
+
+def _status(problem: Problem, storage: Storage, peaks: Points, settled: Array) -> Array:
+    """The first assumption of the bound that is broken, or OK."""
+    params = jnp.concatenate([jnp.ones(1), *map(jnp.ravel, jax.tree.leaves(storage))])
+    in_range = jnp.isfinite(params) & ((params > 0) | (not storage.positive))
+    faults = {Status.INVALID_PARAMETERS: ~(problem.admissible() & in_range.all())}
+    if not is_built_in(storage):
+        faults[Status.NOT_HOMOGENEOUS] = symmetry_faults(storage, problem.system).any()
+        faults[Status.NOT_CONTINUOUS] = find_jump(storage, problem.system).found
+    faults |= dict(zip(CONDITIONS, peaks.conditions.max(axis=0) >= 0, strict=True))
+    faults[Status.NOT_CONVERGED] = ~settled | jnp.isnan(peaks.value).any()
+    return jnp.select(list(faults.values()), list(map(int, faults)), int(Status.OK))
 
 
 @jax.custom_jvp
