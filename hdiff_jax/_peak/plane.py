@@ -14,19 +14,45 @@ from .._proof.peak import MAX_VERTICES
 from .continuous import continuous_set
 from .model import Gauge, Model
 from .polyline import extent
-from .sampled import Step, closed, settled
+from .sampled import Slack, Step, closed, settled
 
 # The vertices of all images: a minute or two, and 50 times what Levant's gains need at T/50.
 _MAX_WORK = 20_000_000
 _ANGLES = np.linspace(0, np.pi, 2**14 + 1)
 
+# The time of a moving start's reset, in units of T. With gains near the best, the secant's errors
+# then raise the peak by about 1%; by 4% at 1.1 (d = -0.25), and by 3% at 1.4 (d = -0.5).
+BEST_SPAN = 1.2
+
+# A design's peak bound is found with this margin, which leaves it within about 1% of the peak.
+_MARGIN = 0.003
+# Below this step, a wider margin lets the continuous set serve, and saves thousands of images.
+_TINY_STEP = 0.005
+
+
+def usual_margin(h: float) -> float:
+    """The margin for a bound at the step h that need not be the tightest."""
+    return max(_MARGIN, 2.2 * h) if h < _TINY_STEP else _MARGIN
+
+
+def secant_edge(span: float) -> np.ndarray:
+    """The two upper corners of the errors that a secant over this time leaves, as e₁ + i·e₂."""
+    return np.array([complex(-1, span / 2), complex(1, 2 / span + span / 2)])
+
 
 def invariant_set(
-    model: Model, margin: float, edges: int, tick: Callable[[], Any] = int, close: bool = True
+    model: Model,
+    margin: float,
+    edges: int,
+    tick: Callable[[], Any] = int,
+    close: bool = True,
+    held: np.ndarray | None = None,
+    slack: Slack | None = None,
 ) -> np.ndarray:
     """The upper edge of a set that inputs a ``margin`` too large can hardly leave.
 
-    Without ``close`` it only comes near such a set, which is enough to compare gains.
+    Without ``close`` it only comes near such a set, which is enough to compare gains. The set
+    holds the segment ``held`` (2,) too, and a sampled one allows each step a ``slack``.
     """
     d, gains, h = model
     chain = continuous_set(d, gains, margin, edges)
@@ -35,13 +61,14 @@ def invariant_set(
     coarseness = h * size.imag / size.real
     if not h:
         return chain
+    make_step = functools.partial(Step, d, gains, h, held=held, slack=slack)
     if coarseness < 0.7 * margin:
         chain, margin = continuous_set(d, gains, margin + coarseness, edges), margin / 4
     else:
         # Long steps can sustain a large oscillation that is out of reach from rest.
         start = chain if coarseness < 0.05 else np.array([-1 + 1j, 1 + 1j])
-        chain = _last(settled(functools.partial(Step, d, gains, h, margin), start), tick)
-    return _last(closed(Step(d, gains, h, margin, extent(chain)), chain), tick) if close else chain
+        chain = _last(settled(functools.partial(make_step, margin), start), tick)
+    return _last(closed(make_step(margin, extent(chain)), chain), tick) if close else chain
 
 
 def _last(chains: Iterator[np.ndarray], tick: Callable[[], Any]) -> np.ndarray:

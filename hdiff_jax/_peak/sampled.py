@@ -2,11 +2,12 @@
 
 Points are complex numbers e₁ + i·e₂, and a set is its upper edge from left to right. A step shears
 the set, adds the lens that δ spans between two samples, and subtracts a correction that depends
-only on the miss ρ = e₁ + ν of that prediction.
+only on the miss ρ = e₁ + ν of that prediction. With a moving start the set must also hold the
+secant's errors, and in compiled code a step may be off by a `Slack`.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,31 @@ _SPARE, _PATCH, _THINNING = 0.35, 0.8, 0.25
 _WINDOW = 8
 
 
-class Step:
-    """One step of length h, for sets of about this ``size``, with a relative ``margin``."""
+class Slack(NamedTuple):
+    """How far a computed step may end from the exact one, in each of e₁ and e₂."""
 
-    def __init__(self, d: float, gains: Any, h: float, margin: float, size: complex) -> None:
+    share: float  # of the correction
+    offset: complex  # on top of that
+
+
+class Step:
+    """One step of length h, for sets of about this ``size``, with a relative ``margin``.
+
+    ``held`` (2,) is the upper edge of the errors that a start may leave.
+    """
+
+    def __init__(
+        self,
+        d: float,
+        gains: Any,
+        h: float,
+        margin: float,
+        size: complex,
+        held: np.ndarray | None = None,
+        slack: Slack | None = None,
+    ) -> None:
         self.d, self.gains, self.h, self.size = d, gains, h, size
+        self.held, self.slack = held, slack
         # A step adds this share of the size all round: less, the less it moves the error.
         acceleration = (1 + gains[1] * size.real ** ((1 + d) / (1 - d))) / 2
         self.margin = margin * min(h * acceleration / size.imag, 1)
@@ -87,12 +108,37 @@ class Step:
             inner[np.searchsorted(at, level)] = np.inf
         low, high = points.real - noise, points.real + noise
         miss = np.array([low, high, np.clip(inner, low, high), np.clip(-inner, low, high)])
-        curves = points - np.interp(miss, *self.table)
+        corrections = np.interp(miss, *self.table)
+        curves = points - corrections
         # A stationary innovation that is out of reach only repeats one of the first two curves.
         side = (miss >= high).astype(int) - (miss <= low)
         new = abs(side[:, :-1] + side[:, 1:]) < 2
         new[:2] = True
-        return envelope(curves[:, :-1][new], curves[:, 1:][new])
+        starts, ends = [], []
+        for moved in self._with_slack(curves, corrections):
+            starts.append(moved[:, :-1][new])
+            ends.append(moved[:, 1:][new])
+        return envelope(np.concatenate(starts), np.concatenate(ends))
+
+    def _with_slack(self, curves: np.ndarray, corrections: np.ndarray) -> list[np.ndarray]:
+        """The curves through the two upper corners of the box that the slack spans."""
+        if self.slack is None:
+            return [curves]
+        share, offset = self.slack
+        sideways = share * abs(corrections.real) + offset.real
+        raised = curves + 1j * (share * abs(corrections.imag) + offset.imag)
+        return [raised - sideways, raised + sideways]
+
+    def holding(self, chain: np.ndarray) -> np.ndarray:
+        """The set, grown to hold what a start may leave, with the whole margin around that."""
+        if self.held is None:
+            return chain
+        gap = self.margin * self.size
+        outwards = np.array([-gap.real, gap.real])
+        top = self.held + outwards + 1j * gap.imag
+        # The flanks go down to e₂ = 0, which is inside the set.
+        feet = self.held.real + 2 * outwards
+        return _union(chain, np.r_[feet[0], top, feet[1]])
 
     def tidy(self, chain: np.ndarray, seeds: Any) -> np.ndarray:
         """Thin an edge, and make it reach as far to the left as to the right."""
@@ -108,7 +154,7 @@ def settled(make_step: Callable[[complex], Step], chain: np.ndarray) -> Iterator
     while True:
         earlier = chain
         for _ in range(_WINDOW):
-            chain = step.image(chain, 1)
+            chain = step.holding(step.image(chain, 1))
             # The seeds only save passes.
             yield (chain := step.tidy(chain, np.arange(0, chain.imag.argmax(), 48)))
             size = extent(chain)
@@ -121,8 +167,13 @@ def settled(make_step: Callable[[complex], Step], chain: np.ndarray) -> Iterator
 
 def closed(step: Step, chain: np.ndarray) -> Iterator[np.ndarray]:
     """A set, raised wherever its image comes too near its edge, until that happens nowhere."""
+    share, seen = _PATCH, set()
     while True:
         yield chain
+        # Where an envelope cuts across a notch, patches can undo each other. Larger ones fill it.
+        if (key := hash(chain.tobytes())) in seen:
+            share, seen = 2 * share, set()
+        seen.add(key)
         image = step.image(chain, _SPARE)
         beyond = (image.imag > _height(chain, image)) | (abs(image.real) > chain[-1].real)
         failed = np.zeros(len(chain) + 1, bool)
@@ -132,14 +183,18 @@ def closed(step: Step, chain: np.ndarray) -> Iterator[np.ndarray]:
         failed |= np.append(pierced, False) | np.append(False, pierced)
         if not failed.any():
             return
-        image = step.image(chain, _PATCH)
-        union = envelope(np.r_[image[:-1], chain[:-1]], np.r_[image[1:], chain[1:]])
+        image = step.image(chain, share)
+        union = _union(image, chain)
         stays = ~(failed[:-1] | failed[1:])
         patch = failed[np.searchsorted(chain.real, union.real)]
         patch |= failed[np.searchsorted(chain.real, union.real, "right")]
         points = np.r_[chain[stays], union[patch]]
         order = np.argsort(points.real, kind="stable")
         chain = step.tidy(points[order], np.flatnonzero(order < stays.sum()))
+
+
+def _union(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return envelope(np.r_[one[:-1], other[:-1]], np.r_[one[1:], other[1:]])
 
 
 def _height(chain: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import reprlib
 from typing import Any, ClassVar, Self
 
@@ -11,6 +12,8 @@ from .subdivision import Inequalities
 
 # Ten times what a tolerance of 1% needs. The file then has about 2 MB.
 MAX_VERTICES = 40_000
+# The steps of a moving start: a thousand times more than any set that can be found allows.
+MAX_START_STEPS = 10**8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,6 +28,9 @@ class PeakCertificate(Claim):
         output: the derivative whose error is bounded, 0 or 1.
         e1, e2: the vertices of a polyline U, from left to right. No admissible input leaves the
             set −U(−e₁) ≤ e₂ ≤ U(e₁). At d = 0 they may be empty, and L1 norms give the bound.
+        span: for a moving start, the time τ at which the position is put on the sample, and the
+            speed on the secant from the first sample. The bound then also holds from τ on,
+            whatever the signal's speed. With a dt, it is a whole number of steps.
 
     >>> from hdiff_jax import verify
     >>> verify(PeakCertificate(peak=2.736, d=0, gains=(2, 1), noise=1, acceleration=1)).status
@@ -40,6 +46,7 @@ class PeakCertificate(Claim):
     output: int = 1
     e1: tuple[float, ...] = dataclasses.field(default=(), repr=False)
     e2: tuple[float, ...] = dataclasses.field(default=(), repr=False)
+    span: float | None = None
 
     kind: ClassVar[str] = "peak"
     bound_name: ClassVar[str] = "peak"
@@ -56,10 +63,21 @@ class PeakCertificate(Claim):
             raise InputError(f"e1 and e2 must have one length, from 2 to {MAX_VERTICES}")
         if e1 and (e1[0] != -e1[-1] or any(a >= b for a, b in itertools.pairwise(e1))):
             raise InputError("e1 must increase strictly, from some -X to X")
-        for key in ("peak", "noise", "acceleration") + ("dt",) * (self.dt is not None):
+        optional = [key for key in ("dt", "span") if getattr(self, key) is not None]
+        for key in ("peak", "noise", "acceleration", *optional):
             self.__dict__[key] = positive(key, number(key, getattr(self, key)))
         gains = tuple(positive("gains", gain) for gain in gains)
         self.__dict__.update(d=d, gains=gains, output=int(self.output), e1=e1, e2=e2)
+        if self.span is not None and not e1:
+            raise InputError("a moving start needs a set: e1 and e2 must not be empty")
+        if self.span is not None and self.dt is not None:
+            steps = self.span / self.dt
+            if not (0.5 < steps < MAX_START_STEPS and math.isclose(steps, round(steps))):
+                raise InputError(f"span must be dt times a whole number below {MAX_START_STEPS}")
+
+    @property
+    def format_version(self) -> int:
+        return super().format_version if self.span is None else 3
 
     @property
     def bound(self) -> float:
@@ -72,23 +90,30 @@ class PeakCertificate(Claim):
         return Invariance(self) if self.e1 else Norms(self)
 
     def fields(self) -> dict[str, Any]:
-        fields = {key: getattr(self, key) for key in ("d", "gains", "noise", "dt", "output")}
+        keys = ("d", "gains", "noise", "dt", "output", "span")
+        fields = {key: getattr(self, key) for key in keys}
         return {"order": 2, **fields, "bound": self.acceleration, "vertices": len(self.e1)}
 
     def rows(self) -> dict[str, str]:
         time = "in continuous time" if self.dt is None else f"implicit step, dt = {self.dt}"
+        start = "from rest"
+        if self.span is not None:
+            start += f", and at any speed from the reset at t = {self.span} on"
         return {
             "differentiator": f"order 2, d = {self.d}, gains = {self.gains}, {time}",
             "inputs": f"|noise| <= {self.noise}, |acceleration| <= {self.acceleration}",
-            "claim": f"from rest, the error of derivative {self.output} is at most {self.peak}",
+            "claim": f"{start}, the error of derivative {self.output} is at most {self.peak}",
         }
 
     def _document(self) -> dict[str, Any]:
-        return dict(vars(self))
+        # Version 2 has no span.
+        return {key: value for key, value in vars(self).items() if (key, value) != ("span", None)}
 
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> Self:
         keys = [field.name for field in dataclasses.fields(cls)]
+        if document.get("span") is None:
+            keys.remove("span")
         return cls(**dict(zip(keys, entries("the file", document, keys), strict=True)))
 
 

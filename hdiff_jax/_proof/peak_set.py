@@ -9,6 +9,12 @@ A step first predicts, which shears S and adds the lens of all ∫(h − s, 1)·
 then moves to (x − g₁, y − g₂), where g = (h·u + h²·v, h·v) and |w + g₁ − x| ≤ N. That commutes with
 vertical shifts, so it is enough to move the upper edge of the prediction, and find it below U.
 
+A computed step may end a little off the exact one, by `StepErrors`. It then ends in a box around
+the exact end, and the whole box must lie below U.
+
+A moving start leaves |e₁| ≤ N and |e₂ − e₁/τ| ≤ N/τ + Dτ/2: the secant's slope is the mean speed,
+which is within Dτ/2 of the last, plus the difference of two noises over τ. S must hold that too.
+
 A box is a segment of the edge to be moved, times an interval of innovations.
 """
 
@@ -51,17 +57,33 @@ class _Correction(NamedTuple):
     miss: arb  # x + ν
 
 
-class Invariance:
-    """The problem for a certificate that holds a set."""
+class StepErrors(NamedTuple):
+    """Bounds on how a computed step differs from the exact one, in the signal's units."""
 
-    def __init__(self, claim: PeakCertificate) -> None:
-        self.claim, self.noise = claim, arb(claim.noise)
-        self.vertices = [(_exact(x), _exact(y)) for x, y in zip(claim.e1, claim.e2, strict=True)]
+    noise: fmpq = fmpq(0)  # added to N
+    share: fmpq = fmpq(0)  # of each correction, g₁ and g₂
+    e1: fmpq = fmpq(0)  # on top of that
+    e2: fmpq = fmpq(0)
+    secant: fmpq = fmpq(0)  # of the speed at a moving start's reset
+    output: fmpq = fmpq(0)  # of the estimate that is read off the state
+
+
+EXACT = StepErrors()
+
+
+class Invariance:
+    """The problem for a certificate that holds a set. ``errors`` are for a sampled one."""
+
+    def __init__(self, claim: PeakCertificate, errors: StepErrors = EXACT) -> None:
+        self.claim, self.errors = claim, errors
+        self.exact_noise = exact(claim.noise) + errors.noise
+        self.noise = arb(self.exact_noise)
+        self.vertices = [(exact(x), exact(y)) for x, y in zip(claim.e1, claim.e2, strict=True)]
         self.knots = [arb(x) for x in claim.e1]
         self.edges = [_segment(*pair) for pair in itertools.pairwise(self.vertices)]
         self.sources, self.sag = self.edges, arb(0)
         if claim.dt is not None:
-            h, most = _exact(claim.dt), _exact(claim.acceleration)
+            h, most = exact(claim.dt), exact(claim.acceleration)
             sag = most * h * h / (4 * _CHORDS**2)
             found = itertools.islice(_predicted(self.vertices, h, most, sag), _MAX_SEGMENTS + 1)
             self.sources, self.sag = [_segment(*pair) for pair in found], arb(sag)
@@ -93,8 +115,9 @@ class Invariance:
             return 1
         targets, low, high = [source], self.at(start), self.at(stop)
         if self.claim.dt is not None:
-            left = (source.left - high.g1).max(low.w - self.noise).lower()
-            right = (source.right - low.g1).min(high.w + self.noise).upper()
+            sideways = self._slack(low)[0].max(self._slack(high)[0])
+            left = ((source.left - high.g1).max(low.w - self.noise) - sideways).lower()
+            right = ((source.right - low.g1).min(high.w + self.noise) + sideways).upper()
             first, last = bisect_left(self.knots, left), bisect_right(self.knots, right)
             if not self.knots[0] < left or not right < self.knots[-1]:
                 return self._breach(source, None, middle(start, stop)) or 1
@@ -114,16 +137,31 @@ class Invariance:
         side, end = (1, source.right) if m > 0 else (-1, source.left)
         if not (m > 0 or m <= 0):
             side, end = 0, source.left.union(source.right)
-        a, b = ends
-        if (rest := c + m * end) + s * a.g1 < a.g2 and rest + s * b.g1 < b.g2:
+        lowered = [self._lowered(g, s) for g in ends]
+        rest = c + m * end
+        if all(rest + s * g.g1 < g.g2 for g in lowered):
             return True
         rest = c + abs(m) * self.noise
         if self.claim.dt is None:
             return all(rest + m * g.w + s * g.g1 < g.g2 for g in ends)
-        if all(rest + m * g.w + source.slope * g.g1 < g.g2 for g in ends):
+        if all(rest + m * g.w + source.slope * g.g1 < g.g2 for g in lowered):
             return True
+        # Here x is the target's end plus the computed g₁, so the source's slope weighs its error.
+        lowered = [self._lowered(g, source.slope) for g in ends]
         rest = c + m * (target.right if side > 0 else target.left)
-        return side != 0 and all(rest + source.slope * g.g1 < g.g2 for g in ends)
+        return side != 0 and all(rest + source.slope * g.g1 < g.g2 for g in lowered)
+
+    def _slack(self, g: _Correction) -> tuple[arb, arb]:
+        """How far the computed g₁ and g₂ can be from these. Both bounds are convex in g."""
+        errors = self.errors
+        return errors.share * abs(g.g1) + errors.e1, errors.share * abs(g.g2) + errors.e2
+
+    def _lowered(self, g: _Correction, slope: arb) -> _Correction:
+        """g, with g₂ less all that the step's errors can add to slope·g₁ − g₂."""
+        if self.errors is EXACT:
+            return g
+        sideways, upwards = self._slack(g)
+        return _Correction(g.w, g.g1, g.g2 - upwards - abs(slope) * sideways, g.miss)
 
     def _excess(self, source: _Segment, target: _Segment) -> tuple[arb, arb]:
         """m and c: for the height above the target's line, or for the velocity across it."""
@@ -136,7 +174,15 @@ class Invariance:
 
     def _breach(self, source: _Segment, target: _Segment | None, t: float) -> Any:
         """A point that leaves S across ``target`` or sideways, if this innovation shows one."""
-        g, sampled = self.at(t), self.claim.dt is not None
+        g = self.at(t)
+        if self.errors is EXACT:
+            return self._breach_by(g, source, target)
+        sideways, upwards = self._slack(g)
+        left, right = (g._replace(g1=g.g1 + s, g2=g.g2 - upwards) for s in (sideways, -sideways))
+        return self._breach_by(left, source, target) or self._breach_by(right, source, target)
+
+    def _breach_by(self, g: _Correction, source: _Segment, target: _Segment | None) -> Any:
+        sampled = self.claim.dt is not None
         # Moved right by up to the sag, a point of the source is a true prediction.
         low = source.left.max(g.miss - self.noise)
         high = source.right.min(g.miss + self.noise - self.sag)
@@ -156,8 +202,8 @@ class Invariance:
         return None
 
     def _judge_shape(self) -> Any:
-        """That S is in one piece, holds every start at rest, and lies within the peak."""
-        claim, noise, xs = self.claim, _exact(self.claim.noise), [x for x, _ in self.vertices]
+        """That S is in one piece, holds every start, and lies within the peak."""
+        claim, noise, xs = self.claim, self.exact_noise, [x for x, _ in self.vertices]
 
         def top(x: fmpq) -> fmpq:
             i = max(bisect_left(xs, x), 1)
@@ -168,7 +214,17 @@ class Invariance:
             return Breach("U(e1) >= -U(-e1)")
         if xs[-1] <= noise or any(top(x) <= 0 for x in (noise, -noise, *xs) if abs(x) <= noise):
             return Breach("(e1, 0) in the set for |e1| <= noise")
-        if max(claim.e2 if claim.output else claim.e1) > claim.peak:
+        if claim.span is not None:
+            span = exact(claim.span)
+            if claim.dt is not None:
+                span = round(claim.span / claim.dt) * exact(claim.dt)
+            height = noise / span + exact(claim.acceleration) * span / 2 + self.errors.secant
+            for x in (noise, -noise, *xs):
+                if abs(x) <= noise and top(x) < x / span + height:
+                    return Breach("the secant's errors in the set", float(x), float(top(x)))
+        if exact(max(claim.e2 if claim.output else claim.e1)) + self.errors.output > exact(
+            claim.peak
+        ):
             return Breach("set <= peak")
         if claim.dt is None:
             # On the vertical edge at X, the error moves right fastest at the top, for ν = -N.
@@ -216,7 +272,8 @@ class Invariance:
         ]
 
 
-def _exact(x: float) -> fmpq:
+def exact(x: float) -> fmpq:
+    """A float as the fraction that it is."""
     return fmpq(*x.as_integer_ratio())
 
 
