@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import InputError
 from .._homogeneous.zoom import zoom
 from .._precision import in_chunks, is_traced, named_leaves
-from .checks import digest, responses, symmetry_faults
+from .._static import hidden
+from .checks import responses, symmetry_faults
 from .cusps import cusps_along
 from .problem import LOG_ZERO, Problem
 from .stability import growth_without_input
@@ -169,14 +169,6 @@ class SystemProblem(Problem):
     def admissible(self) -> Array:
         return ~jnp.stack(symmetry_faults(self.system)).any()
 
-    def check(self) -> None:
-        if digest(self.system) != self.system._digest:
-            raise InputError(
-                "the system's functions have changed since it was made, perhaps through a global "
-                "variable; make the System anew, or move that number into its params"
-            )
-        super().check()
-
     def instability(self) -> str | None:
         scales, nothing = self.system.scales, np.zeros((1, len(self.input_scales)))
 
@@ -190,7 +182,8 @@ class SystemProblem(Problem):
         return dict(named_leaves(self.system.params))
 
     def with_parameters(self, values: dict[str, Any]) -> Self:
-        structure, leaves = jax.tree.structure(self.system.params), self.parameters() | values
+        structure = jax.tree.structure(hidden(self.system.params))
+        leaves = self.parameters() | values
         return self.of(self.system._unchecked(jax.tree.unflatten(structure, leaves.values())))
 
     def usual_bounds(self, name: str) -> np.ndarray:

@@ -123,7 +123,7 @@ def free_names(
     own = list(problem.parameters())
     keyed = isinstance(storage.params, dict) and storage.fit is None
     keys = [key for key in storage.params if key not in own] if keyed else []
-    tunable = storage.fit != "convex" and bool(jax.tree.leaves(storage.params))
+    tunable = storage.fit != "convex" and bool(jax.tree.leaves(storage))
     if free is None:
         free = (["L"] if problem.is_differentiator else own) + ["storage"] * tunable
     if isinstance(free, str):

@@ -41,7 +41,7 @@ class Variables:
         return jax.tree.map(lambda x: np.e**x if positive else (np.e**x - np.e**-x) / 2, value)
 
     def start(self) -> dict[str, Any]:
-        params, own = self.storage.params, self.problem.parameters()
+        params, own = self.storage.numbers, self.problem.parameters()
         values = {name: np.clip(own[name], *ends) for name, ends in self.bounds.items()}
         values |= {k: params if k == "storage" else params[k] for k in self.free if k not in values}
         return {name: self.squash(name, values[name]) for name in self.free}
@@ -63,7 +63,7 @@ class Variables:
         """The parameters, from NumPy or traced variables alike."""
         values = {name: self._expand(name, value) for name, value in x.items()}
         problem = self.problem.with_parameters({name: values.pop(name) for name in self.bounds})
-        params = values.pop("storage", self.storage.params)
+        params = values.pop("storage", self.storage.numbers)
         storage = dataclasses.replace(self.storage, params=params | values if values else params)
         return problem, storage.complete(problem.system)
 
