@@ -159,7 +159,7 @@ def test_a_fitted_family_comes_close_to_the_exact_norm():
         ({"over": {"L": range(10**6)}, "storage": "spline"}, "at most 100,000"),
         ({"storage": hd.Storage(lambda p, diff, e: e)}, "one number"),
         ({"storage": hd.Storage(lambda p, diff, e: np.sum(np.array(e)))}, "JAX function"),
-        ({"storage": hd.Storage(lambda p, diff, e: jnp.sum(e), {"c": "x"})}, "real numbers"),
+        ({"storage": hd.Storage(lambda p, diff, e: jnp.sum(e), {"c": 1j})}, "real numbers"),
         ({"tune": "gamma"}, "free takes"),
         ({"tune": "L", "bounds": (2, 1)}, "lower bound exceeds"),
         ({"steps": 3}, "for tuning"),

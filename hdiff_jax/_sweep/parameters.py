@@ -9,6 +9,7 @@ import numpy as np
 
 from .._differentiator import Differentiator
 from .._precision import named_leaves
+from .._static import hidden
 from .._storage.base import Storage
 
 # A parameter with the name of one of these, or of an earlier parameter, is called "system.NAME"
@@ -34,7 +35,7 @@ def _leaves(owner: Any, taken: Any = ()) -> tuple[list[tuple[str | None, Any]], 
         named.append(
             (name if not getattr(owner, "fit", None) and not np.ndim(leaf) else None, leaf)
         )
-    return named, jax.tree.structure(owner.params, **options)
+    return named, jax.tree.structure(hidden(owner.params), **options)
 
 
 def _scalars(owner: Any, taken: Any = ()) -> dict[str, Any]:

@@ -11,12 +11,12 @@ import numpy as np
 
 from .._differentiator import Differentiator
 from .._errors import InputError, within
+from .._static import hidden
 from .._storage.base import Storage, grows, is_built_in
-from .._storage.checks import check_custom
+from .._storage.checks import storage_digest
 from .._storage.families import as_storage
 from .._systems.problem import Inputs
 from .._systems.scope import problem_of
-from .._traces import program_digest
 from .._upper.result import RTOL_RANGE
 from .parameters import alpha_names, at_point, own_parameters, parameters_of
 from .size import checked_size
@@ -100,7 +100,7 @@ def make_plan(
     if is_built_in(storage):
         # This raises if the family does not suit the order; a set ã saves the search for M.
         at_point(system, storage, known | {"a_tilde": 1.0})[1].complete(system)
-    elif not all(np.asarray(x).dtype.kind in "biuf" for x in jax.tree.leaves(storage.params)):
+    elif not all(np.asarray(x).dtype.kind in "biuf" for x in jax.tree.leaves(storage)):
         raise InputError("the storage function's params must be real numbers")
 
     known |= given
@@ -176,13 +176,13 @@ def identity(plan: Plan) -> dict[str, Any]:
         "name": storage.name,
         "fit": storage.fit,
         "grows": grows(storage),
-        "arrays": _digest(*jax.tree.leaves(storage.params)),
-        "function": None if is_built_in(storage) else _storage_program(system, storage),
+        "arrays": _digest(*jax.tree.leaves(storage)),
+        "function": None if is_built_in(storage) else storage_digest(storage, system),
     }
     whole = {"parameters": plan.fixed | axes, "axes": list(axes), "storage": family, **plan.options}
     if not isinstance(system, Differentiator):
         # Its single numbers are among the parameters.
-        arrays = [x for x in jax.tree.leaves(system.params) if np.ndim(x)]
+        arrays = [x for x in jax.tree.leaves(hidden(system.params)) if np.ndim(x)]
         weights = system.state_weights, system.input_weights, system.output_weights, system.degree
         whole["system"] = system._digest + _digest(*arrays, *weights, system.p)
     return json.loads(json.dumps(whole))
@@ -193,16 +193,3 @@ def _digest(*arrays: Any) -> str:
     for array in arrays:
         digest.update(f"{np.shape(array)}".encode() + np.asarray(array, "<f8").tobytes())
     return digest.hexdigest()
-
-
-def _storage_program(system: Any, storage: Storage) -> str:
-    """A digest of what a user's V and its gradient compute, helpers and constants included."""
-
-    def program(params: Any, system: Any, e: Any) -> Any:
-        return jax.value_and_grad(storage.function, 2)(params, system, e)
-
-    try:
-        return program_digest(program, storage.params, system, np.ones(system.order))
-    except Exception as error:
-        check_custom(storage, system)
-        raise InputError(f"the storage function cannot be differentiated: {error}") from error
