@@ -70,9 +70,9 @@ TRIALS = {
     "systems -k 'bad or enclosed or side or turns'": [
         ("program", " and x[0] == x[-1]", ""),
         ("program", "not any(x)", "len(x) < 2"),
-        ("system", "]) != wanted:", "])[:1] != wanted[:1]:"),
+        ("system", "found != wanted:", "found[:1] != wanted[:1]:"),
         ("system", "p - degree <= max(states)", "p - degree < max(states)"),
-        ("system_inequality", "V, [-slope for slope in gradient]", "V, gradient"),
+        ("families", "V, [-slope for slope in gradient]", "V, gradient"),
         ("system_inequality", "** ball(p)", "** 2"),
         ("system_inequality", "if J.range() < 0:", "if J.centre < 0:"),
     ],

@@ -7,6 +7,8 @@ A referee reads, in this order:
 - for a gain: ``parameters``, ``families``, ``polynomial`` and ``program`` (V and its gradient) and
   ``dissipation``; then ``certificate`` and ``inequality`` for a differentiator, or ``system`` and
   ``system_inequality``;
+- for a settling time: the same as for a gain up to ``dissipation``, then ``settling`` and
+  ``settling_inequality``;
 - for a peak error: the modules named ``peak``.
 
 These import neither JAX nor NumPy. ``_certify`` lies outside, and nothing that it finds is trusted.

@@ -66,6 +66,16 @@ def charts(storage: str, params: Mapping[str, Any], r: Sequence[arb], degree: ar
     return family(params, r, degree)
 
 
+def opposite(chart: Chart) -> Chart:
+    """The other half of an even storage function."""
+
+    def jet(region: Box) -> Jet:
+        e, V, gradient = chart.jet(region)
+        return Jet([-x for x in e], V, [-slope for slope in gradient])
+
+    return Chart(chart.region, jet)
+
+
 def _spline(params: Mapping[str, Any], r: Sequence[arb], degree: arb) -> list[Chart]:
     """φ is the cubic Hermite interpolant of period 1 in t, where u = (cos πt, sin πt)."""
     scale = arb(params["scale"])

@@ -27,26 +27,32 @@ _FAMILIES = {
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class GainClaim(Claim):
-    """The claim that a storage function bounds a gain by γ."""
+class StorageClaim(Claim):
+    """A claim that rests on a function: the member of the family ``storage`` with ``params``."""
 
-    gamma: float
     storage: str
     params: Mapping[str, Any] = dataclasses.field(hash=False, repr=False)
-
-    stability: ClassVar[str | None] = "without input, globally asymptotically stable"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The read-only view of the parameters cannot be pickled or copied as it is.
         return functools.partial(type(self), **{**vars(self), "params": dict(self.params)}), ()
 
     @property
-    def bound(self) -> float:
-        return self.gamma
-
-    @property
     def max_boxes(self) -> int:
         return LONG_MAX_BOXES
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GainClaim(StorageClaim):
+    """The claim that a storage function bounds a gain by γ."""
+
+    gamma: float
+
+    stability: ClassVar[str | None] = "without input, globally asymptotically stable"
+
+    @property
+    def bound(self) -> float:
+        return self.gamma
 
 
 def checked_params(storage: Any, params: Any, states: int) -> Mapping[str, Any]:

@@ -6,7 +6,7 @@ or names, so a program is evaluated in one pass, and nothing in it is ever execu
 
 import re
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -21,6 +21,9 @@ MAX_OPERATIONS = 10_000
 _DIGITS = 40  # of a numerator or a denominator
 
 _ONE = arb(1)
+
+# A name, and then the numbers of values, constants and exponents that it takes.
+Operation = tuple[Any, ...]
 
 
 def _power_slope(x: Affine, p: arb) -> Affine:
@@ -52,12 +55,23 @@ _RULES = {
 
 
 class Program:
-    """Checked operations on so many arguments. Make it at the precision at which it is used."""
+    """Checked operations on so many arguments. Make it at the precision at which it is used.
+
+    Attributes:
+        signs: for the number of each value that is a sign, the number of its argument.
+        cusps: the numbers of the values of which a power or the size is taken.
+    """
 
     def __init__(self, operations: Any, arguments: int) -> None:
         if not isinstance(operations, list | tuple) or not 1 <= len(operations) <= MAX_OPERATIONS:
             raise InputError(f"operations must be a list of 1 to {MAX_OPERATIONS} operations")
         self.operations = tuple(map(_checked, operations, range(arguments, 2**31)))
+        numbered = list(enumerate(self.operations, arguments))
+        self._arguments = arguments
+        self.signs = {k: operands[0] for k, (name, *operands) in numbered if name == "sign"}
+        self.cusps = [
+            operands[0] for name, *operands in self.operations if name in ("power", "abs")
+        ]
         self._steps = []
         for name, *operands in self.operations:
             count = _RULES[name].operands.count("v")
@@ -66,12 +80,38 @@ class Program:
             ]
             self._steps.append((_RULES[name], operands[:count], constants))
 
-    def values(self, arguments: Sequence[Affine]) -> list[Affine]:
-        """Enclosures of all values. What depends on one that may be undefined is not finite."""
+    def values(
+        self, arguments: Sequence[Affine], signs: Mapping[int, Affine] | None = None
+    ) -> list[Affine]:
+        """Enclosures of all values. What depends on one that may be undefined is not finite.
+
+        ``signs`` holds what to take for the values that are signs, by their numbers.
+        """
         values = list(arguments)
         for rule, reads, constants in self._steps:
-            values.append(rule.value(*[values[i] for i in reads], *constants))
+            if signs and len(values) in signs:
+                undefined = values[reads[0]].range() * ZERO  # 0, unless the argument is not finite
+                values.append(signs[len(values)] + undefined)
+            else:
+                values.append(rule.value(*[values[i] for i in reads], *constants))
         return values
+
+    def not_affine_in(self, arguments: Iterable[int]) -> set[int]:
+        """Those among these arguments and the signs in which some value may not be affine.
+
+        Each sign counts as a variable of its own, and the other variables are held fixed.
+        """
+        variables = {*arguments, *self.signs}
+        depends = [{k} & variables for k in range(self._arguments)]
+        curved: set[int] = set()
+        for k, (name, *_) in enumerate(self.operations, self._arguments):
+            read = [depends[i] for i in self._steps[k - self._arguments][1]]
+            if name == "mul":
+                curved |= read[0] & read[1]
+            elif name not in ("add", "scale"):
+                curved = curved.union(*read)
+            depends.append({k} if name == "sign" else set().union(*read))
+        return curved
 
     def with_gradient(self, arguments: Sequence[Affine]) -> tuple[Affine, list[Affine]]:
         """The last value and its gradient, by the chain rule from the end."""

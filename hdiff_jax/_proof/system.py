@@ -11,6 +11,8 @@ from .parameters import GainClaim, checked_params, storage_rows
 from .program import Program, index, rational
 from .system_inequality import SystemInequality
 
+# A box has a side for each state and input, less one, and an enclosure has three variables.
+_MAX_STATES, _MAX_INPUTS, _MAX_OUTPUTS = 2, 2, 100
 _KEYS = (
     *("state_weights", "input_weights", "output_weights", "degree"),
     *("operations", "dynamics", "outputs"),
@@ -37,7 +39,9 @@ class SystemCertificate(GainClaim):
     kind: ClassVar[str] = "system"
 
     def __post_init__(self) -> None:
-        states, inputs, outputs = map(self._weights, _KEYS[:3], (2, 2, 100))
+        states = checked_weights("state_weights", self.state_weights, _MAX_STATES)
+        inputs = checked_weights("input_weights", self.input_weights, _MAX_INPUTS)
+        outputs = checked_weights("output_weights", self.output_weights, _MAX_OUTPUTS)
         degree, p = rational("degree", self.degree), rational("p", self.p)
         if p <= 0 or p - degree <= max(states):
             raise InputError(
@@ -46,41 +50,28 @@ class SystemCertificate(GainClaim):
             )
         program = Program(self.operations, len(states + inputs))
         degrees = program.degrees(states + inputs)
-        for key, wanted in ("dynamics", [r + degree for r in states]), ("outputs", outputs):
-            given = getattr(self, key)
-            if not isinstance(given, list | tuple) or len(given) != len(wanted):
-                raise InputError(f"{key} must be a list of {len(wanted)}, one for each weight")
-            self.__dict__[key] = given = tuple(index(key, i, len(degrees)) for i in given)
-            if (found := [degrees[i] for i in given]) != wanted:
-                raise InputError(
-                    f"the system is not homogeneous: its {key} have the degrees {_listed(found)}, "
-                    f"but the weights ask for {_listed(wanted)}"
-                )
+        rate_degrees = [weight + degree for weight in states]
         self.__dict__.update(
             gamma=positive("gamma", number("gamma", self.gamma)),
+            state_weights=tuple(self.state_weights),
+            input_weights=tuple(self.input_weights),
+            output_weights=tuple(self.output_weights),
             operations=program.operations,
+            dynamics=checked_results("dynamics", self.dynamics, degrees, rate_degrees),
+            outputs=checked_results("outputs", self.outputs, degrees, outputs),
             params=checked_params(self.storage, self.params, len(states)),
         )
         if self.storage == "lyapunov":
             raise InputError("the lyapunov family is for differentiators; use spline")
-
-    def _weights(self, key: str, most: int) -> list[Fraction]:
-        given = getattr(self, key)
-        if not isinstance(given, list | tuple) or not 1 <= len(given) <= most:
-            raise InputError(f"{key} must be a list of 1 to {most} weights")
-        self.__dict__[key] = tuple(given)
-        if min(weights := [rational(key, text) for text in given]) <= 0:
-            raise InputError(f"{key} must be positive, got {_listed(weights)}")
-        return weights
 
     def _problem(self) -> SystemInequality:
         return SystemInequality(self)
 
     def equations(self) -> dict[str, str]:
         """The formula of each dxᵢ/dt and yᵢ, after those of their abbreviations."""
-        names = _named("x{}", self.state_weights) + _named("u{}", self.input_weights)
+        names = named("x{}", len(self.state_weights)) + named("u{}", len(self.input_weights))
         texts, short = Program(self.operations, len(names)).formulas(names)
-        sides = _named("dx{}/dt", self.dynamics) + _named("y{}", self.outputs)
+        sides = named("dx{}/dt", len(self.dynamics)) + named("y{}", len(self.outputs))
         return short | {
             k: texts[i] for k, i in zip(sides, self.dynamics + self.outputs, strict=True)
         }
@@ -91,7 +82,7 @@ class SystemCertificate(GainClaim):
 
     def rows(self) -> dict[str, str]:
         x, u, y = self.state_weights, self.input_weights, self.output_weights
-        weights = f"x {_listed(x)}, u {_listed(u)}, y {_listed(y)}"
+        weights = f"x {listed(x)}, u {listed(u)}, y {listed(y)}"
 
         def total(name: str, weights: Sequence[str]) -> str:
             powers = (Fraction(self.p) / Fraction(r) for r in weights)
@@ -123,9 +114,37 @@ class SystemCertificate(GainClaim):
         return cls(gamma=gamma, p=p, storage=name, params=params, **system)
 
 
-def _listed(fractions: Sequence[Any]) -> str:
-    return f"({', '.join(map(str, fractions))})"
+def checked_weights(name: str, given: object, most: int) -> list[Fraction]:
+    """One to ``most`` positive fractions."""
+    if not isinstance(given, list | tuple) or not 1 <= len(given) <= most:
+        raise InputError(f"{name} must be a list of 1 to {most} weights")
+    weights = [rational(name, text) for text in given]
+    if min(weights) <= 0:
+        raise InputError(f"{name} must be positive, got {listed(weights)}")
+    return weights
 
 
-def _named(pattern: str, items: Sequence[Any]) -> list[str]:
-    return [pattern.format(i + 1) for i in range(len(items))]
+def checked_results(
+    name: str, given: object, degrees: list[Fraction], wanted: list[Fraction]
+) -> tuple[int, ...]:
+    """The numbers of some values of a program, if their ``degrees`` are the ``wanted`` ones."""
+    if not isinstance(given, list | tuple) or len(given) != len(wanted):
+        raise InputError(f"{name} must be a list of {len(wanted)}, one for each weight")
+    results = tuple(index(name, i, len(degrees)) for i in given)
+    found = [degrees[i] for i in results]
+    if found != wanted:
+        raise InputError(
+            f"the system is not homogeneous: its {name} have the degrees {listed(found)}, "
+            f"but the weights ask for {listed(wanted)}"
+        )
+    return results
+
+
+def listed(items: Sequence[object]) -> str:
+    """Numbers as text, in brackets."""
+    return f"({', '.join(map(str, items))})"
+
+
+def named(pattern: str, count: int) -> list[str]:
+    """So many names, with the numbers from 1 in the ``pattern``."""
+    return [pattern.format(i + 1) for i in range(count)]

@@ -17,7 +17,7 @@ from flint import arb
 
 from .affine import ZERO, Affine, as_written, dot, variables
 from .dissipation import Dissipation, States
-from .families import Chart, Jet, charts
+from .families import Jet, charts, opposite
 from .program import Program, ball
 from .subdivision import HOLDS, STUCK, Box, centre
 
@@ -53,7 +53,7 @@ class SystemInequality(Dissipation):
 
         self.charts = charts(claim.storage, claim.params, [*map(ball, r)], ball(degree))
         if claim.storage != "program":
-            self.charts += [_opposite(chart) for chart in self.charts]
+            self.charts += [opposite(chart) for chart in self.charts]
         cube = ((0.0, 1.0), *[(-1.0, 1.0)] * len(claim.input_weights))
         self.cells = [
             (*cube[:axis], (end, end), *cube[axis + 1 :])
@@ -108,16 +108,6 @@ def _total(signals: Sequence[Affine], powers: Sequence[arb]) -> Affine:
     """Σ|xᵢ|^powerᵢ."""
     terms = (x * x if q == 2 else abs(x).power(q) for x, q in zip(signals, powers, strict=True))
     return sum(terms, Affine(ZERO))
-
-
-def _opposite(chart: Chart) -> Chart:
-    """The other half of an even storage function."""
-
-    def jet(region: Box) -> Jet:
-        e, V, gradient = chart.jet(region)
-        return Jet([-x for x in e], V, [-slope for slope in gradient])
-
-    return Chart(chart.region, jet)
 
 
 def _top(J: Affine) -> float:
