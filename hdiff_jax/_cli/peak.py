@@ -19,6 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--noise", type=float, metavar="N", help="the largest measurement error")
     flags.add_limits(parser, required=False)
     add("--rtol", type=float, help="the gap to aim for (default 0.01; 0.15 where it is searched)")
+    start = "moving: bound the error from any speed too, after a start-up (default: the design's)"
+    add("--start", choices=("rest", "moving"), help=start)
     add("--out", metavar="FILE.json", help="write the certificate (order 2)")
     add("--witness", metavar="FILE.csv", help="write the worst signal (needs a dt)")
     covered = "write the design with its bound, and with tracking logic that the bound covers"
@@ -36,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--witness writes samples, so it needs --dt")
     if args.out and design.order != 2:
         raise InputError("certificates cover order 2 only; leave out --out")
-    options = flags.given(args, "noise", "bound", "dt", "quantum", "output", "rtol")
+    options = flags.given(args, "noise", "bound", "dt", "quantum", "output", "rtol", "start")
     peak = hd.peak_error(design, **options, widen=args.save_design is not None, progress=True)
     design = peak.design
     if args.out and peak.certificate:
@@ -59,6 +61,9 @@ def run(args: argparse.Namespace) -> int:
         "upper": f"{rounded_up(peak.upper, 6)} ({peak.evidence})",
         "lower": f"{rounded_down(peak.lower, 6)} (attained; the gap is {100 * peak.gap:.2g}%)",
     }
+    fields["bounded_from"] = design.moving_start and design.moving_start.span
+    if design.moving_start:
+        summary["start"] = f"at any speed, from {rounded_up(design.moving_start.span, 6)} on"
     if peak.floor is not None:
         summary["floor"] = f"{rounded_down(peak.floor, 6)} (no causal differentiator promises less)"
     summary |= written(args.out, args.witness, args.save_design, args.plot)

@@ -23,16 +23,26 @@ _HELD, _REACH = 0.02, 0.995
 
 
 def beam_search(
-    model: Model, gauge: Gauge, output: int, enough: float, time: float, tick: Callable[[], Any]
+    model: Model,
+    gauge: Gauge,
+    output: int,
+    enough: float,
+    time: float,
+    tick: Callable[[], Any],
+    start: np.ndarray | None = None,
+    patience: float = _PATIENCE,
 ) -> Inputs:
-    """The inputs for the largest error that is found; the search ends at one that is ``enough``."""
+    """The inputs for the largest error that is found; the search ends at one that is ``enough``.
+
+    It begins at rest, or at the error ``start`` (n,).
+    """
     n, h, rng = len(model.gains), model.h or _HELD * time, np.random.default_rng(0)
     coast, corrected = coasting(n, h), _implicit(model) if model.h else _held(model, h)
     # Longer steps are fewer, and need more choices: times for δ to switch, and innovations.
     switches, draws = int(min(40 * model.h / time, 40)), int(min(2 + 30 * h / time, 12))
-    e, cells, records = np.zeros((1, n)), 0, []
+    e, cells, records = np.zeros((1, n)) if start is None else start[None], 0, []
     best, peak, idle = (0, 0), 0.0, 0
-    while peak < enough and idle < 40 + _PATIENCE * time / h and cells < _MAX_RECORDS:
+    while peak < enough and idle < 40 + patience * time / h and cells < _MAX_RECORDS:
         shares = np.r_[1, -1, rng.uniform(-1, 1, switches)]
         last = np.array(pushed(n, h * abs(shares))).T
         pushes = np.sign(shares)[:, None] * (2 * last - pushed(n, h))

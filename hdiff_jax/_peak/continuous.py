@@ -29,10 +29,15 @@ _AROUND = np.outer([-1, 1], 1.02 ** np.arange(-3, 4)).ravel()
 _WIDEST = 1e12
 
 
-def continuous_set(d: float, gains: Any, margin: float, edges: int) -> np.ndarray:
-    """The upper edge from left to right, as e₁ + i·e₂, with inputs ``margin`` above their limit."""
+def continuous_set(
+    d: float, gains: Any, margin: float, edges: int, held: np.ndarray | None = None
+) -> np.ndarray:
+    """The upper edge from left to right, as e₁ + i·e₂, with inputs ``margin`` above their limit.
+
+    ``held`` (2,) are the ends of a segment over |e₁| ≤ 1 that must lie below the edge.
+    """
     reach = 2.0
-    while not len(chain := _on_grid(d, gains, margin, reach, min(edges // 4, 512))):
+    while not len(chain := _on_grid(d, gains, margin, reach, min(edges // 4, 512), held)):
         reach *= 3
         if reach > _WIDEST:
             raise InputError(
@@ -40,11 +45,13 @@ def continuous_set(d: float, gains: Any, margin: float, edges: int) -> np.ndarra
                 "grow without end. Raise k1"
             )
     # The coarser grid gave a larger set, so this one has room.
-    finer = _on_grid(d, gains, margin, 1.02 * chain[-1].real, edges)
+    finer = _on_grid(d, gains, margin, 1.02 * chain[-1].real, edges, held)
     return finer if len(finer) else chain
 
 
-def _on_grid(d: float, gains: Any, margin: float, reach: float, edges: int) -> np.ndarray:
+def _on_grid(
+    d: float, gains: Any, margin: float, reach: float, edges: int, held: np.ndarray | None
+) -> np.ndarray:
     """The same with so many edges from −reach to reach; empty if the set is wider."""
     spacing, corner = 2 * reach / edges, (1 + margin) * (1 + 1e-9)
     if spacing < corner / 4:
@@ -52,11 +59,17 @@ def _on_grid(d: float, gains: Any, margin: float, reach: float, edges: int) -> n
         spacing = corner / math.floor(corner / spacing)
     x = spacing * np.arange(-(edges // 2), edges // 2 + 1)
     slopes = np.ones(len(x) - 1)
+    lowest = np.full(len(x) - 1, -np.inf)
+    if held is not None:
+        # Every vertex of an edge over the segment lies above the segment's line.
+        over = abs(x[:-1]) < 1 + spacing
+        line = held.imag.mean() + x[:-1] * np.diff(held.imag) / np.diff(held.real)
+        lowest[over] = line[over] + margin
     # A set that is to be proved is found twice: the slopes tell where the worst innovations are.
     for _ in range(1 + (edges > 512)):
         ratio = np.log(gains[1] * (1 + d) / (gains[0] * abs(slopes) + 1e-300) + 1e-300)
         stationary = np.exp(np.clip(ratio * (1 - d) / (-d or 1e-9), -30, 30))
-        first, y = _march(float(d), np.asarray(gains, float), float(margin), x, stationary)
+        first, y = _march(float(d), np.asarray(gains, float), float(margin), x, stationary, lowest)
         slopes = np.diff(np.maximum(np.asarray(y), -_WIDEST)) / spacing
     inside = slice(0) if first < 0 else slice(int(first), len(x) - int(first))
     return x[inside] + 1j * np.asarray(y)[inside]
@@ -64,9 +77,9 @@ def _on_grid(d: float, gains: Any, margin: float, reach: float, edges: int) -> n
 
 @jax.jit
 def _march(
-    d: Array, gains: Array, margin: Array, x: Array, stationary: Array
+    d: Array, gains: Array, margin: Array, x: Array, stationary: Array, lowest: Array
 ) -> tuple[Array, Array]:
-    """The index of the left end, or −1, and U at every x."""
+    """The index of the left end, or −1, and U at every x. No edge starts below ``lowest``."""
     edges, spacing = len(x) - 1, x[1] - x[0]
     low, high = x[:-1, None] - 1 - margin, x[1:, None] + 1 + margin
     special = _CUSP[None], stationary[:, None] * _AROUND[None]
@@ -82,7 +95,7 @@ def _march(
     def rightwards(first: Array) -> tuple[Array, Array]:
         def edge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             i, y, _ = state
-            start = jnp.maximum(y[i], floor[i])
+            start = jnp.maximum(y[i], jnp.maximum(floor[i], lowest[i]))
             speed = start - pull[i]
             end = start + spacing * jnp.where(speed > 0, rise[i] / speed, -jnp.inf).max()
             turned = end <= turning[i]

@@ -28,8 +28,7 @@ _NOT_ZERO = 1e-10
 
 def orbit_to(model: Model, gauge: Gauge, end: np.ndarray, h: float, time: float) -> Inputs | None:
     """The inputs, or None if no way back to rest is found. ``time`` is that of the motion."""
-    n, powers = len(end), model.weights[1:] / model.weights[0]
-    constants = coasting(n, -h), model.correction(h), powers, np.array(pushed(n, h)), h, not model.h
+    n, constants = len(end), _constants(model, h)
     parts: list[np.ndarray] = []
     e, deepest, idle = end, 1.0, 0
     while idle < _PATIENCE * time / h and len(parts) * _STEPS < MAX_STEPS:
@@ -45,6 +44,23 @@ def orbit_to(model: Model, gauge: Gauge, end: np.ndarray, h: float, time: float)
         deepest = deepest if idle else depth[last]
         parts.append(rows)
     return None
+
+
+def orbit_before(model: Model, gauge: Gauge, end: np.ndarray, h: float, duration: float) -> Inputs:
+    """The inputs over at least this ``duration`` before ``end``, wherever they begin."""
+    n, constants = len(end), _constants(model, h)
+    parts, e = [], end
+    for _ in range(math.ceil(duration / h / _STEPS)):
+        e, rows, _depth = map(np.asarray, _back(gauge, e, constants))
+        parts.append(rows)
+    rows = np.vstack(parts)[::-1]
+    return Inputs(h, rows[:, n:-1], rows[:, -1], rows[:, :n])
+
+
+def _constants(model: Model, h: float) -> tuple[Any, ...]:
+    """What `_back` needs for steps of length h."""
+    n, powers = len(model.gains), model.weights[1:] / model.weights[0]
+    return coasting(n, -h), model.correction(h), powers, np.array(pushed(n, h)), h, not model.h
 
 
 def _from_rest(e: np.ndarray, h: float, count: int) -> np.ndarray | None:

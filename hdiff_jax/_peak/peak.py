@@ -20,6 +20,7 @@ from .orbit import orbit_to
 from .plane import invariant_set, plane_gauge
 from .problem import PeakProblem, noise_bound
 from .result import Peak, Run
+from .start import covering_start, runs_from_reset, warn_if_stricter, with_start
 
 # The shortest step, in units of T, with which a witness stays under a million samples or so.
 _SHORTEST = 1e-4
@@ -48,12 +49,14 @@ def peak_error(
     output: int | None = None,
     rtol: float | None = None,
     widen: bool = False,
+    start: str | None = None,
     progress: bool = False,
 ) -> Peak:
     """The largest error of an estimate, for |noise| ≤ N and |n-th derivative| ≤ D.
 
-    The bound holds from rest, and in continuous time after any start has settled. It is proved at
-    order 2, exact at d = 0, and searched at order 3.
+    The bound holds from rest, and in continuous time after any start has settled. With a moving
+    start it also holds from ``design.moving_start.span`` on, whatever the signal's speed. It is
+    proved at order 2, exact at d = 0, and searched at order 3.
 
     Args:
         design: the differentiator, in the signal's units.
@@ -67,6 +70,8 @@ def peak_error(
         widen: where the design's tracking logic would act on admissible signals, raise its limit
             and start it at rest, and give the result for that design. Otherwise a limit that is
             too low is refused.
+        start: "rest", or at order 2 "moving". The result is for the design with that start. The
+            default is the start that the design has.
         progress: whether to show progress on stderr.
 
     >>> peak = peak_error(Differentiator(0, (2, 1)), noise=1, bound=1)
@@ -89,11 +94,17 @@ def peak_error(
             f"dt is under {_SHORTEST:g} of the time scale {problem.time:.3g}, too short to trace "
             "a witness; continuous time is then as good, so leave out dt"
         )
+    problem = with_start(problem, start)
     with progress_bar("peak", None, progress) as bar:
-        solve = _linear if linear else _planar if last == 1 else _spatial
+        solve = _linear if linear and problem.span is None else _planar if last == 1 else _spatial
         found, run = solve(problem, rtol, bar.update)
     design = _covered(problem, found, widen)
-    if design.tracking and not design.tracking.from_rest and design.dt:
+    # Without a dt, the start allows for steps up to the time scale.
+    miss = problem.noise * largest_miss(found.edge, problem.model.h or 1.0)
+    design = covering_start(problem, design, miss)
+    if start is None and not widen:
+        warn_if_stricter(problem.design, design)
+    if design.tracking and not design.tracking.from_rest and design.dt and problem.span is None:
         run = problem.delayed(run, design)
     lower = float(abs(run.errors[-1, output]))
     if not lower <= found.upper:
@@ -126,7 +137,8 @@ def proved_bound(problem: PeakProblem, margin: float, tick: Callable[[], Any] = 
     model = problem.model
     for attempt in range(3):
         edges = 2048 * 4 ** ((margin < 1.5e-3) + (margin < 4e-4))
-        chain = invariant_set(model, margin * 2**attempt / (1 if model.h else 4), edges, tick)
+        wider = margin * 2**attempt / (1 if model.h else 4)
+        chain = invariant_set(model, wider, edges, tick, held=problem.held)
         if verify(certificate := problem.certificate(chain), workers=1):
             return UpperBound(
                 certificate.peak, "proved", np.c_[chain.real, chain.imag], certificate
@@ -159,6 +171,7 @@ def _planar(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple
                 raise
             break  # The wider bracket still holds.
         gauge = plane_gauge(found.edge @ [1, 1j], problem.model.d)
+        runs += runs_from_reset(problem, found.edge, gauge, rtol, tick)
         runs = _attain(problem, found, gauge, rtol, tick, runs)
         found, run = min(bounds, key=lambda bound: bound.upper), _best(problem, runs)
         gap = found.upper / abs(run.errors[-1, problem.output]) - 1

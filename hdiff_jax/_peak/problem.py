@@ -11,6 +11,7 @@ from .._signals.design_file import Design
 from .._signals.stream import Stream
 from .model import Inputs, Model, coasting
 from .orbit import MAX_STEPS
+from .plane import secant_edge
 from .result import Run
 
 # Landau's constants on the half-line for each derivative, rounded down.
@@ -75,6 +76,19 @@ class PeakProblem:
         return Model(differentiator.d, gains, (self.design.dt or 0) / self.time)
 
     @property
+    def span(self) -> float | None:
+        """The time of a moving start's reset, which comes at the sample nearest to its span."""
+        start, dt = self.design.moving_start, self.design.dt
+        if start is None or dt is None:
+            return start and start.span
+        return dt * max(math.ceil(start.span / dt - 0.5), 1)
+
+    @property
+    def held(self) -> np.ndarray | None:
+        """The upper edge of the errors that a moving start can leave, in normalised units."""
+        return None if self.span is None else secant_edge(self.span / self.time)
+
+    @property
     def floor(self) -> float | None:
         if (constants := _FLOORS.get(self.design.order)) is None:
             return None
@@ -93,6 +107,7 @@ class PeakProblem:
             acceleration=self.bound,
             dt=self.design.dt,
             output=self.output,
+            span=self.span,
             e1=tuple(e1.tolist()),
             e2=tuple(e2.tolist()),
         )
@@ -100,7 +115,9 @@ class PeakProblem:
     def run(self, inputs: Inputs) -> Run:
         """The signal that these inputs stand for, up to its largest error."""
         n, model = self.design.order, self.model
-        pushes, noise, errors = (np.insert(x, 0, 0, axis=0) for x in inputs[1:])
+        # The signal rests until well after a moving start's reset, which then changes nothing.
+        rest = [0] * (1 + math.ceil(2 * (self.span or 0) / self.time / inputs.h))
+        pushes, noise, errors = (np.insert(x, rest, 0, axis=0) for x in inputs[1:])
         truth, coast = np.zeros_like(pushes), coasting(n, inputs.h)
         for i in reversed(range(n)):
             truth[1:, i] = np.cumsum(truth[:-1] @ coast[i] - pushes[1:, i])
