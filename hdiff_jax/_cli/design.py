@@ -27,17 +27,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--order", type=int, help="n, from 2 to 5 (default 2)")
     objective = "the error bound to make least (default rms; peak for a range)"
     add("--objective", choices=("rms", "peak"), help=objective)
+    start = "moving: the peak bound holds at any speed, after a start-up (default rest)"
+    add("--start", choices=("rest", "moving"), help=start)
     add("--out", metavar="FILE", help="write the design here, as JSON")
     flags.add_results(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    options = flags.given(args, "d", "order", "dt", "objective", "quantum")
+    options = flags.given(args, "d", "order", "dt", "objective", "quantum", "start")
     made = hd.design(args.noise, args.bound, **options, progress=True)
     summary, origin = design_row(made), made.origin
     if made.peak_bound is not None:
         bound, time = rounded_up(made.peak_bound, 6), sampling(made)
         summary["peak error bound"] = f"{bound} for derivative 1, {time} ({made.peak_evidence})"
+    if made.moving_start is not None:
+        summary["start"] = f"at any speed, from {rounded_up(made.moving_start.span, 6)} on"
     if "worst_ratio" in origin:
         noises = dict.fromkeys(f"{origin[key]:g}" for key in ("lowest_noise", "noise"))
         summary["worst ratio"] = (
@@ -55,5 +59,6 @@ def run(args: argparse.Namespace) -> int:
     if args.out is not None:
         made.save(args.out)
     fields = design_fields(made) | {"bound_holds_for": "continuous time"}
+    fields["bounded_from"] = made.moving_start and made.moving_start.span
     report(args, fields, summary | written(args.out))
     return 0

@@ -8,7 +8,9 @@ from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, one_of, positive, warn, whole
 from .._peak.model import Model
 from .._peak.peak import LIMIT_MARGIN, largest_miss, proved_bound
+from .._peak.plane import usual_margin
 from .._peak.problem import PeakProblem, noise_bound
+from .._peak.start import check_start, covering_start, with_start
 from .._peak.tuning import MAX_RANGE, least_peak
 from .._precision import in_float64
 from .._progress import progress_bar
@@ -30,11 +32,6 @@ _HIGH_ORDER_TUNING: dict[str, Any] = {"storage": "polynomial", "rtol": 0.05}
 # Tuning takes seconds, and in normalised units it depends only on (d, order).
 _TUNED: dict[tuple[float, int], tuple[Differentiator, float]] = {}
 
-# The peak bound is found with this margin, which leaves it within about 1% of the peak.
-_MARGIN = 0.003
-# Below this step, a wider margin lets the continuous set serve, and saves thousands of images.
-_TINY_STEP = 0.005
-
 # Above order 2, a sample counts as a fault at this multiple of the linear design's largest miss.
 _HIGH_ORDER_LIMIT = 4.0
 
@@ -49,6 +46,7 @@ def design(
     dt: float | None = None,
     objective: str | None = None,
     quantum: float | None = None,
+    start: str = "rest",
     progress: bool = False,
 ) -> Design:
     """Gains for a signal with |noise| ≤ N and |n-th derivative| ≤ D, with bounds on their error.
@@ -74,6 +72,9 @@ def design(
         objective: "rms" tunes the scaling of the default gains on γ, and is the default for one
             noise level. "peak" tunes all gains on the peak, at order 2, and gives no RMS bound.
         quantum: the step to which measurements are rounded. Half of it is added to ``noise``.
+        start: with "rest", the peak bound is for a signal that starts at rest. With "moving", at
+            order 2, it also holds whatever the signal's speed, from ``moving_start.span`` on, which
+            is about 1.2·T. That raises it by 1 to 3%.
         progress: whether to show progress on stderr.
 
     >>> round(design(0.01, 4.0, d=0).origin["time_scale"], 6)
@@ -86,6 +87,7 @@ def design(
         raise InputError(f"noise must be one level, or LOW and HIGH up to {MAX_RANGE:g} times LOW")
     high, bound = levels[-1], positive("bound", bound)
     order = whole("order", order, min(_LEVANT), max(_LEVANT))
+    check_start(start, order)
     dt = None if dt is None else positive("dt", dt)
     objective = ("peak" if ranged else "rms") if objective is None else objective
     one_of("objective", objective, ("rms", "peak"))
@@ -110,34 +112,39 @@ def design(
         rms_bound = math.sqrt(2) * origin["gamma"] * high ** (1 / order) * bound ** (1 - 1 / order)
     physical, evidence = in_physical_units(unit, high, time_scale), rms_bound and "searched"
     plain = Design(physical, dt=dt, rms_bound=rms_bound, evidence=evidence or None, origin=origin)
-    result = _guarded(plain, unit, progress)
+    result = _guarded(plain, unit, start, progress)
     if dt is not None:
         check_step(result, dt)
     return result
 
 
-def _guarded(plain: Design, unit: Differentiator, progress: bool) -> Design:
+def _guarded(plain: Design, unit: Differentiator, start: str, progress: bool) -> Design:
     """With its peak bound, and tracking logic that only inadmissible samples can set off."""
-    noise, n = plain.origin["noise"], plain.order
+    noise, time_scale = plain.origin["noise"], plain.origin["time_scale"]
     # Without a dt, the limit allows for steps up to the time scale.
-    h, peak = (plain.dt or plain.origin["time_scale"]) / plain.origin["time_scale"], None
-    if n == 2:
-        try:
-            with progress_bar("peak", None, progress) as bar:
-                problem = PeakProblem(plain, noise, plain.origin["bound"], 1)
-                margin = max(_MARGIN, 2.2 * h * (h < _TINY_STEP))
-                found = proved_bound(problem, margin, bar.update)
-        except (InputError, ConvergenceError) as reason:
-            warn(f"this design has no peak bound: {reason}")
-            return plain
-        limit, peak = LIMIT_MARGIN * largest_miss(found.edge, h), found.upper
-    else:
+    h = (plain.dt or time_scale) / time_scale
+
+    def tracked(limit: float) -> Design:
+        tracking = Tracking.suited(plain.differentiator, noise, limit=limit * noise, from_rest=True)
+        return plain.replace(tracking=tracking)
+
+    if plain.order > 2:
         from .._peak.linear import linear_peak
 
         edge = linear_peak(Model(0.0, unit.gains, max(h, 0.1)), 0)[2]
-        limit = _HIGH_ORDER_LIMIT * largest_miss(edge, h)
-    tracking = Tracking.suited(plain.differentiator, noise, limit=limit * noise, from_rest=True)
-    return plain.replace(tracking=tracking, peak_bound=peak, peak_evidence=peak and "proved")
+        return tracked(_HIGH_ORDER_LIMIT * largest_miss(edge, h))
+    try:
+        with progress_bar("peak", None, progress) as bar:
+            problem = with_start(PeakProblem(plain, noise, plain.origin["bound"], 1), start)
+            found = proved_bound(problem, usual_margin(h), bar.update)
+    except (InputError, ConvergenceError) as reason:
+        if start == "moving":
+            raise type(reason)(f"a moving start needs a peak bound: {reason}") from None
+        warn(f"this design has no peak bound: {reason}")
+        return plain
+    miss = largest_miss(found.edge, h)
+    result = covering_start(problem, tracked(LIMIT_MARGIN * miss), miss * noise)
+    return result.replace(peak_bound=found.upper, peak_evidence="proved")
 
 
 def _tuned(d: float, order: int, progress: bool) -> tuple[Differentiator, float]:

@@ -55,7 +55,7 @@ def invariant_set(
     holds the segment ``held`` (2,) too, and a sampled one allows each step a ``slack``.
     """
     d, gains, h = model
-    chain = continuous_set(d, gains, margin, edges)
+    chain = continuous_set(d, gains, margin, edges, held)
     size = extent(chain)
     # How far the sampled set is from the continuous one.
     coarseness = h * size.imag / size.real
@@ -63,7 +63,7 @@ def invariant_set(
         return chain
     make_step = functools.partial(Step, d, gains, h, held=held, slack=slack)
     if coarseness < 0.7 * margin:
-        chain, margin = continuous_set(d, gains, margin + coarseness, edges), margin / 4
+        chain, margin = continuous_set(d, gains, margin + coarseness, edges, held), margin / 4
     else:
         # Long steps can sustain a large oscillation that is out of reach from rest.
         start = chain if coarseness < 0.05 else np.array([-1 + 1j, 1 + 1j])
