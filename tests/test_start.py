@@ -61,14 +61,20 @@ def test_the_reset_is_the_secant_and_the_bound_holds_from_it(speed):
     found = run(MOVING, x)
     np.testing.assert_array_equal(found[:K, :2], run(AT_REST, x)[:K, :2])
     np.testing.assert_allclose(found[K, :2], [x[K], (x[K] - x[0]) / T[K]], rtol=1e-12)
-    np.testing.assert_array_equal(found[:, 2], T >= T[K])
+    np.testing.assert_array_equal(found[:, 2], T[K] <= T)
     assert np.abs(found[K:, 1] - speed - np.sin(T[K:])).max() < MOVING.peak_bound
 
 
 @pytest.mark.parametrize(
     ("event", "last_unbounded"),
-    [("jump", 100 + K), ("glitch", 101 + K), ("missing", 100 + K), ("pause", 99 + K)]
-    + [("odd step", 99 + K), ("new speed", 99 + K)],
+    [
+        ("jump", 100 + K),
+        ("glitch", 101 + K),
+        ("missing", 100 + K),
+        ("pause", 99 + K),
+        ("odd step", 99 + K),
+        ("new speed", 99 + K),
+    ],
 )
 def test_the_bound_is_lost_at_once_and_earned_back(event, last_unbounded):
     steps, speed, later = np.full(len(T), DT), np.full(len(T), 50.0), np.arange(len(T)) >= 100

@@ -217,7 +217,7 @@ def test_a_design_runs_with_its_period_and_method_unless_overridden():
     np.testing.assert_allclose([other.update(sample) for sample in x], looped(LINEAR, x))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_version_is_read_written_and_pickled_unchanged(tmp_path, version):
     text = (FIXTURES / f"design_v{version}.json").read_text()
     for encoding in ("utf-8", "utf-8-sig", "utf-16"):
@@ -242,13 +242,27 @@ def test_version_two_holds_all_that_runs():
         Stream(design).update(1.0)
 
 
+def test_version_three_adds_the_start_the_uneven_steps_and_the_unit():
+    design = Design.load(FIXTURES / "design_v3.json")
+    assert design.moving_start == (1.375, 1, 1, 4.5) and design.uneven == (1.25, 2.5)
+    assert design.time_unit == "ms"
+    assert design.replace(moving_start=None).peak_bound is None
+
+
 TRACKING = {"limit": 1, "usual": 1, "memory": 1, "from_rest": False}
+NEWEST = {"format_version": 3, "moving_start": None, "uneven": None, "time_unit": None}
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
         ({"format_version": 4}, "newer"),
+        ({"format_version": 3}, "lacks moving_start, uneven, time_unit"),
+        (NEWEST | {"time_unit": "fortnight"}, "time_unit must be"),
+        (NEWEST | {"time_unit": []}, "time_unit must be"),
+        (NEWEST | {"uneven": {"rate": 1}}, "must be null or hold rate, jitter"),
+        (NEWEST | {"uneven": {"rate": -1, "jitter": 2}}, "uneven.rate must be positive"),
+        (NEWEST | {"uneven": {"rate": 1, "jitter": 9}}, "at most 2.5"),
         ({"format": "other"}, "lacks"),
         ({"gains": [1, -1]}, "k2 must be positive"),
         ({"gains": [1, "2"]}, "list of numbers"),

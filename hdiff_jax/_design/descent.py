@@ -15,8 +15,8 @@ from .._differentiator import Differentiator
 from .._errors import ConvergenceError
 from .._progress import progress_bar
 from .._signals.law import make_law
-from .._signals.step import State, advance, at_rest, estimates
-from .._signals.traced import JAX, as_one_kernel
+from .._signals.step import Rules, State, advance, at_rest, estimates
+from .._signals.traced import JAX, as_one_kernel, on_cpu
 from .._signals.tracking import START_ONLY
 from .._systems.stability import instability
 
@@ -70,18 +70,18 @@ def _log_gains(log_rate: Any, log_spreads: Any) -> Any:
 def _kernel(method: str, filter_order: int) -> Callable[..., tuple[Array, Array]]:
     """The squared error on one window and its gradient in (d, log kᵢ), in forward mode."""
     # The rest of the tracking logic gets thresholds that the recording does not reach.
-    tracking = START_ONLY if method == "implicit" else None
+    rules = Rules(method, filter_order, tracking=START_ONLY if method == "implicit" else None)
 
     def squared_error(theta: Array, window: Windows, count: Array) -> Array:
         law = make_law(theta[0], list(theta[1:]), jnp.exp, np.finfo(float))
 
         def body(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             sample, dt, target = (column[k] for column in window)
-            state = advance(JAX, law, carry[0], sample, dt, method, None, filter_order, tracking)
+            state = advance(JAX, law, rules, carry[0], sample, dt)
             slope = estimates(state, method, filter_order)[1]
             return state, carry[1] + jnp.where(jnp.isnan(target), 0, slope - target) ** 2
 
-        first = at_rest(len(theta) - 1, tracking=tracking)
+        first = at_rest(len(theta) - 1, rules)
         return jax.lax.fori_loop(0, count, body, (first, 0.0))[1]
 
     def with_gradient(theta: Array, window: Windows, count: Array) -> tuple[Array, Array]:
@@ -121,6 +121,7 @@ def _descend(objective: Objective, u: np.ndarray, least: float) -> tuple[float, 
     return value, u
 
 
+@on_cpu
 def best_gains(
     windows: Windows, shape: Shape, d: float | None, method: str, quick: bool, progress: bool
 ) -> tuple[Differentiator, float]:

@@ -16,9 +16,11 @@ from .._errors import InputError, instance, one_of, positive, warn, whole
 from .._files import PathLike, read_bytes, write_text
 from .._precision import is_traced
 from .._systems.stability import is_hurwitz
-from .start import MovingStart, StartRule, start_rule
-from .step import checked_options
+from .samples import SECONDS
+from .start import SAME_STEP, MovingStart, StartRule, start_rule
+from .step import Rules, checked_options
 from .tracking import Tracking
+from .uneven import MAX_JITTER, Uneven, uneven_rule
 
 FORMAT = "hdiff-design"
 FORMAT_VERSION = 3
@@ -28,12 +30,13 @@ _STEP_KEYS = ("method", "period", "filter_order", "known_input", "tracking")
 _KEYS = {
     1: ("dt", "rms_bound", "evidence"),
     2: ("peak_bound", "peak_evidence", *_STEP_KEYS),
-    3: ("moving_start",),
+    3: ("moving_start", "uneven", "time_unit"),
 }
 # The keys that hold an object, or null.
-_RECORDS: dict[str, type[Tracking | MovingStart]] = {
+_RECORDS: dict[str, type[Tracking | MovingStart | Uneven]] = {
     "tracking": Tracking,
     "moving_start": MovingStart,
+    "uneven": Uneven,
 }
 
 # The step is unrolled over the states, and in float32 its polynomial runs out of range beyond this.
@@ -68,6 +71,9 @@ class Design:
         known_input: whether the gains rely on a known input, which every step must then be given.
         tracking: the thresholds for start-up, glitches and large errors; None for the plain step.
         moving_start: the start after which ``peak_bound`` holds at any speed; None for none.
+        uneven: the gains for uneven steps. With None the step weighs each sample by the time before
+            it, whatever the steps.
+        time_unit: the unit of ``dt`` and of the gains, such as "s" or "ms", if it is known.
         origin: how the design was made. It is a record and changes no result.
 
     >>> Design(Differentiator(d=0, alpha=(2, 1), L=10), dt=0.01).gains.tolist()
@@ -87,6 +93,8 @@ class Design:
     known_input: bool = False
     tracking: Tracking | None = None
     moving_start: MovingStart | None = None
+    uneven: Uneven | None = None
+    time_unit: str | None = None
     origin: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -105,6 +113,9 @@ class Design:
             checked["tracking"] = _checked_tracking(self)
         if self.moving_start is not None:
             checked["moving_start"] = _checked_start(self)
+        if self.uneven is not None:
+            checked["uneven"] = _checked_uneven(self)
+        one_of("time_unit", self.time_unit, (*SECONDS, None))
         self.__dict__.update(checked, origin=MappingProxyType(dict(self.origin)))
 
     def __repr__(self) -> str:
@@ -113,6 +124,7 @@ class Design:
         for key in ("dt", "rms_bound", "peak_bound", "period", "filter_order"):
             if value := getattr(self, key):
                 shown.append(f"{key}={rounded_up(value) if 'bound' in key else f'{value:.6g}'}")
+        shown += [f"time_unit={self.time_unit!r}"] * bool(self.time_unit)
         if self.peak_bound:
             shown += [f"{key}={value:.6g}" for key, value in input_limits(self).items()]
         shown += ["explicit"] * (self.method == "explicit")
@@ -183,7 +195,7 @@ def as_design(
     if not isinstance(design, Design):
         design = Design(getattr(design, "differentiator", design))
     if method is not None and method != design.method:
-        design = design.replace(method=method, tracking=None, moving_start=None)
+        design = design.replace(method=method, tracking=None, moving_start=None, uneven=None)
     return design if period is None else design.replace(period=period)
 
 
@@ -203,13 +215,23 @@ def start_of(design: Design) -> StartRule | None:
     return start_rule(design.moving_start, design.dt, design.peak_bound)
 
 
+def rules_of(design: Design) -> Rules:
+    """What the step needs of a design, but for its gains."""
+    states = design.differentiator.order
+    uneven = design.uneven and uneven_rule(design.uneven, design.dt, states)
+    return Rules(
+        design.method, design.filter_order, design.period, design.tracking, start_of(design), uneven
+    )
+
+
 def check_step(design: Design, dt: float) -> None:
     """Compare the step at which a design is to run with the one, and the time scale, it is for."""
     time_scale = design.origin.get("time_scale")
     if design.dt is not None and not design.dt / FAR < dt < design.dt * FAR:
+        unit = f" {design.time_unit}" if design.time_unit else ""
         warn(
-            f"the design is for a step of {design.dt:.4g}, but this one is {dt:.4g}. If the times "
-            "are in another unit, convert them (--time-unit)"
+            f"the design is for a step of {design.dt:.4g}{unit}, but this one is {dt:.4g}. If the "
+            "times are in another unit, convert them (--time-unit)"
         )
     if isinstance(time_scale, float) and dt > _FINE_STEP * time_scale:
         covered = design.peak_bound and design.dt and math.isclose(dt, design.dt, rel_tol=0.01)
@@ -220,6 +242,17 @@ def check_step(design: Design, dt: float) -> None:
                 f"dt = {dt:.4g} is too coarse for {what} for short steps: the error may be larger "
                 f"than it says. {'Its peak bound holds' if covered else remedy}"
             )
+
+
+def time_factor(design: Design, unit: str | None) -> float:
+    """How many of the design's units of time make one of the samples'; 1 if either is unknown."""
+    if unit is None or design.time_unit in (None, unit):
+        return 1.0
+    warn(
+        f"the design's unit of time is {design.time_unit}, but these times are in {unit}. They "
+        f"are converted for it, and the derivatives are per {unit}"
+    )
+    return SECONDS[unit] / SECONDS[str(design.time_unit)]
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -245,6 +278,17 @@ def _checked_start(design: Design) -> MovingStart:
             "a moving start needs order 2, no filtering and the implicit method; start at rest"
         )
     return MovingStart(*(positive(f"moving_start.{k}", v) for k, v in start._asdict().items()))
+
+
+def _checked_uneven(design: Design) -> Uneven:
+    uneven = instance(design.uneven, Uneven, "an Uneven(rate, jitter), as fit makes it")
+    if design.method != "implicit":
+        raise InputError(
+            "gains for uneven steps need the implicit method; set one of the two aside"
+        )
+    if not 1 + SAME_STEP <= positive("uneven.jitter", uneven.jitter) <= MAX_JITTER:
+        raise InputError(f"uneven.jitter is a factor above 1, and at most {MAX_JITTER}")
+    return Uneven(positive("uneven.rate", uneven.rate), float(uneven.jitter))
 
 
 def in_physical_units(unit: Differentiator, signal: float, time: float) -> Differentiator:

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, positive, warn
+from .._errors import InputError, one_of, positive, warn
+
+# The units of time that a design can record, in seconds.
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 
 
 def as_samples(x: Any, name: str = "x") -> np.ndarray:
@@ -55,6 +58,22 @@ def as_steps(dt_or_t: Any, count: int) -> np.ndarray:
         )
     steps = np.diff(elapsed)
     return np.concatenate([steps[:1], steps])
+
+
+def unit_of(dt_or_t: Any, given: str | None) -> str | None:
+    """The unit in which `as_steps` counts: seconds for timestamps, and otherwise the given one."""
+    one_of("time_unit", given, (*SECONDS, None))
+    if getattr(getattr(dt_or_t, "dtype", None), "tz", None) is None:
+        first = np.asarray(dt_or_t).ravel()[:1]
+        if first.dtype.kind in "OUST":
+            first = _from_objects(first)
+        if first.dtype.kind not in "mM":
+            return given
+    if given not in (None, "s"):
+        raise InputError(
+            f"timestamps and durations count in seconds; leave out time_unit={given!r}"
+        )
+    return "s"
 
 
 def _elapsed(t: Any) -> np.ndarray:

@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, real
 from .._precision import in_float64
-from .design_file import Design, as_design, start_of
-from .law import PYTHON, make_law, plain_law
+from .design_file import Design, as_design, rules_of
+from .law import PYTHON, plain_law
 from .samples import as_samples
-from .start import MovingStart, start_rule
-from .step import State, advance, at_rest, checked_dt, checked_known, estimates
-from .traced import JAX, as_one_kernel
-from .tracking import START_ONLY, STATUSES, Tracking
+from .step import Rules, State, advance, at_rest, checked_dt, checked_known, estimates
+from .traced import JAX, as_one_kernel, on_cpu
+from .tracking import STATUSES
 
 # Every length runs in blocks of one of two sizes, so there are at most two compilations. The long
 # one hides the cost of a call, and the short one keeps short signals cheap.
@@ -55,8 +55,7 @@ class Stream:
         period: float | None = None,
     ) -> None:
         self._design = design = as_design(design, method, period)
-        self._options = design.method, design.period, design.filter_order, design.tracking
-        self._start = start_of(design)
+        self._rules = rules_of(design)
         self._dt = design.dt if dt is None else checked_dt(dt)
         self._law = plain_law(design.differentiator, np.finfo(float))
         self.reset()
@@ -66,9 +65,7 @@ class Stream:
 
     def reset(self) -> None:
         """Forget all samples. The next one starts the differentiator."""
-        self._state = at_rest(
-            len(self._law.shape), tracking=self._design.tracking, start=self._start
-        )
+        self._state = at_rest(len(self._law.shape), self._rules)
         self.counts = dict.fromkeys(STATUSES[1:], 0)
 
     @property
@@ -103,13 +100,11 @@ class Stream:
         known = None if known is None else _number("known", known)
         dt = checked_dt(self._dt if dt is None else dt)
         try:
-            state = advance(
-                PYTHON, self._law, self._state, value, dt, *self._options, known, self._start
-            )
+            state = advance(PYTHON, self._law, self._rules, self._state, value, dt, known)
         except (OverflowError, ValueError):
             raise self._divergence() from None
         self._keep(state)
-        if state.status and not state.age:
+        if state.status and not math.isnan(value):
             self.counts[self.status] += 1
         return tuple(estimates(state, self._design.method, self._design.filter_order))
 
@@ -122,28 +117,26 @@ class Stream:
         return self._rows(samples, dt, known, self._design.order)
 
     @in_float64
+    @on_cpu
     def _rows(self, samples: Any, dt: Any, known: Any, width: int) -> np.ndarray:
         """With tracking, the estimates are followed by the status, the miss and the first state."""
         design = self._design
         checked_known(known, design.known_input)
         columns = _columns(samples, self._dt if dt is None else dt, known)
         count, tracked = len(columns[0]), design.tracking is not None
-        run = _block_runner(
-            design.method, len(self._state.z), design.filter_order, tracked, self._start is not None
-        )
+        method, m, *numbers = self._rules
+        constants = self._law, tuple(numbers)
+        run = _block_runner(method, len(self._state.z), m, jax.tree.structure(constants))
         out = np.empty((count, width))
         statuses = np.zeros(count * tracked, np.uint8)
-        law, state = (
-            jnp.asarray(np.array(jax.tree.leaves(part), float))
-            for part in ((self._law, design.tracking, self._start), self._state)
-        )
+        packed, state = _packed(constants), _packed(self._state)
         pending: list[tuple[slice, Array]] = []
         for part in _blocks(count):
             block = [column[part] for column in columns]
             if part.stop > count:
                 # The step ignores a row of NaN.
                 block = [np.append(c, np.full(part.stop - count, np.nan)) for c in block]
-            state, rows = run(law, state, block, design.period)
+            state, rows = run(packed, state, block)
             pending.append((part, rows))
             # A block is copied out while the next one runs.
             while len(pending) > (part.stop < count):
@@ -205,38 +198,28 @@ def _unpacked(like: Any, values: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(like), values)
 
 
-@functools.cache
-def _block_runner(
-    method: str, order: int, m: int, tracked: bool, moving: bool
-) -> Callable[..., Any]:
-    """The constants and the state travel as one array each: an argument adds to a call's cost."""
-    some_tracking: Tracking | None = START_ONLY if tracked else None
-    some_start = start_rule(MovingStart(1, 1, 1, 1), None, None) if moving else None
-    some_law = make_law(0.0, [0.0] * order, math.exp, np.finfo(float))
+def _packed(tree: Any) -> Array:
+    return jnp.asarray(np.array(jax.tree.leaves(tree), float))
 
-    def run(constants: Array, state: Array, block: list[Array], period: Any) -> tuple[Array, Array]:
-        law, tracking, start = _unpacked((some_law, some_tracking, some_start), constants)
+
+@functools.cache
+def _block_runner(method: str, order: int, m: int, layout: PyTreeDef) -> Callable[..., Any]:
+    """The constants and the state travel as one array each: an argument adds to a call's cost.
+
+    ``layout`` is that of the constants: the law, and the rules that are numbers.
+    """
+
+    def run(constants: Array, state: Array, block: list[Array]) -> tuple[Array, Array]:
+        law, numbers = jax.tree.unflatten(layout, constants)
+        rules = Rules(method, m, *numbers)
 
         def body(state: State, row: list[Array]) -> tuple[State, Array]:
-            sample, dt, *known = row
-            state = advance(
-                JAX,
-                law,
-                state,
-                sample,
-                dt,
-                method,
-                period,
-                m,
-                tracking,
-                known[0] if known else None,
-                start,
-            )
+            state = advance(JAX, law, rules, state, *row)
             more = [state.status, state.watch.miss, state.z[0]] if state.watch else []
             return state, jnp.stack(estimates(state, method, m) + more)
 
-        first = _unpacked(at_rest(order, tracking=some_tracking, start=some_start), state)
-        last, rows = jax.lax.scan(body, first, block)
+        blank = Rules(method, m, *jax.tree.map(lambda _: 0.0, numbers))
+        last, rows = jax.lax.scan(body, _unpacked(at_rest(order, blank), state), block)
         return jnp.stack(jax.tree.leaves(last)), rows
 
     return as_one_kernel(run)

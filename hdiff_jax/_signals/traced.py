@@ -1,8 +1,9 @@
 """The step in JAX."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax.typing import ArrayLike
 from .._differentiator import Differentiator
 from .._errors import InputError
 from .._precision import is_traced
-from .design_file import Design, as_design, start_of
+from .design_file import Design, as_design, rules_of
 from .law import (
     MAX_NEWTON_STEPS,
     Arithmetic,
@@ -26,6 +27,9 @@ from .law import (
     residual,
 )
 from .step import State, advance, at_rest, checked_dt, checked_known, estimates
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @jax.custom_jvp
@@ -94,8 +98,7 @@ def stepper(
     """
     design = as_design(design, method, period)
     differentiator, m = design.differentiator, design.filter_order
-    options = design.method, design.period, m, design.tracking
-    start = start_of(design)
+    rules = rules_of(design)
     usual_dt = design.dt if dt is None else dt
 
     def init(sample: ArrayLike = math.nan) -> State:
@@ -105,7 +108,7 @@ def stepper(
             raise InputError(f"the step runs in float32 or float64, got {dtype}")
         zero = jnp.zeros(sample.shape, dtype)
         first = jnp.where(jnp.isfinite(sample), zero + sample, jnp.nan)
-        return at_rest(differentiator.order, first, zero, design.tracking, start)
+        return at_rest(differentiator.order, rules, first, zero)
 
     def step(
         state: State, sample: ArrayLike, dt: ArrayLike | None = None, known: ArrayLike | None = None
@@ -123,7 +126,7 @@ def stepper(
         law = _law(differentiator, dtype)
 
         def one(state: State, sample: Array, dt: Array, known: Any) -> tuple[State, Array]:
-            state = advance(JAX, law, state, sample, dt, *options, known, start)
+            state = advance(JAX, law, rules, state, sample, dt, known)
             return state, jnp.stack(estimates(state, design.method, m))
 
         def spread(value: ArrayLike) -> Array:
@@ -148,17 +151,39 @@ def _law(differentiator: Differentiator, dtype: Any) -> Law:
     return jax.tree.map(lambda value: jnp.asarray(value, dtype), law)
 
 
+def _cpu() -> jax.Device | None:
+    """This process's first CPU device; None if JAX was told to use other platforms only."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def on_cpu(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function of scalar loops on the CPU, whatever the default device.
+
+    Each step needs the last, so an accelerator has nothing to do in parallel.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_device(_cpu()):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function of scalar loops, and ask XLA to emit it as one piece of machine code.
 
     XLA's CPU backend does that unasked only for loops that touch few bytes. Otherwise it
-    dispatches each scalar operation separately, at many times the cost.
+    dispatches each scalar operation separately, at many times the cost. Call it `on_cpu`.
     """
     inner = jax.jit(function)
 
     @jax.jit
     def outer(*args: Any) -> Any:
-        if jax.default_backend() != "cpu":
+        if _cpu() is None:
             return inner(*args)
         (first, *rest), tree = jax.tree.flatten(inner(*args))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")

@@ -81,6 +81,11 @@ def ratios(order: int) -> list[float]:
     return [(order - i + 1) * (order + i - 1) / i for i in range(1, order + 1)]
 
 
+def memory_length(order: int) -> float:
+    """`Tracking.memory` for a bandwidth of 1."""
+    return _MEMORIES * math.prod(ratios(order)) ** (1 / order)
+
+
 def first_watch(tracking: Tracking, order: int, zero: Any) -> Watch:
     """Before the first sample. The first predictions from n samples amplify noise up to 2ⁿ-fold."""
     if tracking.from_rest:

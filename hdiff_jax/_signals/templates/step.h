@@ -44,6 +44,13 @@ typedef struct {
     int even; /* whether every step since the anchor was the design's */
 } ${name}_secant;
 
+//if uneven
+/* The covariance U D U' of the estimate, in units of the noise and of ${name}_bandwidth. */
+typedef struct {
+    ${real} u[${NAME}_STATES][${NAME}_STATES]; /* u[k] is column k, whose entry k is 1 */
+    ${real} d[${NAME}_STATES];
+} ${name}_covariance;
+
 //always
 typedef struct {
     ${real} x[${NAME}_ORDER]; /* the estimates */
@@ -57,6 +64,10 @@ typedef struct {
     ${real} gate, miss; /* a larger miss is an outlier; the last miss */
     int skipped; /* the glitches in a row */
     int status; /* ${NAME}_TRACKING, _LAGGING, _SKIPPED or _RESTARTED */
+//if uneven
+    ${name}_covariance covariance;
+    ${real} first; /* the first step of the present even run; 0 before any */
+    ${real} wait; /* how much longer the run must last; the homogeneous step runs while this is 0 */
 //if moving
     ${name}_secant secant;
     int bounded; /* whether the peak bound holds for x */
@@ -77,6 +88,19 @@ ${limits}
 static const ${real} ${name}_kappa = ${kappa};
 static const ${real} ${name}_rate = ${rate};
 static const ${real} ${name}_shape[${NAME}_STATES] = {${shape}};
+//if uneven
+static const ${real} ${name}_bandwidth = ${uneven_rate}; /* of the gains for uneven steps */
+
+/* The covariance after a first sample. */
+static inline void ${name}_forget(${name}_covariance *p)
+{
+    static const ${real} prior[${NAME}_STATES] = {${prior}};
+    for (int k = 0; k < ${NAME}_STATES; k++) {
+        for (int i = 0; i < ${NAME}_STATES; i++) p->u[k][i] = i == k ? 1 : 0;
+        p->d[k] = prior[k];
+    }
+}
+//always
 
 static inline void ${name}_init(${name}_state *s)
 {
@@ -89,12 +113,34 @@ static inline void ${name}_init(${name}_state *s)
     s->gate = ${first_gate};
     s->span = s->miss = 0;
     s->skipped = s->status = 0;
+//if uneven
+    ${name}_forget(&s->covariance);
+    s->first = s->wait = 0;
 //if moving
     s->secant.sample = NAN;
     s->secant.slope = s->secant.h = s->secant.rise = s->secant.elapsed = 0;
     s->secant.owed = 1;
     s->secant.even = s->bounded = 0;
 //always
+}
+
+/* Horner's scheme for the derivatives of the polynomial that the states describe, a time age after
+ * the last sample. x[0] is relative to that sample. */
+static inline void ${name}_derivatives(const ${name}_state *s, ${real} age, ${real} *x)
+{
+    x[0] = s->z[${NAME}_STATES - 1];
+    for (int i = ${NAME}_ORDER - 2; i >= 0; i--) {
+        const int top = ${NAME}_ORDER - 1 - i;
+        const ${real} weight = 1 / (${real})(i + 1);
+//if implicit
+        const ${real} lever = age + (${real})i * s->h;
+//if explicit
+        const ${real} lever = age;
+//always
+        x[top] = weight * (${real})top * x[top - 1];
+        for (int m = top - 1; m > 0; m--) x[m] = weight * ((${real})m * x[m - 1] + lever * x[m]);
+        x[0] = s->z[${m} + i] + weight * lever * x[0];
+    }
 }
 
 //if period
@@ -121,8 +167,10 @@ static inline void ${name}_add_known(${name}_state *s, ${real} known, ${real} dt
         c[j] = (before - after) * weights[j];
     }
     for (int i = 0; i < ${NAME}_ORDER; i++) {
-//if known implicit
+//if known implicit !uneven
         for (int j = ${NAME}_ORDER - 2; j >= i; j--) c[j] -= (${real})i * dt * c[j + 1];
+//if known uneven
+        for (int j = ${NAME}_ORDER - 2; j >= i; j--) c[j] -= (${real})i * s->h * c[j + 1];
 //if known
         s->z[${m} + i] += factorial * c[i];
         factorial *= (${real})(i + 1);
@@ -272,6 +320,131 @@ static inline void ${name}_correct(${name}_state *s, ${real} sample, ${real} cha
     }
     s->sample = sample;
 }
+//if uneven
+
+/* Move a signal and its derivatives x on by the time h: Taylor's series by Horner's rule. */
+static inline void ${name}_predict(${real} *x, ${real} h)
+{
+    for (int i = 0; i < ${NAME}_ORDER - 1; i++) {
+        ${real} value = x[${NAME}_ORDER - 1];
+        for (int j = ${NAME}_ORDER - 2; j >= i; j--) value = x[j] + h * value / (${real})(j + 1 - i);
+        x[i] = value;
+    }
+}
+
+/* The covariance after a time h without a sample, for white noise in the last state's rate. */
+static inline void ${name}_grow(${name}_covariance *p, ${real} h)
+{
+    static const ${real} noise_u[] = {${noise_u}};
+    static const ${real} noise_d[${NAME}_STATES] = {${noise_d}};
+    const ${real} *entry = noise_u;
+    ${real} power[2 * ${NAME}_STATES], a[${NAME}_STATES];
+    power[0] = 1;
+    for (int i = 1; i < 2 * ${NAME}_STATES; i++) power[i] = power[i - 1] * h;
+    for (int k = 1; k < ${NAME}_STATES; k++) { /* each column moves as the states do */
+        ${name}_predict(p->u[k] + ${m}, h);
+//if uneven filter
+        for (int i = ${m} - 1; i >= 0; i--) p->u[k][i] += h * p->u[k][i + 1];
+//if uneven
+    }
+    for (int k = 0; k < ${NAME}_STATES; k++) { /* add weight a a', by Agee and Turner's update */
+        ${real} weight = noise_d[k] * power[2 * (${NAME}_STATES - k) - 1];
+        for (int i = 0; i <= k; i++) a[i] = *entry++ * power[k - i];
+        for (int j = k; j >= 0; j--) {
+            const ${real} total = p->d[j] + weight * a[j] * a[j];
+            const ${real} kept = p->d[j] / total, drawn = weight * a[j] / total;
+            for (int i = 0; i < j; i++) {
+                const ${real} old = p->u[j][i];
+                p->u[j][i] = kept * old + drawn * a[i];
+                a[i] -= a[j] * old;
+            }
+            p->d[j] = total;
+            weight *= kept;
+        }
+    }
+}
+
+/* Bierman's update for a sample of the first state. Returns the variance of the sample's miss,
+ * which divides each gain. */
+static inline ${real} ${name}_measure(${name}_covariance *p, ${real} *gain)
+{
+    ${real} total = 1;
+    for (int k = 0; k < ${NAME}_STATES; k++) {
+        const ${real} seen = p->u[k][0], shared = p->d[k] * seen, before = total;
+        total += shared * seen;
+        p->d[k] *= before / total;
+        for (int i = 0; i < k; i++) {
+            const ${real} old = p->u[k][i];
+            p->u[k][i] = i ? old - gain[i] * (seen / before) : seen / before;
+            gain[i] += shared * old;
+        }
+        gain[k] = shared;
+    }
+    return total;
+}
+
+/* The step for uneven samples: an exact prediction over h, and a Kalman filter's gains. */
+static inline void ${name}_weigh(${name}_state *s, ${real} sample, ${real} change, ${real} dt, ${real} h,
+                                 const ${real} *gain, ${real} spread)
+{
+    ${real} *z = s->z, x[${NAME}_ORDER], factorial = 1;
+    ${name}_derivatives(s, 0, x);
+    ${name}_predict(x, h);
+    for (int i = 0; i < ${NAME}_ORDER; i++) z[${m} + i] = x[i];
+    z[${m}] -= change;
+//if uneven tracking
+    /* A prediction that the steps leave uncertain may miss by more before it is doubted. */
+    const ${name}_covariance *p = &s->covariance;
+    ${real} variance = 1;
+    for (int k = ${m}; k < ${NAME}_STATES; k++) variance += p->u[k][${m}] * p->u[k][${m}] * p->d[k];
+    if (!${name}_judge(s, z[${m}] / sqrt${f}(variance), dt)) z[${m}] = 0;
+    s->sample = s->skipped ? s->sample + x[0] : sample;
+//if uneven !tracking
+    (void)dt;
+    s->sample = sample;
+//if uneven filter
+    for (int i = ${m} - 1; i >= 0; i--) z[i] += h * z[i + 1];
+//if uneven
+    ${real} push = z[0] /= spread;
+    for (int i = 1; i < ${NAME}_STATES; i++) {
+        push *= ${name}_bandwidth;
+        z[i] -= gain[i] * push;
+    }
+    /* The states are plain derivatives, until the homogeneous step is about to need Newton's form. */
+    s->h = s->wait <= ${step_wait} ? h : 0;
+    for (int i = 0; i < ${NAME}_ORDER; factorial *= (${real})++i) x[i] = z[${m} + i] / factorial;
+    factorial = 1;
+    for (int i = 0; i < ${NAME}_ORDER; factorial *= (${real})++i) {
+        for (int j = ${NAME}_ORDER - 2; j >= i; j--) x[j] -= (${real})i * s->h * x[j + 1];
+        z[${m} + i] = factorial * x[i];
+    }
+}
+
+/* Keep account of the steps, and correct the states by the gains that suit them. */
+static inline void ${name}_take(${name}_state *s, ${real} sample, ${real} change, ${real} dt)
+{
+    const ${real} h = s->age + dt, first = s->first > 0 ? s->first : ${uneven_dt};
+    const ${real} factor = s->first > 0 ? ${jitter} : ${first_jitter};
+    const int even = h <= factor * first && first <= factor * h;
+    const ${real} waited = fmin${f}(${name}_bandwidth * h, ${step_wait});
+    s->wait = even ? fmax${f}(s->wait - waited, 0) : ${whole_wait};
+    if (!even || !(s->first > 0)) s->first = h;
+
+    /* A longer time would overflow the covariance, which has long forgotten all by then. */
+    const ${real} span = fmin${f}(${name}_bandwidth * h, exp${f}(${name}_ceiling / 2));
+    ${name}_grow(&s->covariance, span);
+    ${name}_covariance measured = s->covariance;
+    ${real} gain[${NAME}_STATES];
+    const ${real} spread = ${name}_measure(&measured, gain);
+    if (s->wait > 0) ${name}_weigh(s, sample, change, dt, span / ${name}_bandwidth, gain, spread);
+    else ${name}_correct(s, sample, change, dt);
+//if uneven tracking
+    if (s->status < ${NAME}_SKIPPED) s->covariance = measured;
+    if (s->count == 1) ${name}_forget(&s->covariance);
+//if uneven !tracking
+    s->covariance = measured;
+//if uneven
+}
 //if moving
 
 /* Follow the samples for the moving start, and reset the estimate to their secant when it is due. */
@@ -315,6 +488,9 @@ static inline void ${name}_follow(${name}_state *s, ${real} sample, ${real} h, $
     s->sample = sample;
     s->z[0] = 0;
     s->z[1] = a->rise / a->elapsed;
+//if moving uneven
+    s->first = s->h = h;
+    s->wait = 0;
 //if moving tracking
     s->count = INFINITY;
     s->gate = ${limit};
@@ -341,6 +517,8 @@ static inline void ${name}_step(${name}_state *s, ${real} sample, ${real} dt${kn
         if (isfinite(sample)) s->sample = sample;
 //if moving
         s->secant.sample = s->sample;
+//if uneven
+        if (isfinite(sample)) s->h = timely ? dt : 1;
 //always
     } else if (timely && isfinite(sample)) {
         ${real} change = sample - s->sample;
@@ -348,8 +526,11 @@ static inline void ${name}_step(${name}_state *s, ${real} sample, ${real} dt${kn
         change = ${name}_wrapped(change, s->age * s->z[${m} + 1]);
 //if moving
         const ${real} miss = s->z[0] + (s->age + dt) * s->z[1] - change;
-//always
+//if uneven
+        ${name}_take(s, sample, change, dt);
+//if !uneven
         ${name}_correct(s, sample, change, dt);
+//always
         s->age = 0;
 //if moving
         ${name}_follow(s, sample, dt, miss${known_argument});
@@ -361,21 +542,7 @@ static inline void ${name}_step(${name}_state *s, ${real} sample, ${real} dt${kn
 //always
     }
 
-    /* Horner's scheme for the derivatives, now, of the polynomial that the states describe. */
-    s->x[0] = s->z[${NAME}_STATES - 1];
-    for (int i = ${NAME}_ORDER - 2; i >= 0; i--) {
-        const int top = ${NAME}_ORDER - 1 - i;
-        const ${real} weight = 1 / (${real})(i + 1);
-//if implicit
-        const ${real} lever = s->age + (${real})i * s->h;
-//if explicit
-        const ${real} lever = s->age;
-//always
-        s->x[top] = weight * (${real})top * s->x[top - 1];
-        for (int m = top - 1; m > 0; m--)
-            s->x[m] = weight * ((${real})m * s->x[m - 1] + lever * s->x[m]);
-        s->x[0] = s->z[${m} + i] + weight * lever * s->x[0];
-    }
+    ${name}_derivatives(s, s->age, s->x);
     s->x[0] += s->sample;
 }
 

@@ -19,6 +19,8 @@ n = ${order}; m = ${m};
 if isempty(s)
     s = struct('z', zeros(1, n + m), 'sample', NaN, 'age', 0, 'h', 0, 'count', ${first_count}, ...
         'gate', ${first_gate}, 'span', 0, 'miss', 0, 'skipped', 0, 'status', 0, 'bounded', false);
+//if uneven
+    s.u = eye(n + m); s.d = [${prior}]; s.first = 0; s.wait = 0;
 //if moving
     s.secant = struct('sample', NaN, 'slope', 0, 'h', 0, 'rise', 0, 'elapsed', 0, 'owed', true, 'even', false);
 //always
@@ -39,17 +41,21 @@ for k = 1:numel(samples)
         if isfinite(sample), s.sample = sample; end
 //if moving
         s.secant.sample = s.sample;
+//if uneven
+        if isfinite(sample), s.h = 1; end
+        if isfinite(sample) && step > 0 && isfinite(step), s.h = step; end
 //always
     elseif step > 0 && isfinite(step)
 //if known
         if isfinite(known(k)) % Add the polynomial that it leaves, in the form that the states have.
             c = double(known(k)) * ((-s.age) .^ (n:-1:1) - (-s.age - step) .^ (n:-1:1)) .* [${known_weights}];
-//if known implicit
-            for i = 1:n - 1
-                for j = n - 1:-1:i + 1, c(j) = c(j) - i * step * c(j + 1); end
-            end
+//if known uneven
+            s.z(m + 1:end) = s.z(m + 1:end) + newton_form(c, s.h);
+//if known implicit !uneven
+            s.z(m + 1:end) = s.z(m + 1:end) + newton_form(c, step);
+//if known explicit
+            s.z(m + 1:end) = s.z(m + 1:end) + newton_form(c, 0);
 //if known
-            s.z(m + 1:end) = s.z(m + 1:end) + factorial(0:n - 1) .* c;
         end
 //always
         miss = 0;
@@ -60,20 +66,34 @@ for k = 1:numel(samples)
         s = follow(s, sample, step, miss, 0);
 //always
     end
-    % Horner's scheme for the derivatives, now, of the polynomial that the states describe.
-    for i = n - 1:-1:0
-//if implicit
-        lever = s.age + i * s.h;
-//if explicit
-        lever = s.age;
-//always
-        x(k, :) = (lever * x(k, :) + [0, (1:n - 1) .* x(k, 1:n - 1)]) / (i + 1);
-        x(k, 1) = x(k, 1) + s.z(m + i + 1);
-    end
+    x(k, :) = derivatives(s, s.age, n, m);
     x(k, 1) = x(k, 1) + s.sample;
     status(k) = s.status;
     bounded(k) = s.bounded;
 end
+end
+
+function x = derivatives(s, age, n, m)
+% Horner's scheme for the polynomial that the states describe, a time age after the last sample.
+x = zeros(1, n);
+for i = n - 1:-1:0
+//if implicit
+    lever = age + i * s.h;
+//if explicit
+    lever = age;
+//always
+    x = (lever * x + [0, (1:n - 1) .* x(1:n - 1)]) / (i + 1);
+    x(1) = x(1) + s.z(m + i + 1);
+end
+end
+
+function z = newton_form(c, spacing)
+% The states of a polynomial with the coefficients c of 1, t, t^2 and so on.
+n = numel(c);
+for i = 1:n - 1
+    for j = n - 1:-1:i + 1, c(j) = c(j) - i * spacing * c(j + 1); end
+end
+z = factorial(0:n - 1) .* c;
 end
 
 function [s, first_miss] = correct(s, sample, dt, n, m)
@@ -90,16 +110,29 @@ z = z + h * [z(2:end), 0] - change * (index == m + 1) - push * shape .* rate .^ 
 //if implicit
 % Backward Euler: each term of a polynomial takes its share of the prediction's miss.
 for i = n + m - 1:-1:m + 1, z(i) = z(i) + h * z(i + 1); end
-miss = z(m + 1) - change; first_miss = miss;
+first_miss = z(m + 1) - change; scale = 1; lapse = h;
+//if uneven
+% While the steps are uneven, the prediction is exact, and the gains are a Kalman filter's.
+bandwidth = ${uneven_rate}; s = timed(s, h, bandwidth);
+duration = min(bandwidth * h, exp(${ceiling} / 2)); % A longer time would overflow the covariance.
+[s.u, s.d] = grown(s.u, s.d, duration, n, m);
+[u, d, weights] = measured(s.u, s.d);
+if s.wait > 0
+    lapse = duration / bandwidth;
+    z(m + 1:end) = derivatives(s, 0, n, m) * taylor_matrix(lapse, n).';
+    scale = sqrt(1 + sum(s.u(m + 1, :) .^ 2 .* s.d)); % An uncertain prediction may miss by more.
+end
+//if implicit
+miss = z(m + 1) - change;
 //if tracking
-limit = ${limit}; before = s.miss; s.miss = miss;
+limit = ${limit}; before = s.miss; s.miss = miss / scale;
 if isfinite(s.count) % Samples much closer together than this step count as fewer.
     s.count = s.count + 1;
     if s.count > 2 + 1.5 * s.span / dt, s.count = 2 + round(s.span / dt / 2); end
     s.span = s.span + h;
 end
 doubted = s.count > n + 1 && h <= ${memory} + 3 * s.h;
-distance = abs(miss) * (s.count > n); % The first samples only define a polynomial.
+distance = abs(s.miss) * (s.count > n); % The first samples only define a polynomial.
 if (s.count - n - 1) * dt > ${memory}, s.count = Inf; end
 if distance <= s.gate
     s.gate = max([${gate_decay} * s.gate, ${gate_margin} * distance, limit]);
@@ -107,14 +140,26 @@ if distance <= s.gate
 elseif doubted && s.skipped < ${max_skipped} % A glitch is replaced by the prediction.
     s.gate = 2 * s.gate; s.status = 2; s.skipped = s.skipped + 1;
     last = s.sample + z(m + 1); miss = 0;
-elseif doubted && abs(miss - before) <= limit % Outliers that agree are a jump of the level.
+elseif doubted && abs(s.miss - before) <= limit % Outliers that agree are a jump of the level.
     s.gate = s.gate / 2 ^ ${max_skipped}; s.status = 3; s.skipped = 0; miss = 0;
 else % Start the memory afresh.
     s.gate = 2 * s.gate; s.status = 3; s.skipped = 0; miss = 0; s.count = 1; s.span = 0; z(1:m) = 0;
 end
 //if implicit
 z(m + 1) = miss;
-for i = m:-1:1, z(i) = z(i) + h * z(i + 1); end
+for i = m:-1:1, z(i) = z(i) + lapse * z(i + 1); end
+//if uneven
+if s.status < 2, s.u = u; s.d = d; end
+if s.count == 1, s.u = eye(n + m); s.d = [${prior}]; end
+if s.wait > 0
+    z = z - z(1) * weights .* bandwidth .^ (index - 1);
+    % The states are plain derivatives, until the homogeneous step is about to need Newton's form.
+    s.h = lapse * (s.wait <= ${step_wait});
+    s.z = [z(1:m), newton_form(z(m + 1:end) ./ factorial(0:n - 1), s.h)];
+    s.sample = last; s.age = 0;
+    return
+end
+//if implicit
 magnitude = max(abs(z(1)), realmin);
 //if tracking negative
 if s.gate > ${gate_margin} * limit, magnitude = ${usual}; end % linear after a large miss
@@ -139,6 +184,53 @@ end
 z = z - z(1) * gains ./ h .^ (index - 1);
 //always
 s.z = z; s.sample = last; s.age = 0; s.h = h;
+end
+//if uneven
+
+function s = timed(s, h, bandwidth)
+% Continue the even run by the step h, or begin it anew. wait is how much longer it must last.
+if s.first > 0, first = s.first; jitter = ${jitter}; else, first = ${uneven_dt}; jitter = ${first_jitter}; end
+even = h <= jitter * first && first <= jitter * h;
+if even, s.wait = max(s.wait - min(bandwidth * h, ${step_wait}), 0); else, s.wait = ${whole_wait}; end
+if ~even || s.first == 0, s.first = h; end
+end
+
+function a = taylor_matrix(h, n)
+% The matrix that moves a signal and its derivatives on by the time h.
+a = toeplitz([1, zeros(1, n - 1)], h .^ (0:n - 1) ./ factorial(0:n - 1));
+end
+
+function [u, d] = grown(u, d, h, n, m)
+% The covariance u * diag(d) * u' after a time h, for white noise in the last state's rate.
+noise_u = [${noise_u}]; noise_d = [${noise_d}];
+u(m + 1:end, :) = taylor_matrix(h, n) * u(m + 1:end, :);
+for i = m:-1:1, u(i, :) = u(i, :) + h * u(i + 1, :); end
+for k = 1:n + m % Add weight * a * a', by Agee and Turner's update.
+    weight = noise_d(k) * h ^ (2 * (n + m - k) + 1); a = zeros(n + m, 1);
+    for i = 1:k, a(i) = noise_u(k * (k - 1) / 2 + i) * h ^ (k - i); end
+    for j = k:-1:1
+        total = d(j) + weight * a(j) ^ 2; kept = d(j) / total; drawn = weight * a(j) / total;
+        for i = 1:j - 1
+            old = u(i, j); u(i, j) = kept * old + drawn * a(i); a(i) = a(i) - a(j) * old;
+        end
+        d(j) = total; weight = weight * kept;
+    end
+end
+end
+
+function [u, d, gains] = measured(u, d)
+% Bierman's update for a sample of the first state.
+total = 1; gains = zeros(size(d));
+for k = 1:numel(d)
+    seen = u(1, k); shared = d(k) * seen; before = total;
+    total = total + shared * seen; d(k) = d(k) * (before / total);
+    for i = 1:k - 1
+        old = u(i, k); u(i, k) = old - gains(i) * (seen / before); gains(i) = gains(i) + shared * old;
+    end
+    if k > 1, u(1, k) = seen / before; end % The same, without its cancellation.
+    gains(k) = shared;
+end
+gains = gains / total;
 end
 //if moving
 
@@ -167,6 +259,8 @@ elseif ~settled
     a.elapsed = a.elapsed + h; a.even = a.even && ~odd;
     if a.elapsed + h / 2 >= ${start_span}
         s.sample = sample; s.z = [0, a.rise / a.elapsed];
+//if moving uneven
+        s.first = h; s.h = h; s.wait = 0;
 //if moving tracking
         s.count = Inf; s.gate = ${limit}; s.span = 0; s.miss = 0; s.skipped = 0; s.status = 0;
 //if moving
