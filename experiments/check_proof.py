@@ -78,6 +78,27 @@ TRIALS = {
     ],
     # With this change, a whole proof would use up its budget before its test fails.
     "systems -k enclosed": [("system_inequality", "variables(cell, first=1)", "variables(cell)")],
+    "settling -k 'not tile'": [
+        ("settling", "-min(weights) <= degree < 0", "-min(weights) <= degree <= 0"),
+        ("settling_inequality", "if states.jet.V.range() > 0:", "if True:"),
+        ("settling_inequality", "if motion.rate.range() < -1:", "if motion.rate.range() < 0:"),
+        ("settling_inequality", "if motion.rate.range() < -1:", "if motion.rate.centre < -1:"),
+        ("settling_inequality", "share * self._input_bound", "share"),
+        ("settling_inequality", 'claim.storage != "program"', "False"),
+        ("settling_inequality", "[_BETWEEN if i in curved else _ENDS for", "[_ENDS for"),
+        ("settling_inequality", "[_ENDS + _BETWEEN if i in curved else _ENDS for", "[_ENDS for"),
+        ("settling_inequality", "(argument > 0 and low < 1)", "(not argument < 0 and low < 1)"),
+        ("settling_inequality", "(argument < 0 and high > -1)", "(argument < 0)"),
+        ("settling_inequality", "power(self._degree / 2)", "power(self._degree)"),
+        (
+            "settling_inequality",
+            "abs((mine - theirs).range())",
+            "abs((mine - theirs).centre.mid())",
+        ),
+        ("settling_inequality", " * self._start_size).range()", ").range()"),
+        ("program", "curved |= read[0] & read[1]", "pass"),
+        ("program", "signs[len(values)] + undefined", "signs[len(values)]"),
+    ],
 }
 
 

@@ -25,7 +25,7 @@ from .affine import ZERO, Affine, as_written, dot, variables
 from .dissipation import States
 from .families import Jet, charts, opposite
 from .program import Program, ball
-from .subdivision import HOLDS, STUCK, Box, Strip, centre
+from .subdivision import HOLDS, Box, Strip, centre
 
 if TYPE_CHECKING:
     from .settling import SettlingCertificate
@@ -191,7 +191,7 @@ class SettlingInequality:
             "dT/dt < -1", rate, _floats(states.middle.e), _floats(motion.u)
         )
 
-    def _axis(self, states: States, cell: Box, motion: _Motion) -> int | str:
+    def _axis(self, states: States, cell: Box, motion: _Motion) -> int:
         """The side to cut. Any answer is sound, and a good one saves boxes."""
         first = len(states.region)
         widths = [high - low for low, high in cell]
@@ -201,7 +201,7 @@ class SettlingInequality:
             if first == 0 or 2 * at_point.rad() < motion.rate.range().rad():
                 return first + widths.index(max(widths))
         if first < 2:
-            return 0 if first else STUCK
+            return 0
         return self._patch_axis(states, motion)
 
     def _patch_axis(self, states: States, motion: _Motion) -> int:

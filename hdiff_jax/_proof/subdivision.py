@@ -93,13 +93,15 @@ def _examine(problem: Inequalities, strip: Strip, queue: deque[Strip]) -> Iterat
             unproved.append(cell)
             axes[finding if finding < len(region) else 0] += 1
     if unproved:
-        if not (region and (parts := _halves(region, axes.most_common(1)[0][0]))):
+        if not (parts := _halves(region, axes.most_common(1)[0][0])):
             yield STUCK
         queue += (Strip(chart, part, unproved) for part in parts)
 
 
 def _halves(box: Box, axis: int) -> tuple[Box, ...]:
     """Two boxes that make up this one, or none if floats are too coarse to cut it."""
+    if not box:
+        return ()  # With one state, the sphere is two points.
     low, high = box[axis]
     if not low < (cut := middle(low, high)) < high:
         return ()

@@ -23,8 +23,9 @@ from .circle import NUDGE
 from .inclusion import Inclusion
 from .run import RAY_ROWS, Run, UnstableError, on_ray
 
-# A ray whose growth is below this share of the usual speed is at rest, to rounding.
-_AT_REST = 1e-12
+# A ray whose growth is below this share of the usual speed is at rest. Looking from beside the ray
+# causes an error of a few times the nudge.
+_AT_REST = 100 * NUDGE
 # A turn that changes the size by less than this share cannot be told from a closed orbit.
 _CLOSED = 1e-8
 # Policy iteration ends in a few sweeps, when one gains less than this share of the time.
