@@ -17,6 +17,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 T = TypeVar("T")
 Program: TypeAlias = ClosedJaxpr | Jaxpr
 
+# The `jax.named_scope` of those steps of our own functions whose cusps cancel in the result.
+NO_CUSPS = "hdiff_jax.no_cusps"
+
 # These run one program on their operands. Their other parameters concern derivatives and devices.
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
@@ -121,10 +124,3 @@ def interpreted(
         listed = results if isinstance(results, list | tuple) else [cast(T, results)]
         known.update(zip(equation.outvars, listed, strict=True))
     return read(jaxpr.outvars)
-
-
-def program_digest(function: Callable[..., object], *arguments: object) -> str:
-    """`_user_code.program_digest`, where sweeps import it from."""
-    from ._user_code import program_digest
-
-    return program_digest(function, *arguments)

@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._precision import check_numbers
+from .._traces import NO_CUSPS
 
 
 def signed_power(x: ArrayLike, p: ArrayLike) -> Array:
@@ -64,9 +65,10 @@ def homogeneous_norm(x: ArrayLike, weights: ArrayLike, q: float = 2.0) -> Array:
     """
     check_numbers(x=x, weights=weights, q=q)
     parts = abs_power(jnp.asarray(x), 1 / jnp.asarray(weights, float))
-    largest = parts.max(axis=-1)
     if q == float("inf"):
-        return largest
-    # Dividing by the largest part keeps large q from overflowing.
-    unit = jax.lax.stop_gradient(jnp.where(largest > 0, largest, 1))
+        return parts.max(axis=-1)
+    # Dividing by the largest part keeps large q from overflowing, and changes no norm.
+    with jax.named_scope(NO_CUSPS):
+        largest = parts.max(axis=-1)
+        unit = jax.lax.stop_gradient(jnp.where(largest > 0, largest, 1))
     return unit * abs_power(abs_power(parts / unit[..., None], q).sum(axis=-1), 1 / q)

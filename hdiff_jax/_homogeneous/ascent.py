@@ -70,6 +70,7 @@ def maximise(
     steps: Array,
     cells: Array,
     shortfall: Callable[[Array], Array],
+    moved: Array | None = None,
 ) -> Peaks:
     """Climb from the best local maxima of each column. This cannot be differentiated.
 
@@ -83,8 +84,10 @@ def maximise(
         steps: the most evaluations that an ascent may take.
         cells: the farthest that it may go, in cells of the mesh.
         shortfall: maps the values to how far each is from mattering.
+        moved: the states (states, column, n) to which ``mesh_values`` belong, if they lie a little
+            off the mesh.
     """
-    n, neighbours = mesh.shape[-1], jnp.asarray(_neighbours(mesh.shape[:-1]))
+    n, neighbours = mesh.shape[-1], jnp.asarray(neighbours_of(mesh.shape[:-1]))
     chosen = _best_local_maxima(mesh_values.T.reshape(-1, *mesh.shape[:-1]), starts).T
     row, column = np.indices(chosen.shape)
     guided = (row >= starts - starts // 4) & (column < column.max())
@@ -94,6 +97,8 @@ def maximise(
     around = mesh.reshape(-1, n)[neighbours[chosen[leader]]]
     # Tangents are as long as the mesh is wide, so that the mesh's own differences give curvatures.
     origin, tangents = around[:, :, 0], (around[:, :, 1:n] - around[:, :, n:]) / 2
+    if moved is not None:
+        origin = moved[chosen[leader], leader[1]]
     curvature = ((drops[..., : n - 1] + drops[..., n - 1 :]) * ~guided[..., None])[..., None]
     # A start on the edge of a patch may climb away for ever; the next patch has its peak.
     extent = jnp.abs(mesh).max(axis=range(n), keepdims=True).reshape(1, 1, 1, n)
@@ -141,7 +146,7 @@ def _dot(a: Array, b: Array) -> Array:
     return (a * b).sum(axis=2, keepdims=True)
 
 
-def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
+def neighbours_of(shape: tuple[int, ...]) -> np.ndarray:
     """For each mesh point its flat index, then the next and the previous one along each axis."""
     index = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
     moved = [
@@ -155,7 +160,7 @@ def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
 def _best_local_maxima(values: Array, starts: int) -> Array:
     """Flat mesh indices, (column, start), of the highest points that top their neighbours."""
     flat = values.reshape(len(values), -1)
-    peak = flat >= flat[:, _neighbours(values.shape[1:])].max(axis=-1)
+    peak = flat >= flat[:, neighbours_of(values.shape[1:])].max(axis=-1)
     # Spare starts go to the highest other points: the neighbours of the best peaks, which may
     # hide a second one. A NaN ranks first, so that it shows in the result.
     rank = flat / (1 + jnp.abs(flat)) + 2 * peak

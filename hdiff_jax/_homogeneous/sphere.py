@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._precision import check_numbers
+from .._traces import NO_CUSPS
 
 # Newton's method below starts within a factor n of the root and converges monotonically. Eight
 # steps reach rounding error for weights that differ by up to a factor 100.
@@ -28,7 +29,8 @@ def polar(x: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
     check_numbers(x=x, weights=weights)
     x, r = jnp.asarray(x, float), jnp.asarray(weights, float)
     origin = jnp.all(x == 0)
-    log_rho = _log_radius(jnp.where(origin, 1.0, x), r)
+    with jax.named_scope(NO_CUSPS):
+        log_rho = _log_radius(jnp.where(origin, 1.0, x), r)
     return jnp.where(origin, 0.0, jnp.exp(log_rho)), x * jnp.exp(-r * log_rho)
 
 

@@ -24,7 +24,8 @@ def call(system: Any, name: str, x: Array, u: Array) -> Array:
     return jnp.atleast_1d(jnp.asarray(getattr(system, name)(system.params, x, u), float))
 
 
-def _both(system: Any, x: Array, u: Array) -> tuple[Array, Array]:
+def dynamics_and_output(system: Any, x: Array, u: Array) -> tuple[Array, Array]:
+    """ẋ and y at one point."""
     return call(system, "dynamics", x, u), call(system, "output", x, u)
 
 
@@ -124,7 +125,7 @@ def symmetry_faults(system: Any) -> tuple[Array, Array]:
     )
     here, there, opposite = jnp.hstack(responses(system, *points)[:2]).reshape(3, len(x), -1)
     degrees = jnp.concatenate([system.state_weights + system.degree, system.output_weights])
-    share = tolerance(_both, system, x[0], u[0])
+    share = tolerance(dynamics_and_output, system, x[0], u[0])
     limit = share * jnp.abs(here).max(axis=0)
     # The sign of an output does not matter.
     is_rate = np.arange(len(degrees))[None] < system.order

@@ -1,5 +1,6 @@
 """Where a user's system is not smooth in its inputs. J has narrow peaks next to those places."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -10,16 +11,16 @@ from jax import Array, lax
 
 from .._errors import InputError
 from .._precision import as_arrays
-from .._traces import called_program, interpreted
-from .checks import call, samples
+from .._static import hidden
+from .._switches import Kind, Switches, switches
+from .checks import call, dynamics_and_output, samples
 
-# Operations with a cusp where their argument is 0, and where their two arguments meet.
-_AT_ZERO = ("abs", "sign", "pow", "sqrt", "cbrt")
-_AT_TIE = ("max", "min", "lt", "le", "gt", "ge")
 # Each costs as much as another mesh of states.
 MAX_BRANCHES = 24
 # Inputs, in their scale, are tried at sinh(z)/sinh(_SPAN/2) for |z| up to _SPAN.
 _SPAN = 24.0
+# Whether a switch is affine is judged at every so many of those, which is well above rounding.
+_STRIDE = 57
 
 
 class Cusp(NamedTuple):
@@ -29,26 +30,40 @@ class Cusp(NamedTuple):
     affine: bool
 
 
+def system_switches(system: Any, x: Array, u: Array) -> Switches:
+    """All expressions at whose zeros the system may have a cusp: named ones, then those read."""
+    read = switches(dynamics_and_output, system, x, u)
+    if system.cusps is None:
+        return read
+    named = call(system, "cusps", x, u)
+    kinds = np.concatenate([np.full(len(named), Kind.CUSP), read.kinds])
+    return Switches(jnp.concatenate([named, read.values]), kinds, [])
+
+
 def arguments(system: Any, x: Array, u: Array) -> Array:
-    """All expressions at whose zeros the system may have a cusp."""
+    """The switches whose zeros cut the inputs into branches: the named ones, if there are any."""
     if system.cusps is not None:
         return call(system, "cusps", x, u)
+    return system_switches(system, x, u).values
 
-    def program(system: Any, x: Array, u: Array) -> tuple[Array, Array]:
-        return call(system, "dynamics", x, u), call(system, "output", x, u)
 
-    def apply(equation: Any, values: list[Any]) -> Any:
-        if equation.primitive.name in _AT_ZERO:
-            found.append(values[0])
-        elif equation.primitive.name in _AT_TIE and equation.invars[0].aval.dtype.kind == "f":
-            found.append(lax.sub(*jnp.broadcast_arrays(*values)))
-        if (inner := called_program(equation)) is not None:
-            return interpreted(inner, values, apply)
-        return equation.primitive.bind(*values, **equation.params)
+def _kinds(system: Any) -> np.ndarray:
+    """The `Kind` of each of the `arguments`. It raises if the program cannot be read in full."""
+    found: list[Switches] = []
 
-    found = [jnp.zeros(1)]
-    interpreted(jax.make_jaxpr(program)(system, x, u), jax.tree.leaves((system, x, u)), apply)
-    return jnp.concatenate([jnp.ravel(value).astype(float) for value in found])
+    def read(system: Any, x: Array, u: Array) -> Array:
+        found.append(system_switches(system, x, u))
+        return arguments(system, x, u)
+
+    count = jax.eval_shape(read, system, system.scales, system.input_scales).size
+    if found[0].unknown:
+        raise InputError(
+            f"the system uses {found[0].unknown[0]}, an operation whose cusps cannot be read, so "
+            "the search could miss a peak there. Write it with arithmetic, signed_power, abs, "
+            "sign, maximum and where, or name the cusps yourself, as in "
+            "cusps=lambda params, x, u: [x[0] + u[0]], with [] if there are none"
+        )
+    return found[0].kinds[:count]
 
 
 def _stretched(z: Any) -> Any:
@@ -62,27 +77,57 @@ def _along_lines(system: Any, x: Array, u: Array) -> Array:
 
 def find_cusps(system: Any) -> tuple[tuple[Cusp, ...], ...]:
     """For each input, the distinct cusps that it crosses elsewhere than at 0."""
+    system = as_arrays(system)
+    kinds = _kinds(system)
+    # `replace` keeps the cusps, but one can be idle or lie on another at these very parameters.
+    systems = [system, _nudged(system)]
     (x, u), line = samples(system), _stretched(np.linspace(-_SPAN, _SPAN, 800))
-    found, taken = [], set()
+    values = []
     for axis, scale in zip(np.eye(u.shape[1]), system.input_scales, strict=True):
         lines = u[:, None] * (1 - axis) + scale * line[:, None] * axis
-        values = np.asarray(_along_lines(as_arrays(system), x, lines))
-        cusps, seen = [], {np.full(len(x), len(line) // 2 - 1).tobytes()}
-        for entry, value in enumerate(np.moveaxis(values, -1, 0)):
+        values.append(np.concatenate([_along_lines(one, x, lines) for one in systems]))
+    # Smooth turns and the cusps at other parameters get branches too, as far as they can.
+    is_cusp, everything = kinds == Kind.CUSP, np.ones(len(kinds), bool)
+    for wanted in everything, is_cusp:
+        with contextlib.suppress(InputError):
+            return _crossed(values, line, wanted)
+    return _crossed([value[: len(x)] for value in values], line, is_cusp)
+
+
+def _nudged(system: Any) -> Any:
+    """The system with parameters of which none is 0, and no two are equal."""
+    random = np.random.default_rng(0)
+
+    def nudge(x: np.ndarray) -> np.ndarray:
+        return np.asarray(x + (x + (x == 0)) * random.uniform(0.1, 0.5, x.shape))
+
+    return system._unchecked(jax.tree.map(nudge, hidden(system.params)))
+
+
+def _crossed(
+    values: list[np.ndarray], line: np.ndarray, wanted: np.ndarray
+) -> tuple[tuple[Cusp, ...], ...]:
+    """The cusps among the ``wanted`` entries, from each input's values (sample, line, entry)."""
+    found, taken = [], set()
+    for along_input in values:
+        # The middle of the line is 0, which begins branches in any case.
+        cusps, seen = [], {np.full(len(along_input), len(line) // 2 - 1).tobytes()}
+        for entry in np.flatnonzero(wanted).tolist():
+            value = along_input[..., entry]
             crossed = value[:, 1:] * value[:, :-1] < 0
             places = np.where(crossed.any(axis=1), crossed.argmax(axis=1), -1)
             if entry in taken or not crossed.any():
                 continue
             taken.add(entry)
-            if places.tobytes() in seen:
-                continue
             if crossed.sum(axis=1).max() > 1:
                 raise InputError(
                     "an expression of the system has several cusps along one input; name each of "
                     "them, as an expression that changes its sign once, with cusps="
                 )
+            if places.tobytes() in seen:
+                continue
             seen.add(places.tobytes())
-            slopes = np.diff(value[:, ::57]) / np.diff(line[::57])
+            slopes = np.diff(value[:, ::_STRIDE]) / np.diff(line[::_STRIDE])
             cusps.append(Cusp(entry, bool(np.allclose(slopes, slopes[:, :1], 1e-6, 0))))
         found.append(tuple(cusps))
     if (count := math.prod(2 + 2 * len(cusps) for cusps in found)) > MAX_BRANCHES:

@@ -16,6 +16,7 @@ from .._storage.base import Storage, is_built_in, storage_slopes
 from .._storage.checks import symmetry_faults
 from .._storage.continuity import find_jump
 from .._systems.problem import Problem
+from .probes import probed
 from .result import Status
 
 # After a column for each branch come three for what must stay below 0 without input: −V, V̇, and
@@ -120,7 +121,9 @@ def search(
         peaks = Points(states, t, value)
         return Search(peaks, jnp.ones(value.shape, bool), peaks)
     rough, t = map_batches(functools.partial(worst_at, fine=False), states)
-    found = maximise(worst_at, mesh, rough, t.shape[-1], starts, steps, cells, shortfall)
+    better = probed(problem, storage, lambda x: worst_at(x, fine=False)[0], mesh, rough)
+    moved, heights = better or (None, rough)
+    found = maximise(worst_at, mesh, heights, t.shape[-1], starts, steps, cells, shortfall, moved)
     peaks = Points(found.state, found.extra, found.value)
     return Search(peaks, found.converged, Points(states, t, rough))
 

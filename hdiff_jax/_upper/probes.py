@@ -1,0 +1,161 @@
+"""Looking closely next to the cusps that a user's function has in the state.
+
+A cone of states in which the output is large, or in which V has a dent, can lie between two points
+of any mesh. Its cause cannot hide so well: some switch of the function (see `_switches`) comes
+close to zero there, and the mesh shows that as a dip in the switch's size, or a change of its sign.
+
+From each mesh point at which that happens, Newton's method walks to the switch's zero, or to where
+it is nearest to one. *Probes* are put on both sides of that place, in the logarithm of the
+distance, as the search does along an input. The best probe then stands in for its mesh point as
+the start of an ascent. Any number of switches is handled, a few at a time.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._homogeneous.ascent import map_batches, neighbours_of
+from .._storage.base import Storage, is_built_in
+from .._switches import Kind, switches
+from .._systems.cusps import system_switches
+from .._systems.problem import Problem
+
+# The distances of the probes from a cusp, in cells: dense where peaks are likely, sparse below.
+_DISTANCES = np.array([0.4, 0.15, 0.05, 0.015, 4e-3, 1e-3, 2e-4, 3e-5, 3e-6, 2e-7, 1e-8, 1e-10])
+# Where a switch only touches zero, each of Newton's steps halves the distance: 2⁻³⁰ is 1e-9.
+_NEWTON_STEPS = 30
+# The farthest that they may go, in cells. At the end of a patch a cell is half as long.
+_REACH = 2.0
+# The cusps that are probed at once. On a circle they are points, and there are few of them.
+_AT_ONCE_ON_CIRCLE, _AT_ONCE = 4, 32
+# Two switches whose distances from a mesh point agree this well, in cells, have the same zero.
+_SAME = 1e-12
+
+
+class Starts(NamedTuple):
+    """For each mesh point and column, the best state near it (·, ·, n) and the value there."""
+
+    x: Array
+    value: Array
+
+
+def _state_switches(problem: Problem, storage: Storage, x: Array) -> tuple[Array, np.ndarray]:
+    """The switches of the user's functions at one state without input, and their kinds."""
+
+    def value(fixed: tuple[Storage, object], x: Array) -> Array:
+        return fixed[0].function(fixed[0].params, fixed[1], x)
+
+    found = []
+    if not problem.is_differentiator:
+        found.append(system_switches(problem.system, x, jnp.zeros(len(problem.input_scales))))
+    if not is_built_in(storage):
+        found.append(switches(value, (storage, problem.system), x))
+    return jnp.concatenate([f.values for f in found]), np.concatenate([f.kinds for f in found])
+
+
+def probed(
+    problem: Problem,
+    storage: Storage,
+    function: Callable[[Array], Array],
+    mesh: Array,
+    mesh_values: Array,
+) -> Starts | None:
+    """The mesh, with better states next to cusps in place of some. None if there are no switches.
+
+    Args:
+        function: maps states (rows, 1, n) to the values (rows, columns) that are maximised.
+        mesh: states, shaped (patch, side, …, side, n).
+        mesh_values: the values there, shaped (states, columns).
+    """
+    if problem.is_differentiator and is_built_in(storage):
+        return None
+    n = mesh.shape[-1]
+    states, neighbours = mesh.reshape(-1, n), jnp.asarray(neighbours_of(mesh.shape[:-1]))
+    kinds = _state_switches(problem, storage, states[0])[1]
+    if not len(kinds):
+        return None
+    at_once = min(_AT_ONCE_ON_CIRCLE if n == 2 else _AT_ONCE, len(states))
+
+    def switches_at(x: Array) -> Array:
+        return _state_switches(problem, storage, x)[0]
+
+    def probes_for(row: Array, entry: Array) -> Array:
+        around = states[neighbours[row]]
+        tangents = (around[1:n] - around[n:]) / 2
+        zero, normal = _nearest_zero(
+            lambda at: switches_at(around[0] + at @ tangents)[entry], n - 1
+        )
+        positions = zero[None] + np.r_[-_DISTANCES, _DISTANCES][:, None] * normal[None]
+        return around[:1] + positions @ tangents
+
+    def probe_some(carry: tuple[Array, Starts]) -> tuple[Array, Starts]:
+        waiting, best = carry
+        rows = lax.top_k(-waiting.min(axis=1).astype(np.float32), at_once)[1]
+        nearest = waiting[rows].min(axis=1, keepdims=True)
+        probes = jax.vmap(probes_for)(rows, waiting[rows].argmin(axis=1))
+        values = function(probes.reshape(-1, 1, n)).reshape(*probes.shape[:2], -1)
+        # The mesh point itself competes too, and comes first, so that it wins a tie.
+        values = jnp.where((nearest[..., None] < np.inf) & ~jnp.isnan(values), values, -np.inf)
+        values = jnp.concatenate([best.value[rows, None], values], axis=1)
+        winner = values.argmax(axis=1)
+        moved = jnp.take_along_axis(probes, jnp.maximum(winner - 1, 0)[..., None], axis=1)
+        x = jnp.where(winner[..., None] > 0, moved, best.x[rows])
+        left = jnp.where(waiting[rows] <= nearest + _SAME, np.inf, waiting[rows])
+        best = Starts(best.x.at[rows].set(x), best.value.at[rows].set(values.max(axis=1)))
+        return waiting.at[rows].set(left), best
+
+    waiting = _distances(map_batches(jax.vmap(switches_at), states), kinds, neighbours)
+    unmoved = Starts(jnp.broadcast_to(states[:, None], (*mesh_values.shape, n)), mesh_values)
+    return lax.while_loop(lambda carry: carry[0].min() < np.inf, probe_some, (waiting, unmoved))[1]
+
+
+def _distances(values: Array, kinds: np.ndarray, neighbours: Array) -> Array:
+    """Each mesh point's distance, in cells, from a zero of each switch; ∞ if another is nearer.
+
+    ``values`` and the result are shaped (states, switches); ``neighbours`` is from `neighbours_of`.
+    """
+    axes = (neighbours.shape[1] - 1) // 2
+    size, distance = jnp.abs(values), jnp.full(values.shape, np.inf)
+    # A step that takes longer than a cell shows on the mesh as it is.
+    least_change = np.where(kinds == Kind.STEP, 1.0, 0.0)[None]
+    for axis in range(axes):
+        after, before = values[neighbours[:, 1 + axis]], values[neighbours[:, 1 + axes + axis]]
+        is_first = neighbours[:, 1 + axes + axis, None] == neighbours[:, :1]
+        # Of two equal sizes, the earlier one counts as the lower.
+        below_after, below_before = size <= jnp.abs(after), (size < jnp.abs(before)) | is_first
+        crosses = (below_after & (values * after < 0)) | (below_before & (values * before < 0))
+        change = jnp.maximum(jnp.abs(after), jnp.abs(before)) - size
+        dips = below_after & below_before & (size <= change)
+        steep = jnp.maximum(jnp.abs(after - values), jnp.abs(before - values)) > least_change
+        cells = size / (size + jnp.abs(change))
+        distance = jnp.where((crosses | dips) & steep & (cells < distance), cells, distance)
+    return distance
+
+
+def _nearest_zero(switch: Callable[[Array], Array], axes: int) -> tuple[Array, Array]:
+    """The position near 0 at which |``switch``| is least, and the unit normal to its level."""
+
+    def step(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        position, last, least, best, normal = carry
+        slope, value = jax.jacfwd(lambda at: (switch(at),) * 2, has_aux=True)(position)
+        uphill = jnp.where(jnp.isfinite(slope), jnp.where(value < 0, -slope, slope), 0.0)
+        length = jnp.linalg.norm(uphill)
+        better = jnp.abs(value) < least
+        best, least = jnp.where(better, position, best), jnp.where(better, jnp.abs(value), least)
+        normal = jnp.where(better & (length > 0), uphill / length, normal)
+        # In a valley with a kink, plain steps zigzag. One that undoes nothing of the last does not.
+        along = uphill - jnp.minimum(uphill @ last, 0) * last
+        is_valley = jnp.linalg.norm(along) > 1e-6 * length
+        direction = jnp.where(is_valley, along, uphill)
+        rate = jnp.linalg.norm(direction) + np.finfo(float).tiny
+        moved = position - jnp.minimum(jnp.abs(value) / rate, 2 * _REACH) * (direction / rate)
+        return jnp.clip(moved, -_REACH, _REACH), direction / rate, least, best, normal
+
+    zero = jnp.zeros(axes)
+    start = zero, zero, jnp.asarray(np.inf), zero, jnp.ones(axes) / np.sqrt(axes)
+    *_, best, normal = lax.fori_loop(0, _NEWTON_STEPS, step, start)
+    return best, normal
