@@ -27,6 +27,7 @@ nav:
   - Signals: [fitting.md, design.md, peak.md, signals.md, signals-files.md]
   - The gain:
       [method.md, storage.md, worst-case-input.md, certificates.md, systems.md, sweeps.md, paper.md]
+  - Stability: [settling.md]
   - Look-up: [api.md, reference.md, benchmarks.md, CONTRIBUTING.md]
 
 markdown_extensions:

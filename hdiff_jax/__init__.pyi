@@ -23,6 +23,7 @@ from ._plots.gain import plot_level_sets as plot_level_sets
 from ._plots.gain import plot_value_function as plot_value_function
 from ._plots.peak import plot_peak as plot_peak
 from ._plots.scaling import plot_scaling as plot_scaling
+from ._plots.settling import plot_settling as plot_settling
 from ._plots.signals import plot_signal as plot_signal
 from ._plots.simulation import plot_simulation as plot_simulation
 from ._plots.sweep import plot_sweep as plot_sweep
@@ -32,6 +33,10 @@ from ._proof.certificate import Certificate as Certificate
 from ._proof.checker import Verdict as Verdict
 from ._proof.checker import verify as verify
 from ._proof.peak import PeakCertificate as PeakCertificate
+from ._proof.settling import SettlingCertificate as SettlingCertificate
+from ._settle.result import Settling as Settling
+from ._settle.run import UnstableError as UnstableError
+from ._settle.settle import settling_time as settling_time
 from ._signals.design_file import Design as Design
 from ._signals.export import export_c as export_c
 from ._signals.export import export_matlab as export_matlab

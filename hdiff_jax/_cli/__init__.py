@@ -20,10 +20,10 @@ from .process import exit_status, guarded_files, reporting
 _COMMANDS = {
     "differentiate a signal": ("diff", "design", "export"),
     "know the worst error, and find the best gains": ("peak", "gain", "bracket", "tune", "sweep"),
-    "prove a bound": ("certify", "verify"),
+    "prove a bound": ("certify", "settle", "verify"),
     "repeat the paper's simulation": ("simulate",),
 }
-_BOUND_BY_COMPILING = ("gain", "tune", "bracket", "certify", "design")
+_BOUND_BY_COMPILING = ("gain", "tune", "bracket", "certify", "settle", "design")
 
 
 class _Formatter(argparse.HelpFormatter):

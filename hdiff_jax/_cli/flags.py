@@ -4,6 +4,7 @@ import argparse
 import importlib
 import os
 import runpy
+from collections.abc import Callable
 from typing import Any
 
 import hdiff_jax as hd
@@ -41,19 +42,27 @@ def _setting(text: str) -> tuple[str, float]:
     return name, values[0]
 
 
-def add_differentiator(parser: argparse.ArgumentParser) -> None:
-    """--d, --L, --alpha, --order and --output."""
+def add_differentiator(parser: argparse.ArgumentParser, output: bool = True) -> None:
+    """--d, --L, --alpha, --order and, unless no ``output`` is chosen, --output."""
     add = parser.add_argument_group("differentiator").add_argument
     add("--d", type=float, help=f"degree (default {DEGREE})")
     add("--L", type=float, help="gain scaling (default 1)")
     add("--alpha", type=numbers, metavar="A1,A2,...", help="unscaled gains (default 3,2.598)")
-    add_order(add)
+    add_order(add, output)
 
 
-def add_order(add: Any) -> None:
+def add_order(add: Any, output: bool = True) -> None:
     """--order and --output."""
     add("--order", type=int, metavar="N", help="order, with its default gains")
-    add("--output", type=int, metavar="I", help="the error of the I-th derivative (default: last)")
+    if output:
+        which = "the error of the I-th derivative (default: last)"
+        add("--output", type=int, metavar="I", help=which)
+
+
+def add_param(add: Callable[..., object]) -> None:
+    """--param."""
+    change = "change a parameter of --system; may be repeated"
+    add("--param", type=_setting, action="append", metavar="NAME=VALUE", help=change)
 
 
 def add_problem(
@@ -62,8 +71,7 @@ def add_problem(
     """A differentiator or a system, and a storage function. A bracket is for both inputs."""
     add_differentiator(parser)
     add = add_analysis(parser, rtol, bracket)
-    settings: Any = {"type": _setting, "action": "append", "metavar": "NAME=VALUE"}
-    add("--param", **settings, help="change a parameter of --system; may be repeated")
+    add_param(add)
     add("--beta", type=float, help="beta of the lyapunov family (default 1)")
     add("--a-tilde", type=float, help="its scaling (default M + 1)")
 
