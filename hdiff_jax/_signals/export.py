@@ -15,11 +15,12 @@ from .._bounds import rounded_up
 from .._differentiator import Differentiator
 from .._errors import InputError, instance, one_of, positive, warn
 from .._files import PathLike, as_path, write_text
-from .design_file import Design, as_design, check_step, input_limits, start_of
+from .design_file import Design, as_design, check_step, input_limits, rules_of, start_of
 from .fixed_step import fixed_constants
 from .law import MAX_NEWTON_STEPS, plain_law
 from .start import BEND_MARGIN, SAME_STEP
 from .tracking import GATE_DECAY, GATE_MARGIN, MAX_SKIPPED, STATUSES, first_watch, ratios
+from .uneven import exported_values
 
 _TYPES: dict[str, Any] = {"double": np.float64, "float": np.float32}
 
@@ -206,6 +207,8 @@ def _step_constants(
         values |= {"gate_decay": GATE_DECAY, "gate_margin": GATE_MARGIN, "first_gate": gate}
         values["ratios"] = ratios(states)
         constants["first_count"] = infinity if tracking.from_rest else "1"
+    if uneven := rules_of(design).uneven:
+        values |= exported_values(uneven)
     if rule := start_of(design):
         values |= {f"start_{key}": value for key, value in rule.start._asdict().items()}
         values |= {"start_dt": rule.dt, "start_pause": rule.pause}
@@ -259,7 +262,7 @@ def _write(
     d, m = design.differentiator.d, design.filter_order
     flags = {"dt": design.dt, "period": design.period, "filter": m, "negative": d < 0}
     flags |= {"known": design.known_input, "tracking": design.tracking}
-    flags |= {"moving": design.moving_start}
+    flags |= {"moving": design.moving_start, "uneven": design.uneven}
     features = {design.method, *features, *(key for key, value in flags.items() if value)}
     lines, wanted = [], True
     for line in _source(template).splitlines(keepends=True):
@@ -274,6 +277,7 @@ def _write(
     text = Template("".join(lines)).substitute(
         constants,
         description=f"{order}, d = {d:.9g}, {design.method} Euler, gains {gains}."
+        + f" Time is in {design.time_unit}." * bool(design.time_unit)
         + _guarantee(design, "%" if template == "step.m" else " *"),
         name=name,
         order=design.order,
