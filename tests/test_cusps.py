@@ -97,8 +97,9 @@ def test_an_unreadable_system_needs_its_cusps_named_and_gets_no_proof():
     def dynamics(k, x, u):
         return u - x.at[0].apply(lambda w: 2 * w)
 
+    system = hd.System(dynamics, **LINEAR)
     with pytest.raises(hd.InputError, match=r"scatter with the parameter update_jaxpr.*cusps="):
-        hd.System(dynamics, **LINEAR)
+        hd.estimate_gain(system)
     named = hd.System(dynamics, **LINEAR, cusps=lambda k, x, u: [])
     with pytest.raises(hd.InputError, match="scatter with the parameter update_jaxpr"):
         hd.certify(named, hd.Storage(lambda c, _, x: x[0] ** 2), gamma=1.05)

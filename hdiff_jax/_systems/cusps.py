@@ -47,8 +47,8 @@ def arguments(system: Any, x: Array, u: Array) -> Array:
     return system_switches(system, x, u).values
 
 
-def _kinds(system: Any) -> np.ndarray:
-    """The `Kind` of each of the `arguments`. It raises if the program cannot be read in full."""
+def _read(system: Any) -> tuple[np.ndarray, list[str]]:
+    """The `Kind` of each of the `arguments`, and the operations that could not be read."""
     found: list[Switches] = []
 
     def read(system: Any, x: Array, u: Array) -> Array:
@@ -56,14 +56,19 @@ def _kinds(system: Any) -> np.ndarray:
         return arguments(system, x, u)
 
     count = jax.eval_shape(read, system, system.scales, system.input_scales).size
-    if found[0].unknown:
-        raise InputError(
-            f"the system uses {found[0].unknown[0]}, an operation whose cusps cannot be read, so "
-            "the search could miss a peak there. Write it with arithmetic, signed_power, abs, "
-            "sign, maximum and where, or name the cusps yourself, as in "
-            "cusps=lambda params, x, u: [x[0] + u[0]], with [] if there are none"
-        )
-    return found[0].kinds[:count]
+    return found[0].kinds[:count], found[0].unknown
+
+
+def why_unreadable(system: Any) -> str | None:
+    """The reason why the system's cusps are not known, if there is one."""
+    if not (unknown := _read(as_arrays(system))[1]):
+        return None
+    return (
+        f"the system uses {unknown[0]}, an operation whose cusps cannot be read, so the search "
+        "could miss a peak there. Write it with arithmetic, signed_power, abs, sign, maximum and "
+        "where, or name the cusps yourself, as in cusps=lambda params, x, u: [x[0] + u[0]], with "
+        "[] if there are none"
+    )
 
 
 def _stretched(z: Any) -> Any:
@@ -78,7 +83,7 @@ def _along_lines(system: Any, x: Array, u: Array) -> Array:
 def find_cusps(system: Any) -> tuple[tuple[Cusp, ...], ...]:
     """For each input, the distinct cusps that it crosses elsewhere than at 0."""
     system = as_arrays(system)
-    kinds = _kinds(system)
+    kinds = _read(system)[0]
     # `replace` keeps the cusps, but one can be idle or lie on another at these very parameters.
     systems = [system, _nudged(system)]
     (x, u), line = samples(system), _stretched(np.linspace(-_SPAN, _SPAN, 800))

@@ -42,9 +42,10 @@ def problem_of(holder: Any, output: int | None = None, inputs: Inputs = "both") 
         if isinstance(system, System):
             if output is not None or inputs != "both":
                 raise InputError("output and inputs are for differentiators; a System has its own")
+            system = system._current()
             if system.why_no_gain:
                 raise InputError(system.why_no_gain)
-            return SystemProblem(system._current())
+            return SystemProblem(system)
     system = differentiator_of(holder, "a Differentiator or a System")
     if reason := why_no_gain(system):
         raise InputError(reason)

@@ -14,7 +14,7 @@ from .._precision import as_plain, is_traced
 from .._static import hidden, revealed, static_paths
 from .._user_code import Keyed, keyed
 from . import checks
-from .cusps import Cusp, find_cusps
+from .cusps import Cusp, find_cusps, why_unreadable
 
 Function = Callable[[Any, jax.Array, jax.Array], Any]
 
@@ -46,13 +46,14 @@ class System:
         degree: d. Dilating x and u by κ multiplies ẋᵢ by κ^(rᵢ + d), and yᵢ by κ^rᵢ.
         p: the exponent of the Lp gain. For a gain to exist, it must exceed every rᵢ + d.
         cusps: a function like ``output``, whose entries vanish where the system is not smooth in
-            u. The search looks closely there. By default they are read from the traced program:
-            the arguments of `signed_power`, ``abs``, ``sign``, ``maximum`` and the like.
+            x or u. The search looks closely there. By default they are read from the traced
+            program: the arguments of `signed_power`, ``abs``, ``sign``, ``maximum`` and the like.
+            A program with an operation that cannot be read, such as a loop, must name them.
 
     Attributes:
         scales: a typical state, with a first entry of 1. The search and the storage families work
             in x/scales. `replace` keeps it.
-        why_no_gain: the reason why these weights and this degree admit no gain, or None.
+        why_no_gain: the reason why no gain is computed for it, or None.
 
     >>> from hdiff_jax import estimate_gain, signed_power
     >>> system = System(
@@ -109,7 +110,7 @@ class System:
         fields.update(_static_paths=static_paths(params))
         fields.update(params=_checked_params(params), found_cusps=((),) * len(inputs))
         fields.update(scales=np.ones(len(r)), input_scales=np.ones(len(inputs)), unit=1.0)
-        fields.update(why_no_gain=checks.why_no_gain(self))
+        fields.update(why_no_gain=None)
         with _evaluating():
             self._read_functions()
             fields.update(checks.balance(self))
@@ -125,6 +126,8 @@ class System:
         checks.check_symmetries(self)
 
     def _find_cusps(self) -> None:
+        # A system that cannot be searched can still be made: only its gain is refused.
+        vars(self).update(why_no_gain=checks.why_no_gain(self) or why_unreadable(self))
         if self.why_no_gain is None:
             vars(self).update(found_cusps=find_cusps(self))
 
