@@ -217,8 +217,8 @@ def start_of(design: Design) -> StartRule | None:
 
 def rules_of(design: Design) -> Rules:
     """What the step needs of a design, but for its gains."""
-    states = design.differentiator.order
-    uneven = design.uneven and uneven_rule(design.uneven, design.dt, states)
+    orders = design.order, design.filter_order
+    uneven = design.uneven and uneven_rule(design.uneven, design.dt, *orders)
     return Rules(
         design.method, design.filter_order, design.period, design.tracking, start_of(design), uneven
     )

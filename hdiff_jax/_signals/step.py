@@ -202,10 +202,12 @@ def _taken(ops: Arithmetic, law: Law, rules: Rules, state: State, sample: Any, d
 
     # A longer time would overflow the covariance, which has long forgotten all by then.
     span = ops.minimum(rules.uneven.rate * h, ops.exp(law.ceiling / 2))
-    ahead = grown(state.spacing.covariance, span, rules.filter_order)
+    ahead = grown(state.spacing.covariance, span, rules.uneven.noise)
     covariance, gains, spread = measured(ahead)
     started = abs(state.sample) < math.inf
-    spacing = chosen(ops, started, timed(ops, rules.uneven, state.spacing, h), state.spacing)
+    growing = state.watch is not None and state.watch.count < math.inf
+    spacing = timed(ops, rules.uneven, state.spacing, h, growing)
+    spacing = chosen(ops, started, spacing, state.spacing)
     after = _either(
         ops,
         spacing.wait > 0,
@@ -281,6 +283,9 @@ def _weighed(
     # A prediction that the steps leave uncertain may miss by more before it is doubted.
     scale = (1 + variance(weights.ahead, m)) ** 0.5
     after, misses = _judged(ops, rules, state, sample, dt, prediction, scale)
+    if after.watch is not None:
+        # At a restart the covariance begins afresh, and would not correct wild derivatives.
+        rest = [ops.where(after.watch.count > 1, derivative, 0) for derivative in rest]
     free = [*_coasted(misses, h), *rest]
     z, push = [free[0] / weights.spread], free[0]
     for i in range(1, len(free)):

@@ -35,6 +35,10 @@ FIRST_JITTER = 5.0
 # Backward Euler copes with steps that vary by this factor, as they do where one sample is missing.
 MAX_JITTER = 2.5
 
+# The growing memory of the tracking logic has the gains of least squares on even samples. At high
+# orders they amplify an error from step to step unless the steps agree within about this factor.
+MEMORY_JITTER = 1.2
+
 Matrix = tuple[tuple[Any, ...], ...]
 
 
@@ -53,6 +57,13 @@ class Uneven(NamedTuple):
     jitter: float
 
 
+class Covariance(NamedTuple):
+    """P = U·D·Uᵀ. Column k of ``u`` holds the k entries above the diagonal."""
+
+    u: Matrix
+    d: tuple[Any, ...]
+
+
 class UnevenRule(NamedTuple):
     """`Uneven`, with what it needs of its design. All are floats."""
 
@@ -60,22 +71,17 @@ class UnevenRule(NamedTuple):
     jitter: float
     dt: float
     prior: tuple[float, ...]  # D after the first sample
+    noise: Covariance  # what the signal and its derivatives gain in one unit of time
 
 
-def uneven_rule(uneven: Uneven, dt: float | None, states: int) -> UnevenRule:
-    """The rule of a design with this step and so many states."""
+def uneven_rule(uneven: Uneven, dt: float | None, order: int, filter_order: int) -> UnevenRule:
+    """The rule of a design with this step and these orders."""
+    states = order + filter_order
     # A usual step is about a tenth of the filter's time.
     dt = dt or 0.1 / uneven.rate
     logs = (math.log(_PRIOR) - 2 * i * math.log(uneven.rate * dt) for i in range(1, states))
     prior = (math.exp(min(max(log, 0), math.log(_WIDEST_PRIOR))) for log in logs)
-    return UnevenRule(uneven.rate, uneven.jitter, dt, (1.0, *prior))
-
-
-class Covariance(NamedTuple):
-    """P = U·D·Uᵀ. Column k of ``u`` holds the k entries above the diagonal."""
-
-    u: Matrix
-    d: tuple[Any, ...]
+    return UnevenRule(uneven.rate, uneven.jitter, dt, (1.0, *prior), noise_factors(order))
 
 
 class Spacing(NamedTuple):
@@ -92,11 +98,15 @@ def first_spacing(rule: UnevenRule, zero: Any) -> Spacing:
     return Spacing(Covariance(u, tuple(zero + variance for variance in rule.prior)), zero, zero)
 
 
-def timed(ops: Arithmetic, rule: UnevenRule, old: Spacing, h: Any) -> Spacing:
-    """``old`` with the even run continued by the step ``h``, or begun anew."""
+def timed(ops: Arithmetic, rule: UnevenRule, old: Spacing, h: Any, growing: Any) -> Spacing:
+    """``old`` with the even run continued by the step ``h``, or begun anew.
+
+    ``growing`` is whether the tracking logic is in its growing memory.
+    """
     states = len(rule.prior)
     first = ops.where(old.first > 0, old.first, rule.dt)
-    factor = ops.where(old.first > 0, rule.jitter, FIRST_JITTER)
+    jitter = ops.where(growing, ops.minimum(rule.jitter, MEMORY_JITTER), rule.jitter)
+    factor = ops.where(old.first > 0, jitter, FIRST_JITTER)
     even = (h <= factor * first) & (first <= factor * h)
     waited = ops.minimum(rule.rate * h, _step_wait(states))
     wait = ops.where(even, ops.maximum(old.wait - waited, 0), memory_length(states))
@@ -147,12 +157,13 @@ def noise_factors(states: int) -> Covariance:
 def exported_values(rule: UnevenRule) -> dict[str, float | list[float]]:
     """The constants that the C and MATLAB templates need for these gains."""
     states = len(rule.prior)
-    noise, length = noise_factors(states), memory_length(states)
+    noise, length = rule.noise, memory_length(states)
     return {
         "uneven_rate": rule.rate,
         "uneven_dt": rule.dt,
         "jitter": rule.jitter,
         "first_jitter": FIRST_JITTER,
+        "memory_jitter": min(rule.jitter, MEMORY_JITTER),
         "prior": list(rule.prior),
         "whole_wait": length,
         "step_wait": _step_wait(states),
@@ -162,33 +173,39 @@ def exported_values(rule: UnevenRule) -> dict[str, float | list[float]]:
     }
 
 
-def grown(old: Covariance, h: Any, filter_order: int) -> Covariance:
-    """P after a time ``h`` without a sample."""
-    m, states, d = filter_order, len(old.d), list(old.d)
-    u = []
-    # Each column moves as the states do, and so U stays unit upper triangular.
-    for k, above in enumerate(old.u):
-        column = [*above, 1.0]
-        column[m:] = predicted(column[m:], h)
+def grown(old: Covariance, h: Any, noise: Covariance) -> Covariance:
+    """P after a time ``h`` without a sample.
+
+    Each column of U moves as the states do, and so U stays unit upper triangular. The integrals
+    of a filtering differentiator come last, since the step feeds them the miss at the end of ``h``.
+    """
+    order, d = len(noise.d), list(old.d)
+    m = len(d) - order
+    columns = [[*above, 1.0] for above in old.u]
+    u = [column[:m] + predicted(column[m:], h) for column in columns]
+
+    powers = [1.0]
+    for _ in range(2 * order - 1):
+        powers.append(powers[-1] * h)
+    for k in range(order):
+        above = [entry * powers[k - i] for i, entry in enumerate(noise.u[k])]
+        _add_square(u, d, noise.d[k] * powers[2 * (order - k) - 1], [*[0.0] * m, *above, 1.0])
+
+    for k, column in enumerate(u):
         for i in reversed(range(min(m, k))):
             column[i] = column[i] + h * column[i + 1]
-        u.append(column[:k])
+    return Covariance(tuple(tuple(column[:-1]) for column in u), tuple(d))
 
-    # Add the noise's factors one by one, each as weight·a·aᵀ (Agee and Turner's update).
-    noise, powers = noise_factors(states), [1.0]
-    for _ in range(2 * states - 1):
-        powers.append(powers[-1] * h)
-    for k in range(states):
-        weight = noise.d[k] * powers[2 * (states - k) - 1]
-        a = [*(entry * powers[k - i] for i, entry in enumerate(noise.u[k])), 1.0]
-        for j in reversed(range(k + 1)):
-            total = d[j] + weight * a[j] * a[j]
-            kept, drawn = d[j] / total, weight * a[j] / total
-            for i in range(j):
-                # As a mean of the old entry and a's, so that a huge old one cannot cancel.
-                u[j][i], a[i] = kept * u[j][i] + drawn * a[i], a[i] - a[j] * u[j][i]
-            d[j], weight = total, weight * kept
-    return Covariance(tuple(map(tuple, u)), tuple(d))
+
+def _add_square(u: list[list[Any]], d: list[Any], weight: Any, a: list[Any]) -> None:
+    """Add weight·a·aᵀ to U·D·Uᵀ in place (Agee and Turner's update)."""
+    for j in reversed(range(len(a))):
+        total = d[j] + weight * a[j] * a[j]
+        kept, drawn = d[j] / total, weight * a[j] / total
+        for i in range(j):
+            # As a mean of the old entry and a's, so that a huge old one cannot cancel.
+            u[j][i], a[i] = kept * u[j][i] + drawn * a[i], a[i] - a[j] * u[j][i]
+        d[j], weight = total, weight * kept
 
 
 def variance(covariance: Covariance, i: int) -> Any:

@@ -119,8 +119,8 @@ static inline void ${name}_init(${name}_state *s)
 //if moving
     s->secant.sample = NAN;
     s->secant.slope = s->secant.h = s->secant.rise = s->secant.elapsed = 0;
-    s->secant.owed = 1;
-    s->secant.even = s->bounded = 0;
+    s->secant.owed = s->secant.even = 1;
+    s->bounded = 0;
 //always
 }
 
@@ -336,21 +336,17 @@ static inline void ${name}_predict(${real} *x, ${real} h)
 static inline void ${name}_grow(${name}_covariance *p, ${real} h)
 {
     static const ${real} noise_u[] = {${noise_u}};
-    static const ${real} noise_d[${NAME}_STATES] = {${noise_d}};
+    static const ${real} noise_d[${NAME}_ORDER] = {${noise_d}};
     const ${real} *entry = noise_u;
-    ${real} power[2 * ${NAME}_STATES], a[${NAME}_STATES];
+    ${real} power[2 * ${NAME}_ORDER];
     power[0] = 1;
-    for (int i = 1; i < 2 * ${NAME}_STATES; i++) power[i] = power[i - 1] * h;
-    for (int k = 1; k < ${NAME}_STATES; k++) { /* each column moves as the states do */
-        ${name}_predict(p->u[k] + ${m}, h);
-//if uneven filter
-        for (int i = ${m} - 1; i >= 0; i--) p->u[k][i] += h * p->u[k][i + 1];
-//if uneven
-    }
-    for (int k = 0; k < ${NAME}_STATES; k++) { /* add weight a a', by Agee and Turner's update */
-        ${real} weight = noise_d[k] * power[2 * (${NAME}_STATES - k) - 1];
-        for (int i = 0; i <= k; i++) a[i] = *entry++ * power[k - i];
-        for (int j = k; j >= 0; j--) {
+    for (int i = 1; i < 2 * ${NAME}_ORDER; i++) power[i] = power[i - 1] * h;
+    /* Each column moves as the states do. */
+    for (int k = ${m} + 1; k < ${NAME}_STATES; k++) ${name}_predict(p->u[k] + ${m}, h);
+    for (int k = 0; k < ${NAME}_ORDER; k++) { /* add weight a a', by Agee and Turner's update */
+        ${real} weight = noise_d[k] * power[2 * (${NAME}_ORDER - k) - 1], a[${NAME}_STATES] = {0};
+        for (int i = 0; i <= k; i++) a[${m} + i] = *entry++ * power[k - i];
+        for (int j = ${m} + k; j >= 0; j--) {
             const ${real} total = p->d[j] + weight * a[j] * a[j];
             const ${real} kept = p->d[j] / total, drawn = weight * a[j] / total;
             for (int i = 0; i < j; i++) {
@@ -362,6 +358,11 @@ static inline void ${name}_grow(${name}_covariance *p, ${real} h)
             weight *= kept;
         }
     }
+//if uneven filter
+    for (int k = 1; k < ${NAME}_STATES; k++) { /* the integrals take the miss at the end of h */
+        for (int i = ${m} - 1; i >= 0; i--) p->u[k][i] += h * p->u[k][i + 1];
+    }
+//if uneven
 }
 
 /* Bierman's update for a sample of the first state. Returns the variance of the sample's miss,
@@ -399,6 +400,9 @@ static inline void ${name}_weigh(${name}_state *s, ${real} sample, ${real} chang
     for (int k = ${m}; k < ${NAME}_STATES; k++) variance += p->u[k][${m}] * p->u[k][${m}] * p->d[k];
     if (!${name}_judge(s, z[${m}] / sqrt${f}(variance), dt)) z[${m}] = 0;
     s->sample = s->skipped ? s->sample + x[0] : sample;
+    if (s->count == 1) { /* the covariance begins afresh, and would not correct wild derivatives */
+        for (int i = 0; i < ${NAME}_STATES; i++) z[i] = 0;
+    }
 //if uneven !tracking
     (void)dt;
     s->sample = sample;
@@ -424,7 +428,12 @@ static inline void ${name}_weigh(${name}_state *s, ${real} sample, ${real} chang
 static inline void ${name}_take(${name}_state *s, ${real} sample, ${real} change, ${real} dt)
 {
     const ${real} h = s->age + dt, first = s->first > 0 ? s->first : ${uneven_dt};
-    const ${real} factor = s->first > 0 ? ${jitter} : ${first_jitter};
+//if uneven tracking
+    const ${real} jitter = isinf(s->count) ? ${jitter} : ${memory_jitter}; /* less while the memory grows */
+//if uneven !tracking
+    const ${real} jitter = ${jitter};
+//if uneven
+    const ${real} factor = s->first > 0 ? jitter : ${first_jitter};
     const int even = h <= factor * first && first <= factor * h;
     const ${real} waited = fmin${f}(${name}_bandwidth * h, ${step_wait});
     s->wait = even ? fmax${f}(s->wait - waited, 0) : ${whole_wait};

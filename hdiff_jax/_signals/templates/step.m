@@ -22,7 +22,7 @@ if isempty(s)
 //if uneven
     s.u = eye(n + m); s.d = [${prior}]; s.first = 0; s.wait = 0;
 //if moving
-    s.secant = struct('sample', NaN, 'slope', 0, 'h', 0, 'rise', 0, 'elapsed', 0, 'owed', true, 'even', false);
+    s.secant = struct('sample', NaN, 'slope', 0, 'h', 0, 'rise', 0, 'elapsed', 0, 'owed', true, 'even', true);
 //always
 end
 //if dt
@@ -152,6 +152,7 @@ for i = m:-1:1, z(i) = z(i) + lapse * z(i + 1); end
 if s.status < 2, s.u = u; s.d = d; end
 if s.count == 1, s.u = eye(n + m); s.d = [${prior}]; end
 if s.wait > 0
+    if s.count == 1, z(:) = 0; end % The fresh covariance would not correct wild derivatives.
     z = z - z(1) * weights .* bandwidth .^ (index - 1);
     % The states are plain derivatives, until the homogeneous step is about to need Newton's form.
     s.h = lapse * (s.wait <= ${step_wait});
@@ -189,7 +190,9 @@ end
 
 function s = timed(s, h, bandwidth)
 % Continue the even run by the step h, or begin it anew. wait is how much longer it must last.
-if s.first > 0, first = s.first; jitter = ${jitter}; else, first = ${uneven_dt}; jitter = ${first_jitter}; end
+first = s.first; jitter = ${jitter};
+if isfinite(s.count), jitter = ${memory_jitter}; end % while the memory grows
+if first == 0, first = ${uneven_dt}; jitter = ${first_jitter}; end
 even = h <= jitter * first && first <= jitter * h;
 if even, s.wait = max(s.wait - min(bandwidth * h, ${step_wait}), 0); else, s.wait = ${whole_wait}; end
 if ~even || s.first == 0, s.first = h; end
@@ -204,11 +207,10 @@ function [u, d] = grown(u, d, h, n, m)
 % The covariance u * diag(d) * u' after a time h, for white noise in the last state's rate.
 noise_u = [${noise_u}]; noise_d = [${noise_d}];
 u(m + 1:end, :) = taylor_matrix(h, n) * u(m + 1:end, :);
-for i = m:-1:1, u(i, :) = u(i, :) + h * u(i + 1, :); end
-for k = 1:n + m % Add weight * a * a', by Agee and Turner's update.
-    weight = noise_d(k) * h ^ (2 * (n + m - k) + 1); a = zeros(n + m, 1);
-    for i = 1:k, a(i) = noise_u(k * (k - 1) / 2 + i) * h ^ (k - i); end
-    for j = k:-1:1
+for k = 1:n % Add weight * a * a', by Agee and Turner's update.
+    weight = noise_d(k) * h ^ (2 * (n - k) + 1); a = zeros(n + m, 1);
+    for i = 1:k, a(m + i) = noise_u(k * (k - 1) / 2 + i) * h ^ (k - i); end
+    for j = m + k:-1:1
         total = d(j) + weight * a(j) ^ 2; kept = d(j) / total; drawn = weight * a(j) / total;
         for i = 1:j - 1
             old = u(i, j); u(i, j) = kept * old + drawn * a(i); a(i) = a(i) - a(j) * old;
@@ -216,6 +218,7 @@ for k = 1:n + m % Add weight * a * a', by Agee and Turner's update.
         d(j) = total; weight = weight * kept;
     end
 end
+for i = m:-1:1, u(i, :) = u(i, :) + h * u(i + 1, :); end % The integrals take the miss at the end of h.
 end
 
 function [u, d, gains] = measured(u, d)
