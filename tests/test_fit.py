@@ -1,5 +1,7 @@
 """What a fit takes for noise, what it keeps, what it reports, and its options."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,6 +138,53 @@ def test_another_unit_of_time_is_noticed(hdiff, table, tmp_path):
         assert hdiff("diff", path, "--column", "x", *flags, "--time-unit", "ms")[::2] == (0, "")
 
 
+def test_a_design_records_its_unit_of_time_and_is_converted_for_another(hdiff, table, tmp_path):
+    saved, first, second = (tmp_path / name for name in ("d.json", "a.csv", "b.csv"))
+    flags = "--column", "x", "--known", "u"
+    in_ms = table(time_ms=1000 * T, x=NOISY, u=1e-6 * np.cos(T))
+    assert hdiff("diff", in_ms, *flags, "--save-design", saved, "--out", first)[::2] == (0, "")
+    assert hd.Design.load(saved).time_unit == "ms"
+    in_s = table(time_s=T, x=NOISY, u=np.cos(T))
+    status, _, err = hdiff("diff", in_s, *flags, "--design", saved, "--out", second)
+    assert status == 0 and "unit of time is ms, but these times are in s" in err
+    slopes = [pd.read_csv(path)["x_d1"] for path in (first, second)]
+    np.testing.assert_allclose(1000 * slopes[0], slopes[1], atol=1e-6)
+
+
+def test_timestamps_are_known_to_be_in_seconds():
+    stamps = pd.date_range("2024-01-01", periods=600, freq="10ms", tz="UTC")
+    assert hd.fit(NOISY, stamps).time_unit == "s" and hd.fit(NOISY, T).time_unit is None
+    with pytest.warns(UserWarning, match="unit of time is min"):
+        hd.differentiate(NOISY, stamps, hd.fit(NOISY, T / 60, time_unit="min"))
+    for times, unit, cause in [(stamps, "ms", "count in seconds"), (T, "day", "time_unit must")]:
+        with pytest.raises(hd.InputError, match=cause):
+            hd.fit(NOISY, times, time_unit=unit)
+
+
+@pytest.mark.slow
+def test_scalar_loops_stay_on_the_first_cpu_whatever_the_default_device(as_user):
+    program = """
+import jax, numpy as np, hdiff_jax as hd
+from hdiff_jax._design import descent
+from hdiff_jax._signals import stream, traced
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_default_device", jax.devices()[1])
+def watched(function):
+    def run(*args):
+        result = traced.as_one_kernel(function)(*args)
+        print(function.__name__, *(device.id for device in result[0].devices()))
+        raise SystemExit
+    return run
+descent.as_one_kernel = stream.as_one_kernel = watched
+for call in (hd.Stream(hd.Differentiator()).process, hd.fit):
+    try:
+        call(np.arange(20.0) ** 2, 0.1)
+    except SystemExit:
+        pass
+"""
+    assert as_user("-c", program).split() == ["run", "0", "with_gradient", "0"]
+
+
 def test_each_column_gets_its_own_fit(hdiff, hdiff_json, table, tmp_path):
     path = table(t=T, a=NOISY, b=np.where(T[9] == T, np.nan, 50 * T))
     flags = "--column", "a", "--column", "b", "--out", tmp_path / "out.csv"
@@ -244,9 +293,49 @@ def test_a_pair_of_glitches_is_left_out(stuck):
     assert rms(hd.differentiate(NOISY, T, design)[1], SLOPE) < 1.05 * error(NOISY, T, SLOPE)
 
 
-def test_a_longer_burst_is_followed_with_a_warning():
-    with pytest.warns(UserWarning, match="leaps, first at index 255"):
-        hd.fit(np.where(abs(np.arange(600) - 257) < 3, 9.0, NOISY), T)
+def test_a_fast_transient_is_followed_with_a_warning():
+    with pytest.warns(UserWarning, match="leaps, first at index 255") as told:
+        hd.fit(NOISY + 9 * np.clip(np.arange(600) - 254, 0, 4), T)
+    assert len(told) == 1
+
+
+ROWS = np.arange(600)
+FAULTS = {
+    "a jump": (5.0 * (ROWS >= 300), "jumps, as at a reset, at index 300\\."),
+    "a small jump": (0.3 * (ROWS >= 300), "at index 300\\."),
+    "two resets": (-1e4 * (ROWS // 201), "at index 201, 402\\."),
+    "a dropout": (np.where(abs(ROWS - 300) < 3, -100 - NOISY, 0), "all: 298 to 302"),
+    "a stuck sensor": (np.where(abs(ROWS - 300) < 20, -100 - NOISY, 0), "all: 281 to 319"),
+    "garbage": (np.where(abs(ROWS - 300) < 4, 50 + 9 * WHITE, 0), "all: 297 to 303"),
+    "a dropout to a new level": (3.0 * (ROWS > 302) - 90 * (abs(ROWS - 300) < 3), "at index 303"),
+}
+
+
+@pytest.mark.parametrize("offline", [False, True])
+@pytest.mark.parametrize(("added", "told"), FAULTS.values(), ids=FAULTS)
+def test_a_fault_is_named_and_spoils_nothing_away_from_it(added, told, offline):
+    # A causal estimate needs a second to forget a fault that it could not tell from motion.
+    near = np.convolve(np.diff(added, prepend=0) != 0, np.ones(60 if offline else 130))
+    away = near[30:630] == 0
+    with pytest.warns(UserWarning) as caught:
+        estimate, slope = hd.differentiate(NOISY + added, T, offline=offline)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert re.search(told, messages) and "leaps" not in messages
+    clean = hd.differentiate(NOISY, T, offline=offline)[1]
+    assert rms(slope[away], SLOPE[away]) < 1.1 * rms(clean[away], SLOPE[away])
+    assert np.abs(estimate - NOISY - added)[away].max() < 0.05
+
+
+def test_the_pulses_of_a_wave_are_no_dropouts():
+    x = NOISY + 5.0 * (ROWS % 40 < 15)
+    with pytest.warns(UserWarning, match="the level jumps") as told:
+        estimate = hd.differentiate(x, T, offline=True)[0]
+    assert len(told) == 1 and np.abs(estimate - x).max() < 0.05
+
+
+@pytest.mark.parametrize("hold", [4, 12, 25])
+def test_held_samples_draw_no_warning(hold):
+    hd.differentiate(NOISY[ROWS // hold * hold], T, offline=True)
 
 
 @pytest.mark.parametrize(

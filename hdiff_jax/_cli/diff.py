@@ -102,6 +102,7 @@ def _differentiated(args: argparse.Namespace, data: Any, design: Any) -> _Result
 
     x, times = data.values, data.t if data.dt is None else data.dt
     options = {"known": data.known, "period": args.period, "progress": True}
+    options["time_unit"] = data.time_unit
     fitted = design is None and not args.offline
     if fitted:
         choices = flags.given(args, "method", *_FIT)
@@ -117,7 +118,7 @@ def _differentiated(args: argparse.Namespace, data: Any, design: Any) -> _Result
     if design is None:
         summary = {"smoother": "a cubic spline. NOT CAUSAL: each estimate uses later samples too"}
     else:
-        fields |= design_fields(design)
+        fields |= design_fields(design) | {"uneven": design.uneven and design.uneven._asdict()}
         summary = design_row(design) | (_fit_rows(design) if fitted else {})
     if not fitted and data.reference is not None and not np.isnan(data.reference).all():
         fields["rms_error"] = np.sqrt(np.nanmean((estimates[1] - data.reference) ** 2))
@@ -136,6 +137,9 @@ def _fit_rows(design: Any) -> dict[str, str]:
             + f": {one['rms_from_target']:.4g}"
             for one in origin["tried"]
         )
+    if origin.get("uneven_steps"):
+        rate = design.uneven.rate
+        rows["uneven steps"] = f"while they last, a Kalman filter of bandwidth {rate:.4g} runs"
     lag = origin["lag"]
     return rows | {
         "fitted to": f"the {origin['target']} on {origin['samples']} samples; derivative 1 is "

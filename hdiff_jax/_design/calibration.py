@@ -7,6 +7,7 @@ import numpy as np
 from .._signals.design_file import Design
 from .._signals.stream import Stream
 from .._signals.tracking import START_ONLY, Tracking
+from .timing import for_steps
 
 # The limit, over the largest miss on the recording. Gaussian noise never gets there.
 _MARGIN = 3.0
@@ -26,8 +27,8 @@ def calibrated(design: Design, samples: np.ndarray, steps: Any, known: Any = Non
     """
     if design.method == "explicit":
         return design
-    stream = Stream(design.replace(tracking=START_ONLY))
     steps = np.broadcast_to(steps, len(samples))
+    stream = Stream(for_steps(design, samples, steps).replace(tracking=START_ONLY))
     counted = ~np.isnan(samples)
     # The first predictions are far noisier than the rest.
     counted[np.flatnonzero(counted)[: min(10 * design.order, counted.sum() // 2)]] = False

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import warn
+from .._errors import ConvergenceError, warn
 from .._signals.design_file import FAR, Design
 from .._signals.samples import as_steps
 from .cleaning import MIN_SAMPLES, Cleaned, cleaned, glitches, leaps
 from .smoother import WHOLE_SIGNAL
+from .timing import CLOCK_JITTER, clock_step, stamped_on_arrival, usual_step
 
 # A wrap jumps over this share of the signal's range, and other moves stay under the rest of it.
 _WRAP = 0.75
@@ -24,6 +25,12 @@ _IN_A_ROW, _NOISES, _SHARE, _FITTED_SHARE = 10, 10, 0.2, 0.02
 
 # Misses beyond the limit of a design are worth a word on more than this share of the rows.
 _RARE = 0.01
+
+# An estimate this many times the samples' range away from them has diverged.
+_DIVERGED = 1e3
+
+# A warning names so many places.
+_LISTED = 8
 
 _EVENTS = {
     "skipped": "samples far from their prediction, skipped as glitches: {}",
@@ -70,17 +77,46 @@ def _apparent_period(x: np.ndarray) -> float | None:
     return period
 
 
-def report_glitches(signal: Cleaned) -> None:
-    """Tell which samples were left out, and of the jumps that remain."""
+def report_faults(signal: Cleaned) -> None:
+    """Tell which samples were left out, where the level jumped, and of the leaps that remain."""
     if len(rows := signal.glitches):
         warn(
-            f"samples far from their neighbours are taken for glitches, and left out of the fit: "
-            f"{len(rows)}, the first at index {rows[0]}"
+            f"samples far from their neighbours are taken for glitches or dropouts, and left out "
+            f"of the fit: {len(rows)}, the first at index {rows[0]}"
+            + f" (all: {_listed(rows)})"
+            * (len(rows) > 1)
         )
-    if len(rows := signal.rows[1:][leaps(signal.x)]):
+    if len(rows := signal.jumps):
+        warn(
+            f"the level jumps, as at a reset, at index {_listed(rows)}. The fit is for the signal "
+            "around the jumps, which count as no motion"
+        )
+    far = leaps(signal.x) & (signal.steps[1:] <= CLOCK_JITTER * usual_step(signal.steps))
+    if len(rows := signal.rows[1:][far]):
         warn(
             f"the signal leaps, first at index {rows[0]}. The fit follows that, and so passes much "
             "noise. If it is a fault of the sensor, fit a part without it"
+        )
+
+
+def _listed(rows: np.ndarray) -> str:
+    """The first few runs of these rows, as in "3, 8 to 11"."""
+    runs = np.split(rows, 1 + np.flatnonzero(np.diff(rows) > 1)[:_LISTED])
+    shown = (f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs[:_LISTED])
+    return ", ".join(shown) + (f" and {len(runs[-1])} more" if len(runs) > _LISTED else "")
+
+
+def check_stamps(signal: Cleaned) -> None:
+    """Tell if the times are not those at which the samples were taken."""
+    if not stamped_on_arrival(signal.x, signal.steps):
+        return
+    # Rows that were left out took a tick of the clock too.
+    ticks = (signal.rows[-1] - signal.rows[0]) / (len(signal.rows) - 1)
+    if step := clock_step(signal.steps):
+        warn(
+            "the times look like those at which the samples of an even clock arrived, in bursts. "
+            f"If so, the result is far better with that clock's step (--dt {step / ticks:.4g}) in "
+            "place of the times"
         )
 
 
@@ -106,6 +142,23 @@ def check_spread(rms: float, x: np.ndarray) -> None:
             f"the fit takes most of the signal for noise: its estimate is {rms:.3g} RMS from "
             f"samples that spread by {np.std(x):.3g}. If they do move, sample faster, or fit to "
             "a reference"
+        )
+
+
+def check_divergence(x: np.ndarray, estimate: np.ndarray, design: Design) -> None:
+    """Refuse an estimate of the samples ``x`` that has run away."""
+    span = np.nanmax(x) - np.nanmin(x)
+    distance = np.abs(estimate - x)
+    if span and (far := distance > _DIVERGED * max(span, design.period or 0)).any():
+        if design.method == "explicit":
+            remedy = "The step is too long for explicit Euler; use the implicit method"
+        elif design.uneven is None:
+            remedy = "If the steps are uneven, fit a new design; otherwise check the gains"
+        else:
+            remedy = "Check that the gains are stable, and the unit of time"
+        raise ConvergenceError(
+            f"the estimate diverged at index {far.argmax()}: it is up to {np.nanmax(distance):.3g} "
+            f"from samples whose range is {span:.3g}. {remedy}"
         )
 
 

@@ -1,4 +1,4 @@
-"""A recording as the smoother and the fit need it: unwrapped, and without gaps and glitches."""
+"""A recording as the fit needs it: in one piece, without wraps, glitches or jumps."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .._signals.samples import as_steps
+from .timing import CLOCK_JITTER, usual_step
 
 # With fewer, noise and signal cannot be told apart.
 MIN_SAMPLES = 10
@@ -14,31 +14,147 @@ MIN_SAMPLES = 10
 # A glitch jumps, and jumps back, by this many times the usual move: no noise has such tails.
 _GLITCH = 30
 
+# A move that leaves both of its neighbours by this many times what is usual is no noise either.
+# For Gaussian noise that is about 14 standard deviations.
+_SUDDEN = 5
+
+# A jump is this many times the difference of the moves on its two sides; a fast transient is not.
+_ABRUPT = 4
+
+# Moves that are sudden but no leaps are the edges of a wave, if there are more than so many and
+# more than this share of all.
+_FEW, _FEW_SHARE = 5, 0.01
+
+# A dropout lasts at most so many samples, unless they are all the same.
+_DROPOUT = 20
+
+# If dropouts took more than this share of the samples, they are the pulses of a wave.
+_LOST_SHARE = 0.1
+
+# The slope across a jump is that of so many moves on each side.
+_AROUND = 8
+
+# With so many moves that are not zero, a signal that mostly stands still is held, not at rest.
+_HELD = 20
+
 
 class Cleaned(NamedTuple):
     """The samples that can be trusted, with their rows and the steps between them."""
 
     rows: np.ndarray
-    x: np.ndarray
+    x: np.ndarray  # with the jumps taken out
     steps: np.ndarray
-    glitches: np.ndarray  # their rows
+    glitches: np.ndarray  # their rows, and those of dropouts
+    jumps: np.ndarray  # the first row at each new level
 
 
 def cleaned(x: np.ndarray, steps: np.ndarray, period: float | None) -> Cleaned:
-    """``x`` without missing samples and glitches, which only lengthen the next step."""
-    rows = np.flatnonzero(~np.isnan(x))
-    if len(rows) < MIN_SAMPLES:
+    """``x`` in one piece. Missing samples, glitches and dropouts only lengthen the next step."""
+    present = np.flatnonzero(~np.isnan(x))
+    if len(present) < MIN_SAMPLES:
         raise InputError(
-            f"too few samples to fit: {len(rows)}, and at least {MIN_SAMPLES} are needed. Record "
-            "more, or give a design"
+            f"too few samples to fit: {len(present)}, and at least {MIN_SAMPLES} are needed. "
+            "Record more, or give a design"
         )
-    values = x[rows] if period is None else np.unwrap(x[rows], period=period)
-    lone = glitches(values)
-    kept = rows[~lone]
-    if len(kept) < len(x):
-        usual = np.median(steps)
-        steps = as_steps(np.cumsum(steps / usual)[kept], len(kept)) * usual
-    return Cleaned(kept, values[~lone], steps, rows[lone])
+    values = x[present] if period is None else np.unwrap(x[present], period=period)
+    between = _steps_between(steps, present)
+    sudden = _sudden_moves(values, between)
+    # The samples within a dropout may look like glitches to each other, so dropouts go first.
+    wrong = _dropouts(values, sudden)
+    wrong[~wrong] = glitches(values[~wrong])
+    rows, values = present[~wrong], values[~wrong]
+    if wrong.any():
+        between = _steps_between(steps, rows)
+        sudden = _sudden_moves(values, between)
+    jumps = _jumps(values, sudden)
+    return Cleaned(rows, _joined(values, between, jumps), between, present[wrong], rows[jumps + 1])
+
+
+def _steps_between(steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The steps of these rows alone."""
+    if len(rows) == len(steps):
+        return steps
+    sums = np.add.reduceat(steps[: rows[-1] + 1], rows[:-1] + 1)
+    return np.concatenate([sums[:1], sums])
+
+
+def _sudden_moves(x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """For each move, by how much it leaves both of its neighbours; 0 if noise can explain that."""
+    moves, h = np.diff(x), steps[1:]
+    before, after = _neighbours(moves)
+    low, high, longer = np.minimum(before, after), np.maximum(before, after), 1.0
+    if h.max() > CLOCK_JITTER * h.min():
+        # A neighbour may have gone on at its own slope for the time of this step.
+        h_before, h_after = _neighbours(h)
+        before, after = before * h / h_before, after * h / h_after
+        low = np.minimum(low, np.minimum(before, after))
+        high = np.maximum(high, np.maximum(before, after))
+        # Its noise grows with that time, and over a pause the slope itself may change.
+        longer = np.maximum(h / usual_step(h), 1)
+        longer = longer * np.maximum(longer / _DROPOUT, 1)
+    excess = moves - np.clip(moves, low, high)
+    sizes = np.abs(excess)
+    usual_move = _usual(np.abs(moves))
+    leaping = sizes > _GLITCH * usual_move * longer
+    # Rounding errors of a clean ramp are no measure of what is usual.
+    sudden = sizes > _SUDDEN * max(_usual(sizes), 1e-3 * usual_move) * longer
+    # The fastest move of a smooth edge leaves its neighbours too, but by less than their size.
+    # So may the first and the last, which have only one.
+    sudden &= sizes > np.minimum(np.abs(before), np.abs(after))
+    sudden[[0, -1]] = False
+    if np.sum(sudden & ~leaping) > max(_FEW, _FEW_SHARE * len(moves)):
+        sudden = leaping
+    return np.where(sudden | leaping, excess, 0)
+
+
+def _neighbours(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The value before and the value after each. The first and the last have their one twice."""
+    padded = np.pad(values, 1, "reflect")
+    return padded[:-2], padded[2:]
+
+
+def _dropouts(x: np.ndarray, sudden: np.ndarray) -> np.ndarray:
+    """The samples between a sudden move and one that soon takes it back."""
+    lost = np.zeros(len(x), bool)
+    if not sudden.any():
+        return lost
+    edges = (sudden != 0) | leaps(x)
+    # The first sample after which the signal is calm again, for each run of such moves.
+    ends = 1 + np.flatnonzero(edges & ~np.append(edges[1:], False))
+    for start in 1 + np.flatnonzero(sudden[1:]):
+        if lost[start]:
+            continue
+        for end in ends[np.searchsorted(ends, start + 2) :]:
+            if end - start > _DROPOUT + 1 and not _stuck(x, int(start), int(end)):
+                break
+            if abs(x[end] - x[start]) < abs(sudden[start]) / 2:
+                lost[start + 1 : end] = True
+                break
+    return lost if lost.mean() <= _LOST_SHARE else np.zeros(len(x), bool)
+
+
+def _stuck(x: np.ndarray, start: int, end: int) -> bool:
+    """Whether the samples between these two are all the same, unlike those before."""
+    return np.ptp(x[start + 1 : end]) == 0 < np.ptp(x[max(start - _DROPOUT, 0) : start + 1])
+
+
+def _jumps(x: np.ndarray, sudden: np.ndarray) -> np.ndarray:
+    """The sudden moves across which the signal goes on as before."""
+    before, after = _neighbours(np.diff(x))
+    return np.flatnonzero(np.abs(sudden) > _ABRUPT * np.abs(after - before))
+
+
+def _joined(x: np.ndarray, steps: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """``x`` with each of these moves replaced by one at the slope around it."""
+    if not len(jumps):
+        return x
+    moves, times = np.diff(x), steps[1:].copy()
+    moves[jumps] = times[jumps] = 0
+    around = np.clip(jumps[:, None] + np.arange(-_AROUND, _AROUND + 1)[None], 0, len(moves) - 1)
+    slopes = moves[around].sum(axis=1) / times[around].sum(axis=1)
+    offsets = np.zeros(len(x))
+    offsets[jumps + 1] = x[jumps + 1] - x[jumps] - slopes * steps[jumps + 1]
+    return x - np.cumsum(offsets)
 
 
 def glitches(x: np.ndarray) -> np.ndarray:
@@ -55,9 +171,18 @@ def glitches(x: np.ndarray) -> np.ndarray:
 def leaps(x: np.ndarray) -> np.ndarray:
     """Which moves from one sample to the next are far larger than the usual one."""
     sizes = np.abs(np.diff(x))
-    # A quantised signal at rest moves seldom; its quantum is then the usual move.
-    usual = max(np.quantile(sizes, 0.9, method="lower"), sizes.min(initial=np.inf, where=sizes > 0))
-    return sizes > _GLITCH * usual
+    return sizes > _GLITCH * _usual(sizes)
+
+
+def _usual(sizes: np.ndarray) -> float:
+    """A size that few exceed. Zeros do not count where they are nearly all."""
+    # Thinning bounds the cost of the quantile; an odd stride meets every phase of most patterns.
+    thinned = sizes[:: 1 + 2 * (len(sizes) // 2**18)]
+    if usual := np.quantile(thinned, 0.9, method="lower"):
+        return float(usual)
+    moving = sizes[sizes > 0]
+    # A quantised signal at rest moves seldom, and then by its quantum.
+    return float(np.median(moving) if len(moving) >= _HELD else moving.min(initial=np.inf))
 
 
 def motion(known: np.ndarray, steps: np.ndarray, order: int) -> list[np.ndarray]:

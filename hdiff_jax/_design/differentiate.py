@@ -8,13 +8,14 @@ from .._differentiator import Differentiator
 from .._errors import InputError, whole
 from .._precision import in_float64
 from .._progress import progress_bar
-from .._signals.design_file import MAX_ORDER, Design, as_design, check_step
-from .._signals.samples import as_samples, as_steps, report_missing
+from .._signals.design_file import MAX_ORDER, Design, as_design, check_step, time_factor
+from .._signals.samples import as_samples, as_steps, report_missing, unit_of
 from .._signals.step import checked_options
 from .._signals.stream import Stream
-from .checks import check_estimate, period_of
+from .checks import check_divergence, check_estimate, period_of
 from .fit import fit
 from .offline import MAX_DERIVATIVES, smoothed
+from .timing import for_steps, usual_step
 
 # A fit takes a tenth of a second or more. So many signals usually mean a wrong axis.
 _MAX_FITS = 1000
@@ -34,6 +35,7 @@ def differentiate(
     method: str | None = None,
     period: float | None = None,
     offline: bool = False,
+    time_unit: str | None = None,
     progress: bool = False,
 ) -> tuple[np.ndarray, ...]:
     """Estimate a signal and its derivative causally: each value uses no later sample.
@@ -56,10 +58,15 @@ def differentiate(
             to the samples, and the derivatives do not see the jumps. The default is the design's.
         offline: return a smoothing spline instead. It is more accurate, but NOT causal: each value
             uses later samples too.
+        time_unit: the unit of numeric times: "ns", "us", "ms", "s", "min" or "h". If the design
+            has another, they are converted for it, with a warning. The derivatives are per this.
         progress: whether to show progress on stderr.
 
     Returns:
         ``(x_hat, dxdt_hat)`` and any higher derivatives, as float64 arrays of x's shape.
+
+    Raises:
+        ConvergenceError: if the estimate diverges.
 
     >>> t = np.arange(200) * 0.01
     >>> x_hat, dxdt_hat = differentiate(3 * t, t, Differentiator(L=5))
@@ -99,8 +106,12 @@ def differentiate(
             f"{len(signals)} signals are too many to fit one by one (at most {_MAX_FITS}); "
             "check axis, or fit one and pass its design"
         )
+    unit, factor = unit_of(dt_or_t, time_unit), 1.0
     if given is not None:
-        check_step(given, np.median(steps))
+        if (factor := time_factor(given, unit)) != 1:
+            steps = steps * factor
+            inputs = inputs if known is None else inputs / factor**given.order
+        check_step(given, usual_step(steps))
 
     options: dict[str, Any] = {"order": order or count, "filter_order": filter_order}
     options |= {"method": method or "implicit", "period": period, "progress": progress}
@@ -113,9 +124,12 @@ def differentiate(
                 if given:
                     period_of(signal, period)
                 chosen = given or fit(signal, dt_or_t, known=inputs[i], **options)
-                stream = Stream(chosen)
+                stream = Stream(for_steps(chosen, signal, steps))
                 out[:, i] = stream.process(signal, steps, inputs[i]).T[:count]
+                check_divergence(signal, out[0, i], chosen)
                 check_estimate(signal, out[0, i], chosen, stream.counts)
             bar.update()
+    for i in range(1, count):
+        out[i] *= factor**i
     report_missing(signals)
     return tuple(np.moveaxis(part.reshape(moved.shape), -1, axis) for part in out)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -12,20 +12,34 @@ from .._differentiator import Differentiator
 from .._errors import ConvergenceError, InputError, warn, whole
 from .._precision import in_float64
 from .._signals.design_file import MAX_ORDER, Design, in_physical_units
-from .._signals.samples import as_samples, as_steps
+from .._signals.samples import as_samples, as_steps, unit_of
 from .._signals.step import checked_options
 from .._signals.stream import Stream
+from .._signals.uneven import MAX_JITTER, Uneven
+from .bandwidth import best_rate, error_of, matched_rate
 from .calibration import calibrated
-from .checks import check_reference, check_spread, period_of, report_glitches
+from .checks import check_reference, check_spread, check_stamps, period_of, report_faults
 from .cleaning import cleaned, motion
-from .descent import Shape, best_gains
+from .descent import Shape, Windows, best_gains
 from .excerpt import Excerpt, excerpt
+from .timing import for_steps, is_uneven, odd_share, usual_step
 
 # order="auto" goes no higher: each state more costs seconds, and seldom gains anything.
 _AUTO_ORDER, _AUTO_FILTER_ORDER = 4, 2
 
 # One state more must lower the error by this factor.
 _WORTHWHILE = 0.995
+
+# With this share of odd steps the homogeneous step hardly ever runs, so its gains are not fitted.
+_MOSTLY_ODD = 0.05
+
+
+class _Candidate(NamedTuple):
+    """Gains in the units of the excerpt, and their error."""
+
+    gains: Differentiator
+    uneven: Uneven | None  # None if the steps are even, and tell nothing of it
+    rms: float
 
 
 @in_float64
@@ -41,6 +55,7 @@ def fit(
     known: Any = None,
     method: str = "implicit",
     period: float | None = None,
+    time_unit: str | None = None,
     progress: bool = False,
 ) -> Design:
     """The gains with the least RMS error of the first derivative on one recording.
@@ -62,6 +77,8 @@ def fit(
             such as a commanded acceleration. With "auto" the order is then 2.
         method: the step that will run, "implicit" or "explicit".
         period: for a wrapped signal, such as an angle, its period.
+        time_unit: the unit of numeric times, for the design to record: "ns", "us", "ms", "s",
+            "min" or "h". Timestamps are in seconds.
         progress: whether to show progress on stderr.
 
     >>> t = np.arange(400) * 0.01
@@ -82,53 +99,61 @@ def fit(
     # Tracking carries the derivatives across a jump, so the gains are for what lies between.
     wrap = period_of(x, period)
     signal = cleaned(x, steps, wrap)
-    report_glitches(signal)
-    rest, time_unit = signal.x, float(np.median(signal.steps))
+    report_faults(signal)
+    check_stamps(signal)
+    rest, step = signal.x, usual_step(signal.steps)
     if reference is not None:
         check_reference(x, dt_or_t, reference, wrap)
-        reference = reference[signal.rows] * time_unit
+        reference = reference[signal.rows] * step
     if known is not None:
         moved, speed = (part[signal.rows] for part in motion(known, steps, first[0])[:2])
-        rest, reference = rest - moved, None if reference is None else reference - speed * time_unit
+        rest, reference = rest - moved, None if reference is None else reference - speed * step
+    dt, time_unit = usual_step(steps), unit_of(dt_or_t, time_unit)
     origin: dict[str, Any] = {"made_by": "fit", "method": method}
 
     if np.ptp(rest) == 0:
         warn("the signal is constant: any gains give a derivative of 0, so these are arbitrary")
-        gains = Differentiator(fixed_d, np.poly(-np.ones(sum(first)))[1:], 1 / time_unit)
-        design = Design(gains, method=method, filter_order=first[1])
+        gains = Differentiator(fixed_d, np.poly(-np.ones(sum(first)))[1:], 1 / step)
+        uneven = Uneven(1 / step, MAX_JITTER) if method == "implicit" else None
+        design = Design(gains, method=method, filter_order=first[1], uneven=uneven)
     else:
-        part = excerpt(rest, signal.steps / time_unit, reference, filtering=last[1] > 0)
+        part = excerpt(rest, signal.steps / step, reference, filtering=last[1] > 0)
         if part.spline.hum and reference is None:
             warn(
-                f"an oscillation with a period of about {part.spline.hum * time_unit:.2g} is taken "
+                f"an oscillation with a period of about {part.spline.hum * step:.2g} is taken "
                 "for hum. If it is part of the signal, fit without filtering (--filter-order 0)"
             )
         degree = None if fit_d or (auto and d is None) else fixed_d
         tried, shape = _choose(
-            lambda at: best_gains(part.windows, at, degree, method, at != first, progress),
+            lambda at: _best(part.windows, at, degree, method, at != first, progress),
             first,
             last,
         )
+        best = tried[shape]
         # The first state is the signal integrated once for each filtering order.
-        gains = in_physical_units(tried[shape][0], part.unit * time_unit ** shape[1], time_unit)
-        design = Design(gains, method=method, filter_order=shape[1])
-        design = calibrated(design, rest, signal.steps)
-        errors = {key: rms * part.unit / time_unit for key, (_, rms) in tried.items()}
+        gains = in_physical_units(best.gains, part.unit * step ** shape[1], step)
+        design = Design(gains, dt=dt, method=method, filter_order=shape[1])
+        if method == "implicit":
+            design = _completed(design, best, rest, signal.steps, step)
+        errors = {key: one.rms * part.unit / step for key, one in tried.items()}
         origin |= {
             "target": "smoothing spline" if reference is None else "reference",
             "samples": part.rows.size,
             "rms_from_target": errors[shape],
             "noise_rms": part.spline.noise * part.unit,
-            **_measured(design, part, rest, signal.steps, time_unit),
+            **_measured(design, part, rest, signal.steps, step),
         }
+        if best.uneven is not None:
+            origin["uneven_steps"] = True
         if auto:
             origin["tried"] = [
                 {"order": n, "filter_order": m, "rms_from_target": rms}
                 for (n, m), rms in errors.items()
             ]
         check_spread(origin["rms_from_samples"], signal.x)
-    dt = float(np.median(steps))
-    return design.replace(dt=dt, period=period, known_input=known is not None, origin=origin)
+    return design.replace(
+        dt=dt, time_unit=time_unit, period=period, known_input=known is not None, origin=origin
+    )
 
 
 def _shapes(order: Any, filter_order: Any, known: bool) -> tuple[Shape, Shape]:
@@ -153,9 +178,43 @@ def _beside(x: np.ndarray, column: Any, name: str) -> np.ndarray | None:
     return column.ravel()
 
 
+def _best(
+    windows: Windows, shape: Shape, d: float | None, method: str, quick: bool, progress: bool
+) -> _Candidate:
+    """The best gains of one shape. On uneven steps, those made for such steps compete."""
+    steps = windows.steps.ravel()
+    if method == "explicit" or not is_uneven(steps):
+        gains, rms = best_gains(windows, shape, d, method, quick, progress)
+        return _Candidate(gains, None, rms)
+    gains, strict, rms = best_rate(windows, shape, d or 0.0)
+    weighed = _Candidate(gains, strict, rms)
+    if odd_share(steps, MAX_JITTER) > _MOSTLY_ODD:
+        return weighed
+    with contextlib.suppress(ConvergenceError):
+        gains = best_gains(windows, shape, d, method, quick, progress)[0]
+        lenient = Uneven(strict.rate, MAX_JITTER)
+        if (rms := error_of(windows, gains, lenient, shape[1])) < weighed.rms:
+            return _Candidate(gains, lenient, rms)
+    return weighed
+
+
+def _completed(
+    design: Design, best: _Candidate, x: np.ndarray, steps: np.ndarray, step: float
+) -> Design:
+    """``design`` with its tracking thresholds and its gains for uneven steps."""
+    # The excerpt's unit is about the noise, which will do until the usual miss is measured.
+    uneven = best.uneven or Uneven(matched_rate(best.gains, 1.0, 1.0), MAX_JITTER)
+    design = design.replace(uneven=uneven._replace(rate=uneven.rate / step))
+    design = calibrated(design, x, steps)
+    if best.uneven is None and design.tracking is not None:
+        rate = matched_rate(design.differentiator, design.tracking.usual, step)
+        design = design.replace(uneven=Uneven(rate, MAX_JITTER))
+    return design
+
+
 def _choose(
-    best: Callable[[Shape], tuple[Differentiator, float]], shape: Shape, last: Shape
-) -> tuple[dict[Shape, tuple[Differentiator, float]], Shape]:
+    best: Callable[[Shape], _Candidate], shape: Shape, last: Shape
+) -> tuple[dict[Shape, _Candidate], Shape]:
     """Raise the order while that pays, then the filtering order. Returns all fits, and the best."""
     tried = {shape: best(shape)}
     for dn, dm in ((1, 0), (0, 1)):
@@ -163,21 +222,22 @@ def _choose(
             # More states narrow the range of d, and may have no stable gains.
             with contextlib.suppress(ConvergenceError, InputError):
                 tried[more] = best(more)
-            if more not in tried or tried[more][1] > _WORTHWHILE * tried[shape][1]:
+            if more not in tried or tried[more].rms > _WORTHWHILE * tried[shape].rms:
                 break
             shape = more
     return tried, shape
 
 
 def _measured(
-    design: Design, part: Excerpt, x: np.ndarray, steps: np.ndarray, time_unit: float
+    design: Design, part: Excerpt, x: np.ndarray, steps: np.ndarray, step: float
 ) -> dict[str, float | None]:
     """Run the design on the excerpt: its RMS distance from the samples, and its lag.
 
     The lag is the delay of the target that brings it closest to the estimated slope.
     """
+    design = for_steps(design, x, steps)
     runs = np.array([Stream(design).process(x[rows], steps[rows]) for rows in part.rows])
-    slopes, target = runs[..., 1] * time_unit / part.unit, part.windows.target
+    slopes, target = runs[..., 1] * step / part.unit, part.windows.target
     counts, times = ~np.isnan(target), np.cumsum(part.windows.steps, axis=1)
     rms = float(np.sqrt(np.mean((runs[..., 0] - x[part.rows])[counts] ** 2)))
     rows = zip(times, slopes, target, counts, strict=True)
@@ -193,4 +253,4 @@ def _measured(
     while reach < target.shape[1] and error(2 * reach) < error(reach / 2):
         reach *= 2
     lag = minimize_scalar(error, bounds=(0, 2 * reach), options={"xatol": 1e-3}).x
-    return {"rms_from_samples": rms, "lag": round(float(lag), 2) * time_unit}
+    return {"rms_from_samples": rms, "lag": round(float(lag), 2) * step}

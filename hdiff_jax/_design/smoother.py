@@ -9,8 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.interpolate import CubicHermiteSpline
 from scipy.linalg import solveh_banded
 from scipy.optimize import minimize_scalar
+
+from .timing import is_uneven, stamped_on_arrival, without_pauses
 
 # The spline averages over about λ^(1/4) steps. Below this width it interpolates.
 _NARROWEST = 0.1
@@ -49,7 +52,15 @@ _LEVEL = 0.5
 # samples are rough by less than this share of the residual, the spline interpolates them.
 _ADAPTIVE, _NOISELESS = 4.0, 0.05
 
-Pieces = list[tuple[np.ndarray, np.ndarray]]
+# Bunched samples are pooled within this share of the gaps between them. If the spline then leaves
+# more than this multiple of their noise, the pools are made finer by a factor, a few times.
+_POOL, _HIDDEN, _FINER, _POOL_TRIALS = 0.45, 1.5, 4.0, 4
+
+# Pooling is not worth it for a smaller share of the samples.
+_BUNCHED = 0.05
+
+Piece = tuple[np.ndarray, np.ndarray]  # times and samples
+Pieces = list[Piece]
 
 
 class Smoothed(NamedTuple):
@@ -59,6 +70,7 @@ class Smoothed(NamedTuple):
     width: float
     noise: float  # RMS
     hum: float | None  # the period of an oscillation that was taken for noise
+    reach: float = 0.0  # samples within this time of each other were pooled
 
 
 def smooth(t: np.ndarray, x: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -187,12 +199,75 @@ def apart(t: np.ndarray, width: float = 1.0) -> np.ndarray:
     return np.diff(t, prepend=-np.inf) > _CLOSEST * np.median(np.diff(t)) * (width > 0)
 
 
+def pooled(t: np.ndarray, x: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean times and values of runs of samples, each of which spans less than ``reach``."""
+    if reach == 0:
+        return t, x
+    after_gap = np.diff(t, prepend=-np.inf) >= reach
+    since_gap = t - np.maximum.accumulate(np.where(after_gap, t, -np.inf))
+    opens = after_gap | (np.diff(since_gap // reach, prepend=0) != 0)
+    pool = np.cumsum(opens) - 1
+    counts = np.bincount(pool)
+    return np.bincount(pool, t) / counts, np.bincount(pool, x) / counts
+
+
+def curve(t: np.ndarray, x: np.ndarray, width: float, reach: float) -> CubicHermiteSpline:
+    """The spline of this width through the samples, pooled within ``reach``."""
+    t, x = _knots(t, x, reach, width)
+    return CubicHermiteSpline(t, *smooth(t, x, width))
+
+
+def _knots(t: np.ndarray, x: np.ndarray, reach: float, width: float = 1.0) -> Piece:
+    t, x = pooled(t, x, reach)
+    used = apart(t, width)
+    return t[used], x[used]
+
+
+def _reaches(steps: np.ndarray) -> list[float]:
+    """The spans of pools to try, from half of the gaps that fill most of the time downward."""
+    if not is_uneven(steps):
+        return []
+    ordered = np.sort(without_pauses(steps))
+    gap = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]
+    reaches = _POOL * gap / _FINER ** np.arange(_POOL_TRIALS)
+    return [float(reach) for reach in reaches if np.mean(steps < reach) > _BUNCHED]
+
+
+def _fitted(pieces: Pieces, filtering: bool) -> tuple[float, float | None]:
+    """The width, and the period of any hum that it leaves out."""
+    width = _width(pieces)
+    return _past_hum(pieces, width) if filtering else (width, None)
+
+
+def _of_pools(times: np.ndarray, samples: np.ndarray, filtering: bool) -> Smoothed | None:
+    """The spline through the means of bunched samples, unless those hide some of the signal.
+
+    Within a bunch, errors are seldom independent: its samples have waited for the same packet, or
+    flicker about one threshold. Cross-validation would take that pattern for signal.
+    """
+    windows = list(zip(times, samples, strict=True))
+    for reach in _reaches(np.diff(times).ravel()):
+        pieces = [_knots(t, x, reach) for t, x in windows]
+        if min(len(t) for t, _ in pieces) < _FEWEST:
+            continue
+        width, hum = _fitted(pieces, filtering)
+        splines = [curve(t, x, width, reach) for t, x in windows]
+        left = [x - spline(t) for spline, (t, x) in zip(splines, windows, strict=True)]
+        noise = float(np.sqrt(np.mean(np.square(left))))
+        late = any(stamped_on_arrival(x, np.diff(t, prepend=t[0] - 1)) for t, x in windows)
+        if late or hum or noise <= _HIDDEN * max(map(_roughness, times, samples)):
+            slopes = [spline(t, 1) for spline, t in zip(splines, times, strict=True)]
+            return Smoothed(np.array(slopes), width, noise, hum, reach)
+    return None
+
+
 def smoothed_slopes(times: np.ndarray, samples: np.ndarray, filtering: bool) -> Smoothed:
     """Smooth the signals (window, time), with steps near 1. With ``filtering``, hum is noise."""
+    if found := _of_pools(times, samples, filtering):
+        return found
     used = np.array([apart(t) for t in times])
     pieces = [(t[keep], x[keep]) for t, x, keep in zip(times, samples, used, strict=True)]
-    width = _width(pieces)
-    width, hum = _past_hum(pieces, width) if filtering else (width, None)
+    width, hum = _fitted(pieces, filtering)
     squares, freedom, _ = _residual(pieces, width)
     noise = float(np.sqrt(squares / freedom))
     shortest, longest = np.quantile(np.diff(times), [0.05, 0.95])

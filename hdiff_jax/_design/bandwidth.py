@@ -1,0 +1,78 @@
+"""The bandwidth of the gains for uneven steps: fitted, or matched to the homogeneous step's."""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from .._differentiator import Differentiator
+from .._errors import ConvergenceError
+from .._signals.design_file import Design
+from .._signals.law import plain_law
+from .._signals.stream import Stream
+from .._signals.tracking import START_ONLY
+from .._signals.uneven import Uneven
+from .._systems.stability import instability
+from .descent import Shape, Windows
+
+# A design made for uneven steps leaves those gains only where the steps agree this closely.
+STRICT_JITTER = 1.01
+
+# In units of the usual step. At this rate the estimate already interpolates the samples.
+_FASTEST = 100.0
+
+# The error is smooth in the rate, so a scan by this factor finds the right valley.
+_SCAN_FACTOR = 1.6
+
+
+def kalman_shape(states: int) -> np.ndarray:
+    """The gains of the Kalman filter for a chain of integrators, at rate 1: Butterworth's."""
+    angles = np.pi / (2 * states) * np.arange(states + 1)
+    return np.cumprod(np.cos(angles[:-1]) / np.sin(angles[1:]))
+
+
+def matched_rate(differentiator: Differentiator, miss: float, dt: float) -> float:
+    """The rate that passes about as much noise as ``differentiator`` does at this ``miss``.
+
+    At order 2 the slope's variance is in proportion to k₂²/k₁, which gives the cube root.
+    """
+    law = plain_law(differentiator, np.finfo(float))
+    damping = law.shape[-2] / kalman_shape(differentiator.order)[-2]
+    log_rate = math.log(law.rate) + law.kappa * math.log(miss) - math.log(damping) / 3
+    return math.exp(min(log_rate, math.log(_FASTEST / dt)))
+
+
+def error_of(windows: Windows, gains: Differentiator, uneven: Uneven, filter_order: int) -> float:
+    """The RMS distance of the first derivative from the target; infinite if it diverges."""
+    design = Design(gains, dt=1.0, filter_order=filter_order, tracking=START_ONLY, uneven=uneven)
+    try:
+        runs = zip(windows.samples, windows.steps, strict=True)
+        slopes = np.array([Stream(design).process(*run)[:, 1] for run in runs])
+    except ConvergenceError:
+        return math.inf
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.nanmean((slopes - windows.target) ** 2)))
+
+
+def best_rate(windows: Windows, shape: Shape, d: float) -> tuple[Differentiator, Uneven, float]:
+    """The gains for uneven steps with the least error, and that error.
+
+    For any even stretch they come with a differentiator of degree ``d`` and the same bandwidth.
+    """
+    states = sum(shape)
+    unit = Differentiator(d, kalman_shape(states))
+    if instability(unit) is not None:
+        unit = Differentiator(d, order=states)
+
+    def candidate(log_rate: float) -> tuple[Differentiator, Uneven]:
+        rate = math.exp(log_rate)
+        return unit.replace(L=rate), Uneven(rate, STRICT_JITTER)
+
+    def error(log_rate: float) -> float:
+        return error_of(windows, *candidate(log_rate), shape[1])
+
+    stride = math.log(_SCAN_FACTOR)
+    scan = np.arange(-math.log(windows.samples.shape[1]), math.log(_FASTEST) - stride, stride)
+    best = min(scan, key=error)
+    found = minimize_scalar(error, bounds=(best - stride, best + stride), options={"xatol": 0.01})
+    return *candidate(found.x), float(found.fun)
