@@ -1,4 +1,4 @@
-"""Fitted designs: accuracy beside causal peers, waves with corners, the options, and time.
+"""Fitted designs: accuracy beside causal peers, uneven and faulty logs, waves, options, time.
 
 python -m experiments.bench_signals [--data FOLDER] [--only TABLE]
 
@@ -9,7 +9,7 @@ comma.ai's comma2k19 data set.
 import argparse
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ from scipy.stats import gmean
 
 import hdiff_jax as hd
 
+from . import logs
 from .harness import print_table, run_hdiff
 
 SKIP = 50
@@ -28,6 +29,7 @@ ORDERS = (2, 3, 4)
 WAVES = ("triangle", "rectified", "sawtooth", "sawtooth, instant fall", "smoothed square")
 PERIODS = (15, 17.3, 20, 24, 32, 41.3, 64, 127, 200.7, 300)
 NOISES = (0, 0.001, 0.01)
+SEEDS = range(5)
 RADAR = "comma2k19_radar_range_rate.csv"
 
 
@@ -122,6 +124,46 @@ def accuracy(folder: Path | None) -> None:
     print(f"\nauto / Kalman on PyNumDiff's signals has the geometric mean {mean:.3f}. {note}")
 
 
+def _spread(ratios: Sequence[float]) -> str:
+    return f"{gmean(ratios):.2f} ({max(ratios):.2f})"
+
+
+def uneven() -> None:
+    def ratios(log: logs.Log) -> np.ndarray:
+        smoothed = rms(hd.differentiate(log.x, log.t, offline=True)[1], log.truth)
+        return np.array([ours(*log), ours(*log, order="auto"), smoothed]) / kalman(*log)
+
+    def row(name: str) -> list[str]:
+        found = [ratios(logs.UNEVEN[name](np.random.default_rng(seed))) for seed in SEEDS]
+        return [name, *map(_spread, np.transpose(found))]
+
+    title = "Error on uneven logs over the tuned Kalman filter's: geometric mean (worst) of seeds"
+    with warnings.catch_warnings(action="ignore"):
+        print_table(title, ["log", "default", "auto", "offline"], map(row, logs.UNEVEN))
+
+
+def faults() -> None:
+    modes: list[dict[str, object]] = [{}, {"order": "auto"}, {"offline": True}]
+
+    def errors(log: logs.Log) -> np.ndarray:
+        return np.array([hd.differentiate(log.x, log.t, **mode)[1] - log.truth for mode in modes])
+
+    ratios: dict[str, list[np.ndarray]] = {name: [] for name in logs.FAULTS}
+    with warnings.catch_warnings(action="ignore"):
+        for seed in SEEDS:
+            clean = errors(log := logs.even(np.random.default_rng(seed)))
+            for name, fault in logs.FAULTS.items():
+                faulty, away = fault(log)
+                away[:SKIP] = False
+                sizes = [np.linalg.norm(e[:, away], axis=1) for e in (errors(faulty), clean)]
+                ratios[name].append(sizes[0] / sizes[1])
+    print_table(
+        "Error away from a fault over the clean log's: geometric mean (worst) of seeds",
+        ["fault", "default", "auto", "offline"],
+        ([name, *map(_spread, np.transpose(found))] for name, found in ratios.items()),
+    )
+
+
 def wave(kind: str, phase: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A wave of range about 1, and its slope per period."""
     p = phase % 1
@@ -194,8 +236,8 @@ def speed() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder of measured signals")
-    parts = {"accuracy": lambda: accuracy(args.data), "waves": waves}
-    parts |= {"options": options, "speed": speed}
+    parts = {"accuracy": lambda: accuracy(args.data), "uneven": uneven, "faults": faults}
+    parts |= {"waves": waves, "options": options, "speed": speed}
     parser.add_argument("--only", choices=parts, help="one of the tables")
     args = parser.parse_args()
     for name in [args.only] if args.only else parts:

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# So many rows before and after a fault count as near it.
+_BEFORE, _AFTER = 10, 40
+
 
 class Log(NamedTuple):
     """The times, the samples, and the true first derivative at each."""
@@ -84,3 +87,31 @@ UNEVEN: dict[str, Callable[[np.random.Generator], Log]] = {
     "random times": random_times,
     "lost rows": lost_rows,
 }
+
+
+def _with_fault(log: Log, x: np.ndarray, *rows: int) -> tuple[Log, np.ndarray]:
+    """The log with these samples, and which rows lie away from the faults at these rows."""
+    index = np.arange(len(x))
+    near = [(row - _BEFORE <= index) & (index < row + _AFTER) for row in rows]
+    return log._replace(x=x), ~np.any(near, axis=0)
+
+
+def resets(log: Log) -> tuple[Log, np.ndarray]:
+    """A meter that has counted far, and is set back to 0 twice."""
+    bases = np.repeat([-500, log.x[350], log.x[700]], [350, 350, len(log.x) - 700])
+    return _with_fault(log, log.x - bases, 350, 700)
+
+
+def jump(log: Log) -> tuple[Log, np.ndarray]:
+    """The level jumps once, by about the signal's own size."""
+    return _with_fault(log, log.x + (np.arange(len(log.x)) >= 500), 500)
+
+
+def dropout(log: Log) -> tuple[Log, np.ndarray]:
+    """A reading near 100 is 0 six times in a row."""
+    x = log.x + 100
+    x[500:506] = 0
+    return _with_fault(log, x, 500)
+
+
+FAULTS = {"two resets": resets, "a jump": jump, "a dropout": dropout}

@@ -115,7 +115,7 @@ def check_stamps(signal: Cleaned) -> None:
     if step := clock_step(signal.steps):
         warn(
             "the times look like those at which the samples of an even clock arrived, in bursts. "
-            f"If so, the result is far better with that clock's step (--dt {step / ticks:.4g}) in "
+            f"If so, the result is better with that clock's step (--dt {step / ticks:.4g}) in "
             "place of the times"
         )
 
