@@ -32,6 +32,7 @@ _KINDS = {
     "gain": _Kind("certificate", "Certificate", since=2),
     "system": _Kind("system", "SystemCertificate", since=2),
     "peak": _Kind("peak", "PeakCertificate", since=2),
+    "sliced_peak": _Kind("peak_slices", "SlicedCertificate", since=3),
     "header": _Kind("peak_header", "HeaderCertificate", since=3),
     "settling": _Kind("settling", "SettlingCertificate", since=3),
 }
