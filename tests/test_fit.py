@@ -333,6 +333,12 @@ def test_the_pulses_of_a_wave_are_no_dropouts():
     assert len(told) == 1 and np.abs(estimate - x).max() < 0.05
 
 
+def test_a_burst_of_vibration_or_a_heavy_tail_is_no_fault():
+    t, rng = 0.01 * np.arange(4000), np.random.default_rng(0)
+    for noise in (rng.standard_t(4, 4000), rng.normal(size=4000) * (1 + 14 * (abs(t - 20) < 0.2))):
+        hd.differentiate(np.sin(t) + 0.01 * noise, t, offline=True)
+
+
 @pytest.mark.parametrize("hold", [4, 12, 25])
 def test_held_samples_draw_no_warning(hold):
     hd.differentiate(NOISY[ROWS // hold * hold], T, offline=True)

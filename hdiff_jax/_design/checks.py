@@ -114,7 +114,7 @@ def check_stamps(signal: Cleaned) -> None:
     ticks = (signal.rows[-1] - signal.rows[0]) / (len(signal.rows) - 1)
     if step := clock_step(signal.steps):
         warn(
-            "the times look like those at which the samples of an even clock arrived, in bursts. "
+            "the times look like those at which the samples of an even clock arrived. "
             f"If so, the result is better with that clock's step (--dt {step / ticks:.4g}) in "
             "place of the times"
         )

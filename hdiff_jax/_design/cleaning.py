@@ -21,9 +21,9 @@ _SUDDEN = 5
 # A jump is this many times the difference of the moves on its two sides; a fast transient is not.
 _ABRUPT = 4
 
-# Moves that are sudden but no leaps are the edges of a wave, if there are more than so many and
-# more than this share of all.
-_FEW, _FEW_SHARE = 5, 0.01
+# A sudden move that is no leap must also be this many times any other, but for a few: so many, or
+# this share of all. Otherwise it is one edge of a wave, or in the tail of a noise.
+_RARE, _FEW, _FEW_SHARE = 3, 5, 0.01
 
 # A dropout lasts at most so many samples, unless they are all the same.
 _DROPOUT = 20
@@ -93,18 +93,32 @@ def _sudden_moves(x: np.ndarray, steps: np.ndarray) -> np.ndarray:
         longer = np.maximum(h / usual_step(h), 1)
         longer = longer * np.maximum(longer / _DROPOUT, 1)
     excess = moves - np.clip(moves, low, high)
-    sizes = np.abs(excess)
+    sizes = np.abs(excess) / longer
     usual_move = _usual(np.abs(moves))
-    leaping = sizes > _GLITCH * usual_move * longer
+    leaping = sizes > _GLITCH * usual_move
     # Rounding errors of a clean ramp are no measure of what is usual.
-    sudden = sizes > _SUDDEN * max(_usual(sizes), 1e-3 * usual_move) * longer
+    sudden = sizes > _SUDDEN * max(_usual(sizes), 1e-3 * usual_move)
     # The fastest move of a smooth edge leaves its neighbours too, but by less than their size.
     # So may the first and the last, which have only one.
-    sudden &= sizes > np.minimum(np.abs(before), np.abs(after))
+    sudden &= np.abs(excess) > np.minimum(np.abs(before), np.abs(after))
     sudden[[0, -1]] = False
-    if np.sum(sudden & ~leaping) > max(_FEW, _FEW_SHARE * len(moves)):
-        sudden = leaping
+    if sudden.any():
+        sudden &= sizes > _RARE * _all_but_few(np.where(leaping, 0, sizes))
+        # A bump or a vibration makes all the moves rough for a while.
+        sudden[sudden] = sizes[sudden] > _SUDDEN * _bends_around(moves, np.flatnonzero(sudden))
     return np.where(sudden | leaping, excess, 0)
+
+
+def _all_but_few(sizes: np.ndarray) -> float:
+    """The largest size, once the few largest are set aside."""
+    rank = len(sizes) - 1 - max(_FEW, int(_FEW_SHARE * len(sizes)))
+    return float(np.partition(sizes, rank)[rank])
+
+
+def _bends_around(moves: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """For each place, the upper quartile of the changes from move to move around it."""
+    around = np.clip(places[:, None] + np.arange(-_DROPOUT, _DROPOUT)[None], 0, len(moves) - 2)
+    return np.quantile(np.abs(moves[around + 1] - moves[around]), 0.75, axis=1)
 
 
 def _neighbours(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
