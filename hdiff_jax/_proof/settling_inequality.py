@@ -200,29 +200,29 @@ class SettlingInequality:
             at_point = self.motion(states.jet, centre(cell), first).rate.range()
             if first == 0 or 2 * at_point.rad() < motion.rate.range().rad():
                 return first + widths.index(max(widths))
-        if first < 2:
-            return 0
-        return self._patch_axis(states, motion)
-
-    def _patch_axis(self, states: States, motion: _Motion) -> int:
-        """The side of a patch to which most of the enclosure's width is due."""
-        blame = [abs(motion.rate.slope), abs(motion.rate.slope2)]
-        for slope, i in zip(states.jet.gradient, self._claim.dynamics, strict=True):
-            velocity = motion.values[i]
-            blame[states.axis] += slope.centre.rad() * velocity.range().abs_upper()
-            # A power is steep next to its cusp, and only a cut along the cusp helps there.
-            across = self._across_cusp(motion)
-            axis = states.axis if across is None else across
-            blame[axis] += velocity.centre.rad() * slope.range().abs_upper()
+        if first < 2 or not motion.rate.range().is_finite():
+            return states.axis
+        blame = [self._width_along(axis, states, centre(cell), motion) for axis in (0, 1)]
         return int(blame[1] > blame[0])
 
-    def _across_cusp(self, motion: _Motion) -> int | None:
-        """The side along which the argument of a power changes by much of its size, if any does."""
-        for i in self._program.cusps:
-            argument = motion.values[i]
-            if 4 * argument.reach() > abs(argument.centre.mid()):
-                return int(abs(argument.slope2) > abs(argument.slope))
-        return None
+    def _width_along(self, axis: int, states: States, point: Box, motion: _Motion) -> arb:
+        """About how much of the rate's enclosure is due to one side of a patch.
+
+        A power is steep next to its cusp, where only a cut along the cusp helps. So the velocity
+        is enclosed anew, with the other side shrunk to a point.
+        """
+
+        def slope(x: Affine) -> arb:
+            return x.slope2 if axis else x.slope
+
+        on_line = [Affine(x.centre.mid(), slope(x).mid()) for x in states.jet.e]
+        values = self.motion(states.jet._replace(e=on_line), point, 1).values
+        width = abs(slope(motion.rate))
+        for gradient, i in zip(states.jet.gradient, self._claim.dynamics, strict=True):
+            width += values[i].centre.rad() * gradient.range().abs_upper()
+            if axis == states.axis:
+                width += gradient.centre.rad() * motion.values[i].range().abs_upper()
+        return width.mid()
 
 
 def _choices(cell: Box, first: int) -> list[Affine]:

@@ -1,14 +1,20 @@
 """The Lyapunov function for three states: a polynomial on the sphere, of a rising degree.
 
+The rate at which the best T falls is 1 along narrow valleys, and hundreds in between. No even mesh
+resolves those. So each pass solves the programme, searches for the states at which T falls too
+slowly, and adds them to the mesh.
+
 How well a polynomial does depends greatly on the scales of the states, which decide what lies close
-together on the sphere. So they are searched first, at a low degree. Then, for each degree, the
-programme is solved on a mesh, the rate is searched for its worst states, and those join the mesh.
+together on the sphere. They are searched first, at a low degree. Scales that hide a part of the
+sphere from the mesh look best of all, so only a T that falls everywhere counts.
 """
 
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,30 +24,32 @@ from .._cache import cached_jit
 from .._precision import in_chunks
 from .._storage.base import Storage
 from .._storage.polynomial import polynomial
-from . import programme
+from . import programme, sphere
 from .inclusion import Dilation, Inclusion
 from .programme import Fit
 
 # The first degree is also the one at which the scales are searched.
-_DEGREES = (10, 14, 20, 26, 30)
-# The even states of a mesh: for the scales, for each coefficient, and for the search of the rate.
-_COARSE_STATES, _STATES_PER_TERM, _FINE_STATES = 600, 5, 20_000
-# Cusps and jumps mostly lie on the coordinate planes. A mesh has rings this far from each.
-_RINGS = (1e-30, 1e-3)
-# The places in the programme for the worst states, as a share of the even ones.
-_SPARE_SHARE = 0.6
-_MAX_PASSES = 6
-# The search of the rate follows so many states, with so many trials each, in ever smaller discs.
-_LEADERS, _TRIALS, _RADII = 256, 12, (0.02, 0.01, 0.004, 0.002, 5e-4, 1e-4)
-# Leaders lie in different cubes of this side.
-_LEADERS_APART = 0.06
-# The scales are tried on a grid of these powers of the first factor, and then moved by the others.
-_SCALE_POWERS, _SCALE_FACTORS = (0, 1, -1, 2, -2), (3.0, 1.7, 1.3)
-_MAX_SCALE_MOVES = 4
+_DEGREES = (12, 20, 26, 30)
+# For each coefficient: the even states, the places for further ones, and the valleys of a pass.
+_EVEN_STATES, _PLACES, _VALLEYS = 4, 10, 3
+# The even states from which the search for valleys starts.
+_FINE_STATES = 20_000
+# Valleys lie this far apart, over the degree: an eighth of the polynomial's shortest wavelength.
+_SPACING = 0.8
+_MAX_PASSES = 16
+# A programme that is solved more finely leaves less room in the valleys, and needs more passes.
+_LEAST_GAP = 0.02
+# The scales are tried on a grid of these powers of the first factor, and then moved by each factor.
+_SCALE_POWERS, _SCALE_FACTORS = (0, 1, -1, 2, -2, 3), (2.0, 1.4)
+_MOVES = ((1, 1), (1, 0), (0, 1), (-1, -1), (-1, 0), (0, -1))
+_MAX_SCALE_MOVES = 6
 # Where the time is not asked for, T may be this many times the time that is.
 _LOOSE_CAP = 100.0
-# The weight of the mean of T, which is to cost the bound next to nothing.
-_MEAN_WEIGHT = 1e-4
+# The mean of T has a price, so that T stays tame where it is free. This share of the bound is spent
+# on a mean like that of the pass before. The first pass takes that to be so many times the bound.
+_MEAN_SHARE, _FIRST_MEAN = 0.1, 10.0
+
+_NO_STATES = np.empty((0, 3))
 
 
 @cached_jit
@@ -51,91 +59,119 @@ def gradients(storage: Storage, dilation: Dilation, z: Array) -> Array:
     return jax.vmap(slopes)(z)
 
 
-def _normalised(vectors: np.ndarray) -> np.ndarray:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
+@functools.cache
+def _fine_mesh() -> np.ndarray:
+    return sphere.mesh(_FINE_STATES)
 
 
-def _mesh(count: int) -> np.ndarray:
-    """A Fibonacci lattice of ``count`` unit vectors on a half sphere, and the rings."""
-    heights = (np.arange(count) + 0.5) / count
-    angles = np.pi * (1 + np.sqrt(5)) * np.arange(count)
-    radii = np.sqrt(1 - heights**2)
-    parts = [np.column_stack([heights, radii * np.cos(angles), radii * np.sin(angles)])]
-    # T is even and f is odd, so one side of a plane stands for both.
-    around = 2 * int(np.sqrt(count))
-    for axis, distance in itertools.product(range(3), _RINGS):
-        angles = 2 * np.pi * (np.arange(around) + 0.5) / around
-        parts.append(np.insert([np.cos(angles), np.sin(angles)], axis, distance, axis=0).T)
-    # Two planes meet on an axis, with four ways to lie next to it.
-    for axis, signs in itertools.product(range(3), itertools.product((-1.0, 1.0), repeat=2)):
-        parts.append(np.insert(np.array(signs) * _RINGS[0], axis, 1.0)[None])
-    return _normalised(np.concatenate(parts))
+class _Pass(NamedTuple):
+    """A function that falls at the rate 1 on a mesh, and at ``least_fall`` anywhere.
+
+    ``optimum`` is its bound if the two are the same. ``added`` holds the states that have joined
+    the mesh, the newest first.
+    """
+
+    storage: Storage
+    optimum: float
+    least_fall: float
+    added: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
 class _Task:
     """A system, and the state ``start`` whose time is asked for; None asks for the constant.
 
-    ``guess`` is the size of the answer.
+    ``guess`` is the size of the answer, and ``gap`` the share of it that a programme may waste.
     """
 
     inclusion: Inclusion
     start: np.ndarray | None
     guess: float
+    gap: float
 
     def rescaled(self, factors: np.ndarray) -> "_Task":
+        """With the second and third scale multiplied by these."""
         scales = self.inclusion.scales * np.append(1.0, factors)
-        return dataclasses.replace(
-            self, inclusion=dataclasses.replace(self.inclusion, scales=scales)
-        )
+        inclusion = dataclasses.replace(self.inclusion, scales=scales)
+        return dataclasses.replace(self, inclusion=inclusion)
 
-    def solve(self, degree: int, units: np.ndarray, gap: float) -> programme.Solution:
-        """The programme on these states, with T in units of time; its rate is guess/bound."""
+    def solve(
+        self, degree: int, units: np.ndarray, before: Storage | None
+    ) -> tuple[Storage, float] | None:
+        """The best T on these states, and its bound; None if none falls."""
         dilation = self.inclusion.dilation
         if self.start is None:
             times = self.guess * dilation.norm_sizes(units * dilation.scales)
-            time_unit = times.min()
-            caps = np.minimum(times / time_unit, _LOOSE_CAP)
+            time_unit = max(times.min(), times.max() / _LOOSE_CAP)
+            caps = times / time_unit
         else:
             size, unit = dilation.polar(self.start)
             time_unit = self.guess / size
-            # The start takes the first state's place. It may lie on a jump, and is moved off it.
-            units = np.vstack([np.where(unit == 0, _RINGS[0], unit), units[1:]])
+            units = np.vstack([np.where(unit == 0, sphere.OFF_PLANE, unit), units])
             caps = np.append(1.0, np.full(len(units) - 1, _LOOSE_CAP))
         velocities = self.inclusion.velocities(units) * time_unit
-        rows = programme.Rows(
-            units, velocities, caps, np.full(len(units), _MEAN_WEIGHT / len(units))
-        )
+        mean = _FIRST_MEAN if before is None else self.times(before, units).mean() / time_unit
+        prices = np.full(len(units), _MEAN_SHARE / mean / len(units))
+        rows = programme.Rows(units, velocities, caps, prices)
         family = polynomial(degree).complete(dilation)
         basis = programme.slope_basis(family, dilation, units)
-        storage, rate, mass = programme.solve(family, dilation, rows, basis, gap)
-        factor = time_unit / (rate or 1.0)
-        return programme.Solution(
-            storage.with_coefficients(storage.coefficients * factor), rate, mass
-        )
+        storage, rate, _ = programme.solve(family, dilation, rows, basis, self.gap)
+        if rate == 0:
+            return None
+        return programme.scaled(storage, time_unit / rate), self.guess / rate
 
     def slopes(self, storage: Storage, units: np.ndarray) -> np.ndarray:
         at = functools.partial(gradients, storage, self.inclusion.dilation)
         return np.asarray(in_chunks(at, units))
+
+    def times(self, storage: Storage, units: np.ndarray) -> np.ndarray:
+        """T at each state."""
+        outward = programme.outward(self.inclusion.dilation, units)
+        return np.asarray((self.slopes(storage, units) * outward).sum(axis=1))
 
     def falls(self, storage: Storage, units: np.ndarray) -> np.ndarray:
         """The least −∇T·f at each state."""
         rates = self.inclusion.velocities(units) * self.slopes(storage, units)[:, None]
         return np.asarray(-rates.sum(axis=2).max(axis=1))
 
-    def fit(self, storage: Storage, fine: np.ndarray) -> Fit:
-        """T with its bound, which without a start is the largest on the states ``fine``."""
+    def passes(self, degree: int, added: np.ndarray) -> Iterator[_Pass]:
+        """Ever better meshes, starting with the states ``added``, until T falls as it should."""
+        terms, spacing, fine = math.comb(degree + 2, 2), _SPACING / degree, _fine_mesh()
+        even, places = sphere.mesh(_EVEN_STATES * terms), _PLACES * terms
+        # Places that are not yet needed hold random states, so the programme keeps its shape.
+        fillers = np.random.default_rng(0).permutation(fine)[:places]
+        storage = None
+        for _ in range(_MAX_PASSES):
+            units = np.vstack([even, added, fillers])[: len(even) + places]
+            solved = self.solve(degree, units, storage)
+            if solved is None:
+                return
+            storage, optimum = solved
+            falls = functools.partial(self.falls, storage)
+            found, values = sphere.valleys(
+                falls, np.vstack([fine, added]), spacing, _VALLEYS * terms
+            )
+            distinct = sphere.least_apart(found, values, spacing / 2)
+            added = np.vstack([found[distinct[values[distinct] < 1 - self.gap / 2]], added])
+            yield _Pass(storage, optimum, float(values.min()), added)
+            if values.min() > 1 - self.gap:
+                return
+
+    def fit(self, storage: Storage) -> Fit:
+        """T with its bound."""
         dilation = self.inclusion.dilation
-        if self.start is None:
-            units, sizes = fine, 1 / dilation.norm_sizes(fine * dilation.scales)
-        else:
+
+        times = functools.partial(self.times, storage)
+        if self.start is not None:
             size, unit = dilation.polar(self.start)
-            units, sizes = unit[None], np.array([size])
-        times = sizes * (self.slopes(storage, units) * programme.outward(dilation, units)).sum(
-            axis=1
-        )
-        worst = units[times.argmax()] * dilation.scales
-        return Fit(storage, float(times.max()), worst)
+            return Fit(storage, size * float(times(unit[None])[0]), self.start)
+
+        def negated_ratios(units: np.ndarray) -> np.ndarray:
+            return np.asarray(-times(units) / dilation.norm_sizes(units * dilation.scales))
+
+        spacing = _SPACING / _DEGREES[-1]
+        units, values = sphere.valleys(negated_ratios, _fine_mesh(), spacing, _FINE_STATES // 100)
+        return Fit(storage, -float(values.min()), units[values.argmin()] * dilation.scales)
 
 
 def fits(inclusion: Inclusion, start: np.ndarray | None, guess: float, gap: float) -> Iterator[Fit]:
@@ -143,70 +179,44 @@ def fits(inclusion: Inclusion, start: np.ndarray | None, guess: float, gap: floa
 
     ``guess`` is the size of the answer, and ``gap`` the share of it that one fit may waste.
     """
-    task = _with_best_scales(_Task(inclusion, start, guess), gap)
-    fine, worst = _mesh(_FINE_STATES), np.empty((0, 3))
+    task, added = _with_best_scales(_Task(inclusion, start, guess, max(gap, _LEAST_GAP)))
     for degree in _DEGREES:
-        count = max(_COARSE_STATES, _STATES_PER_TERM * (degree + 1) * (degree + 2) // 2)
-        even, places = _mesh(count), int(_SPARE_SHARE * count)
-        best = None
-        for _ in range(_MAX_PASSES):
-            # Places that are not yet needed hold states of the fine mesh.
-            spare = np.vstack([worst, fine[:: len(fine) // places]])[:places]
-            storage, rate, _ = task.solve(degree, np.vstack([even, spare]), gap)
-            if rate == 0:
+        passes = list(task.passes(degree, added))
+        if not passes:
+            continue
+        added = passes[-1].added
+        best = max(passes, key=lambda done: done.least_fall / done.optimum)
+        if best.least_fall > 0:
+            yield task.fit(programme.scaled(best.storage, 1 / best.least_fall))
+
+
+def _with_best_scales(task: _Task) -> tuple[_Task, np.ndarray]:
+    """A compass search of the second and third scale, from the first point of a grid that works.
+
+    Returns the states that were added to the mesh, too.
+    """
+    best: _Pass | None = None
+    centre, tried = np.zeros(2), set()
+
+    def improves(logs: np.ndarray) -> bool:
+        nonlocal best, centre
+        if (key := tuple(logs.round(6))) in tried:
+            return False
+        tried.add(key)
+        for done in task.rescaled(np.exp(logs)).passes(_DEGREES[0], _NO_STATES):
+            # Further passes only raise the optimum.
+            if best is not None and done.optimum * (1 + task.gap) > best.optimum:
                 break
-            found, least = _worst_states(task, storage, fine)
-            worst = np.vstack([found, worst])
-            worst = worst[np.argsort(task.falls(storage, worst))[:places]]
-            if least > 0:
-                fit = task.fit(storage.with_coefficients(storage.coefficients / least), fine)
-                best = min(best or fit, fit, key=lambda fit: fit.bound)
-            if least > 1 - gap:
-                break
-        if best is not None:
-            yield best
+            if done.least_fall > 0:
+                best, centre = done, logs
+                return True
+        return False
 
-
-def _worst_states(task: _Task, storage: Storage, fine: np.ndarray) -> tuple[np.ndarray, float]:
-    """States at which T falls most slowly for their neighbourhood, and the least fall of all."""
-    falls = task.falls(storage, fine)
-    order = np.argsort(falls)
-    first_in_cube = np.unique(fine[order] // _LEADERS_APART, axis=0, return_index=True)[1]
-    chosen = order[np.sort(first_in_cube)[:_LEADERS]]
-    leaders, falls = fine[chosen], falls[chosen]
-    random = np.random.default_rng(0)
-    for radius in _RADII:
-        # A coordinate moves by little more than its own size, so that a leader can follow a plane.
-        reach = np.minimum(radius, 2 * np.abs(leaders))[:, None]
-        trials = _normalised(
-            leaders[:, None] + reach * random.normal(size=(len(leaders), _TRIALS, 3))
-        )
-        tried = task.falls(storage, trials.reshape(-1, 3)).reshape(-1, _TRIALS)
-        is_worse = tried.min(axis=1) < falls
-        leaders[is_worse] = trials[is_worse, tried.argmin(axis=1)[is_worse]]
-        falls = np.minimum(falls, tried.min(axis=1))
-    return leaders[falls < 1], float(falls.min())
-
-
-def _with_best_scales(task: _Task, gap: float) -> _Task:
-    """A compass search of the second and third scale, from the first point of a grid that works."""
-    mesh = _mesh(_COARSE_STATES)
-
-    @functools.cache
-    def rate(*logs: float) -> float:
-        return task.rescaled(np.exp(logs)).solve(_DEGREES[0], mesh, gap).rate
-
-    grid = np.array(list(itertools.product(_SCALE_POWERS, repeat=2))) * np.log(_SCALE_FACTORS[0])
-    nearest_first = grid[np.argsort(np.abs(grid).sum(axis=1), kind="stable")]
-    best = next((logs for logs in nearest_first if rate(*logs) > 0), None)
-    if best is None:
-        return task
-    compass = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)])
-    for factor in _SCALE_FACTORS:
-        for _ in range(_MAX_SCALE_MOVES):
-            trials = (best + compass * np.log(factor)).round(9)
-            index = int(np.argmax([rate(*logs) for logs in trials]))
-            best = trials[index]
-            if index == 0:
-                break
-    return task.rescaled(np.exp(best))
+    grid = sorted(itertools.product(_SCALE_POWERS, repeat=2), key=lambda x: math.hypot(*x))
+    if any(improves(np.array(powers) * np.log(_SCALE_FACTORS[0])) for powers in grid):
+        for factor in _SCALE_FACTORS:
+            steps = np.array(_MOVES) * np.log(factor)
+            for _ in range(_MAX_SCALE_MOVES):
+                if not any(improves(centre + step) for step in steps):
+                    break
+    return task.rescaled(np.exp(centre)), _NO_STATES if best is None else best.added

@@ -115,7 +115,7 @@ def _fitted(
     if start is None:
         times = times / dilation.norm_sizes(units * inclusion.scales)
     worst = times.argmax() if start is None else -1
-    storage = storage.with_coefficients(storage.coefficients * factor)
+    storage = programme.scaled(storage, factor)
     return Fit(storage, float(times[worst]), units[worst] * inclusion.scales), need
 
 

@@ -85,6 +85,11 @@ def slopes(storage: Storage, dilation: Dilation, units: np.ndarray) -> np.ndarra
     return np.asarray((weights * coefficients[:, None]).sum(axis=2))
 
 
+def scaled(storage: Storage, factor: float) -> Storage:
+    """T times a number."""
+    return storage.with_coefficients(storage.coefficients * factor)
+
+
 def outward(dilation: Dilation, units: np.ndarray) -> np.ndarray:
     """The vectors whose products with the slopes are T, by Euler's theorem."""
     return units * dilation.state_weights / -dilation.degree

@@ -20,7 +20,7 @@ from .._signals.design_file import Design
 from .._storage.base import Storage
 from .._systems.system import System
 from .inclusion import Inclusion, of_differentiator, of_system
-from .programme import Fit
+from .programme import Fit, scaled
 from .result import Settling
 from .search import Attained, search
 
@@ -29,6 +29,8 @@ _RTOL = {1: 0.01, 2: 0.01, 3: 0.25}
 _RTOL_RANGE = (1e-4, 10.0)
 # Shares of rtol: what a fit may waste, and the room that is left for the proof.
 _FIT_SHARE, _PROOF_SHARE = 0.02, 0.1
+# T is raised by one margin for the proof, and the claimed time by a little more.
+_CLAIM_MARGINS = 1.2
 # The fit stops when so many passes in a row have gained less than it may waste.
 _IDLE_PASSES = 4
 # A proof that finds a state which the fit has missed is tried again with more room, so often.
@@ -79,20 +81,21 @@ def settling_time(
     rtol = _RTOL[order] if rtol is None else within("rtol", rtol, *_RTOL_RANGE)
     check_budget(max_boxes, workers)
 
-    attained, fit = _closest(inclusion, state, rtol, progress)
     margin = rtol * _PROOF_SHARE / (1 + rtol)
-    storage, time = _slower(fit.storage, 1 + margin), fit.bound * (1 + margin) ** 1.2
+    # Leave room for the margins of two attempts at a proof.
+    aim = (1 + rtol) / (1 + margin) ** (2 * _CLAIM_MARGINS)
+    attained, fit = _closest(inclusion, state, aim, rtol * _FIT_SHARE, progress)
+    storage = scaled(fit.storage, 1 + margin)
+    time = fit.bound * (1 + margin) ** _CLAIM_MARGINS
     for _ in range(_ATTEMPTS):
         claim = _claim(inclusion, state, storage, time)
         verdict = verify(claim, max_boxes=max_boxes, workers=workers, progress=progress)
         point = verdict.counterexample
-        if verdict or point is None or point.fails == "T > 0":
-            break
-        if point.fails == "T <= time":
+        if point is not None and point.fails == "T <= time":
             time *= 1 + margin
-        elif point.value < 0:
+        elif point is not None and point.fails == "dT/dt < -1" and point.value < 0:
             factor = (1 + margin) / -point.value
-            storage, time = _slower(storage, factor), time * factor
+            storage, time = scaled(storage, factor), time * factor
         else:
             break
     if not verdict:
@@ -166,19 +169,19 @@ def _checked_start(start: Sequence[float] | np.ndarray, inclusion: Inclusion) ->
 
 
 def _closest(
-    inclusion: Inclusion, start: np.ndarray | None, rtol: float, progress: bool
+    inclusion: Inclusion, start: np.ndarray | None, aim: float, waste: float, progress: bool
 ) -> tuple[Attained, Fit]:
-    """The best run and function, once their gap leaves room for the proof or no longer falls."""
+    """The best run and function, once their ratio is below ``aim`` or no longer falls."""
     best, idle = None, 0
     with progress_bar("fit", None, progress, " passes") as bar:
-        for attained, fit in search(inclusion, start, rtol * _FIT_SHARE):
-            gains = best is None or fit.bound * (1 + rtol * _FIT_SHARE) < best.bound
+        for attained, fit in search(inclusion, start, waste):
+            gains = best is None or fit.bound * (1 + waste) < best.bound
             idle = 0 if gains else idle + 1
             best = min(best or fit, fit, key=lambda fit: fit.bound)
             gap = best.bound / attained.time - 1
             bar.set_postfix_str(f"gap {gap:.2g}", refresh=False)
             bar.update()
-            if gap < rtol * (1 - 3 * _PROOF_SHARE) or idle == _IDLE_PASSES:
+            if 1 + gap < aim or idle == _IDLE_PASSES:
                 break
     if best is None:
         raise ConvergenceError(
@@ -187,10 +190,6 @@ def _closest(
             "lower the bound"
         )
     return attained, best
-
-
-def _slower(storage: Storage, factor: float) -> Storage:
-    return storage.with_coefficients(storage.coefficients * factor)
 
 
 def _claim(
