@@ -13,10 +13,9 @@ import hdiff_jax as hd
 from experiments import logs
 from experiments.bench_signals import kalman, rms
 from experiments.targets import in_octave, on_host
-from hdiff_jax._design.bandwidth import kalman_shape, matched_rate
 from hdiff_jax._signals.start import MovingStart
 from hdiff_jax._signals.tracking import STATUSES, Tracking
-from hdiff_jax._signals.uneven import Uneven
+from hdiff_jax._signals.uneven import Uneven, kalman_shape, matched_rate
 
 SHAPES = [(n, m) for n in range(2, 9) for m in range(9 - n)]
 
@@ -130,6 +129,17 @@ def test_only_stamps_of_arrival_draw_the_hint_of_an_even_clock(kind, recwarn):
     hints = {logs.bursts: ["(--dt 0.005)"], logs.ragged_bursts: ["(--dt 0.004)"]}.get(kind, [])
     assert len(recwarn) == len(hints)
     assert all(hint in str(told.message) for hint, told in zip(hints, recwarn, strict=True))
+
+
+def test_a_design_for_even_steps_warns_of_others_and_can_be_given_gains_for_them():
+    log, gains = logs.bursts(np.random.default_rng(0)), hd.Differentiator(0, (2, 1), 12)
+    even = hd.Design(gains, dt=0.005).with_tracking(0.02, limit=0.3)
+    with pytest.warns(UserWarning) as told:
+        before = rms(hd.differentiate(log.x, log.t, even)[1], log.truth)
+    assert "steps are very uneven" in str(told[0].message)
+    assert rms(hd.differentiate(log.x, log.t, even.with_uneven_steps())[1], log.truth) < before / 2
+    with pytest.raises(hd.InputError, match="first give the design a dt"):
+        even.replace(dt=None).with_uneven_steps()
 
 
 def test_a_diverged_estimate_is_status_3_and_is_not_written(hdiff, tmp_path):

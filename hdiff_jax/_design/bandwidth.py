@@ -1,4 +1,4 @@
-"""The bandwidth of the gains for uneven steps: fitted, or matched to the homogeneous step's."""
+"""The fit of the bandwidth of the gains for uneven steps."""
 
 import math
 
@@ -8,38 +8,17 @@ from scipy.optimize import minimize_scalar
 from .._differentiator import Differentiator
 from .._errors import ConvergenceError
 from .._signals.design_file import Design
-from .._signals.law import plain_law
 from .._signals.stream import Stream
 from .._signals.tracking import START_ONLY
-from .._signals.uneven import Uneven
+from .._signals.uneven import FASTEST, Uneven, kalman_shape
 from .._systems.stability import instability
 from .descent import Shape, Windows
 
 # A design made for uneven steps leaves those gains only where the steps agree this closely.
 STRICT_JITTER = 1.01
 
-# In units of the usual step. At this rate the estimate already interpolates the samples.
-_FASTEST = 100.0
-
 # The error is smooth in the rate, so a scan by this factor finds the right valley.
 _SCAN_FACTOR = 1.6
-
-
-def kalman_shape(states: int) -> np.ndarray:
-    """The gains of the Kalman filter for a chain of integrators, at rate 1: Butterworth's."""
-    angles = np.pi / (2 * states) * np.arange(states + 1)
-    return np.cumprod(np.cos(angles[:-1]) / np.sin(angles[1:]))
-
-
-def matched_rate(differentiator: Differentiator, miss: float, dt: float) -> float:
-    """The rate that passes about as much noise as ``differentiator`` does at this ``miss``.
-
-    At order 2 the slope's variance is in proportion to k₂²/k₁, which gives the cube root.
-    """
-    law = plain_law(differentiator, np.finfo(float))
-    damping = law.shape[-2] / kalman_shape(differentiator.order)[-2]
-    log_rate = math.log(law.rate) + law.kappa * math.log(miss) - math.log(damping) / 3
-    return math.exp(min(log_rate, math.log(_FASTEST / dt)))
 
 
 def error_of(windows: Windows, gains: Differentiator, uneven: Uneven, filter_order: int) -> float:
@@ -72,7 +51,7 @@ def best_rate(windows: Windows, shape: Shape, d: float) -> tuple[Differentiator,
         return error_of(windows, *candidate(log_rate), shape[1])
 
     stride = math.log(_SCAN_FACTOR)
-    scan = np.arange(-math.log(windows.samples.shape[1]), math.log(_FASTEST) - stride, stride)
+    scan = np.arange(-math.log(windows.samples.shape[1]), math.log(FASTEST) - stride, stride)
     best = min(scan, key=error)
     found = minimize_scalar(error, bounds=(best - stride, best + stride), options={"xatol": 0.01})
     return *candidate(found.x), float(found.fun)

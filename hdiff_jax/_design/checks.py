@@ -11,7 +11,7 @@ from .._signals.design_file import FAR, Design
 from .._signals.samples import as_steps
 from .cleaning import MIN_SAMPLES, Cleaned, cleaned, glitches, leaps
 from .smoother import WHOLE_SIGNAL
-from .timing import CLOCK_JITTER, clock_step, stamped_on_arrival, usual_step
+from .timing import CLOCK_JITTER, clock_step, is_ragged, stamped_on_arrival, usual_step
 
 # A wrap jumps over this share of the signal's range, and other moves stay under the rest of it.
 _WRAP = 0.75
@@ -117,6 +117,16 @@ def check_stamps(signal: Cleaned) -> None:
             "the times look like those at which the samples of an even clock arrived. "
             f"If so, the result is better with that clock's step (--dt {step / ticks:.4g}) in "
             "place of the times"
+        )
+
+
+def check_spacing(design: Design, steps: np.ndarray) -> None:
+    """Tell if a design whose tracking logic assumes even steps is to run on others."""
+    if design.tracking and not design.uneven and is_ragged(steps):
+        warn(
+            "the steps are very uneven, and the design has no gains for that: its estimates may be "
+            "far off. Fit a new design, or add them with Design.with_uneven_steps(). If an even "
+            "clock took the samples, give its step (--dt) in place of the times"
         )
 
 

@@ -12,7 +12,7 @@ from .._signals.design_file import MAX_ORDER, Design, as_design, check_step, tim
 from .._signals.samples import as_samples, as_steps, report_missing, unit_of
 from .._signals.step import checked_options
 from .._signals.stream import Stream
-from .checks import check_divergence, check_estimate, period_of
+from .checks import check_divergence, check_estimate, check_spacing, period_of
 from .fit import fit
 from .offline import MAX_DERIVATIVES, smoothed
 from .timing import for_steps, usual_step
@@ -112,6 +112,7 @@ def differentiate(
             steps = steps * factor
             inputs = inputs if known is None else inputs / factor**given.order
         check_step(given, usual_step(steps))
+        check_spacing(given, steps)
 
     options: dict[str, Any] = {"order": order or count, "filter_order": filter_order}
     options |= {"method": method or "implicit", "period": period, "progress": progress}

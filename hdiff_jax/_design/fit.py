@@ -15,23 +15,20 @@ from .._signals.design_file import MAX_ORDER, Design, in_physical_units
 from .._signals.samples import as_samples, as_steps, unit_of
 from .._signals.step import checked_options
 from .._signals.stream import Stream
-from .._signals.uneven import MAX_JITTER, Uneven
-from .bandwidth import best_rate, error_of, matched_rate
+from .._signals.uneven import MAX_JITTER, Uneven, matched_rate
+from .bandwidth import best_rate, error_of
 from .calibration import calibrated
 from .checks import check_reference, check_spread, check_stamps, period_of, report_faults
 from .cleaning import cleaned, motion
 from .descent import Shape, Windows, best_gains
 from .excerpt import Excerpt, excerpt
-from .timing import for_steps, is_uneven, odd_share, usual_step
+from .timing import for_steps, is_ragged, is_uneven, usual_step
 
 # order="auto" goes no higher: each state more costs seconds, and seldom gains anything.
 _AUTO_ORDER, _AUTO_FILTER_ORDER = 4, 2
 
 # One state more must lower the error by this factor.
 _WORTHWHILE = 0.995
-
-# With this share of odd steps the homogeneous step hardly ever runs, so its gains are not fitted.
-_MOSTLY_ODD = 0.05
 
 
 class _Candidate(NamedTuple):
@@ -188,7 +185,8 @@ def _best(
         return _Candidate(gains, None, rms)
     gains, strict, rms = best_rate(windows, shape, d or 0.0)
     weighed = _Candidate(gains, strict, rms)
-    if odd_share(steps, MAX_JITTER) > _MOSTLY_ODD:
+    if is_ragged(steps):
+        # The homogeneous step would hardly ever run.
         return weighed
     with contextlib.suppress(ConvergenceError):
         gains = best_gains(windows, shape, d, method, quick, progress)[0]
@@ -206,10 +204,7 @@ def _completed(
     uneven = best.uneven or Uneven(matched_rate(best.gains, 1.0, 1.0), MAX_JITTER)
     design = design.replace(uneven=uneven._replace(rate=uneven.rate / step))
     design = calibrated(design, x, steps)
-    if best.uneven is None and design.tracking is not None:
-        rate = matched_rate(design.differentiator, design.tracking.usual, step)
-        design = design.replace(uneven=Uneven(rate, MAX_JITTER))
-    return design
+    return design if best.uneven else design.with_uneven_steps()
 
 
 def _choose(

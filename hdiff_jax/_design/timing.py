@@ -3,13 +3,16 @@
 import numpy as np
 
 from .._signals.design_file import Design
-from .._signals.uneven import FIRST_JITTER, MEMORY_JITTER
+from .._signals.uneven import FIRST_JITTER, MAX_JITTER, MEMORY_JITTER
 
 # Steps within this factor of their median are a clock's, with its jitter.
 CLOCK_JITTER = 1.3
 
 # If fewer steps than this share are further off, they are mishaps of an even clock.
 _MISHAPS = 0.005
+
+# With more than this share of steps beyond what backward Euler copes with, a log is ragged.
+_RAGGED = 0.05
 
 # The longest few steps may be pauses, which are no part of the usual step.
 _PAUSES = 10
@@ -19,7 +22,7 @@ _PAUSES = 10
 _EVIDENCE = 25.0
 
 
-def odd_share(steps: np.ndarray, factor: float = CLOCK_JITTER) -> float:
+def _odd_share(steps: np.ndarray, factor: float) -> float:
     """The share of the steps that are further than ``factor`` from their median."""
     if steps.max() <= factor * steps.min():
         return 0.0
@@ -29,7 +32,12 @@ def odd_share(steps: np.ndarray, factor: float = CLOCK_JITTER) -> float:
 
 def is_uneven(steps: np.ndarray) -> bool:
     """Whether the steps are not those of an even clock with some jitter and a few mishaps."""
-    return odd_share(steps) > _MISHAPS
+    return _odd_share(steps, CLOCK_JITTER) > _MISHAPS
+
+
+def is_ragged(steps: np.ndarray) -> bool:
+    """Whether far longer or shorter steps than the median come again and again."""
+    return _odd_share(steps, MAX_JITTER) > _RAGGED
 
 
 def without_pauses(steps: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from .samples import SECONDS
 from .start import SAME_STEP, MovingStart, StartRule, start_rule
 from .step import Rules, checked_options
 from .tracking import Tracking
-from .uneven import MAX_JITTER, Uneven, uneven_rule
+from .uneven import MAX_JITTER, Uneven, matched_rate, uneven_rule
 
 FORMAT = "hdiff-design"
 FORMAT_VERSION = 3
@@ -159,6 +159,23 @@ class Design:
         tracking = Tracking.suited(self.differentiator, usual, limit=limit, from_rest=from_rest)
         return self.replace(tracking=tracking)
 
+    def with_uneven_steps(self) -> "Design":
+        """A copy that weighs samples soundly at any spacing, as a fitted design does.
+
+        Even samples at about ``dt`` give the same values as before. No bound covers the others.
+
+        >>> even = Design(Differentiator(0, (2**0.5, 1), L=10), dt=0.01).with_tracking(1, limit=9)
+        >>> round(even.with_uneven_steps().uneven.rate, 6)
+        10.0
+        """
+        if self.tracking is None or self.dt is None:
+            raise InputError(
+                "gains for uneven steps need the usual step and the usual miss: first give the "
+                "design a dt (replace) and tracking (with_tracking)"
+            )
+        rate = matched_rate(self.differentiator, self.tracking.usual, self.dt)
+        return self.replace(uneven=Uneven(rate, MAX_JITTER))
+
     @property
     def order(self) -> int:
         """n: the number of estimates, which are the signal and n − 1 derivatives."""
@@ -281,7 +298,7 @@ def _checked_start(design: Design) -> MovingStart:
 
 
 def _checked_uneven(design: Design) -> Uneven:
-    uneven = instance(design.uneven, Uneven, "an Uneven(rate, jitter), as fit makes it")
+    uneven = instance(design.uneven, Uneven, "gains from Design.with_uneven_steps")
     if design.method != "implicit":
         raise InputError(
             "gains for uneven steps need the implicit method; set one of the two aside"

@@ -21,7 +21,10 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from .law import Arithmetic
+import numpy as np
+
+from .._differentiator import Differentiator
+from .law import Arithmetic, plain_law
 from .tracking import memory_length
 
 # Before the second sample, the signal may move by ten times the noise in a usual step, and so on
@@ -39,11 +42,14 @@ MAX_JITTER = 2.5
 # orders they amplify an error from step to step unless the steps agree within about this factor.
 MEMORY_JITTER = 1.2
 
+# In units of the usual step. At this rate the estimate already interpolates the samples.
+FASTEST = 100.0
+
 Matrix = tuple[tuple[Any, ...], ...]
 
 
 class Uneven(NamedTuple):
-    """How a design weighs samples while their steps are uneven. `fit` makes it.
+    """How a design weighs samples while their steps are uneven.
 
     Attributes:
         rate: the bandwidth of the gains that are then used, in radians per unit of time.
@@ -72,6 +78,23 @@ class UnevenRule(NamedTuple):
     dt: float
     prior: tuple[float, ...]  # D after the first sample
     noise: Covariance  # what the signal and its derivatives gain in one unit of time
+
+
+def kalman_shape(states: int) -> np.ndarray:
+    """The gains of the Kalman filter for a chain of integrators, at rate 1: Butterworth's."""
+    angles = np.pi / (2 * states) * np.arange(states + 1)
+    return np.cumprod(np.cos(angles[:-1]) / np.sin(angles[1:]))
+
+
+def matched_rate(differentiator: Differentiator, miss: float, dt: float) -> float:
+    """The rate that passes about as much noise as ``differentiator`` does at this ``miss``.
+
+    At order 2 the slope's variance is in proportion to k₂²/k₁, which gives the cube root.
+    """
+    law = plain_law(differentiator, np.finfo(float))
+    damping = law.shape[-2] / kalman_shape(differentiator.order)[-2]
+    log_rate = math.log(law.rate) + law.kappa * math.log(miss) - math.log(damping) / 3
+    return math.exp(min(log_rate, math.log(FASTEST / dt)))
 
 
 def uneven_rule(uneven: Uneven, dt: float | None, order: int, filter_order: int) -> UnevenRule:
