@@ -9,7 +9,6 @@ import pytest
 
 import hdiff_jax as hd
 from experiments.bench_peak import bang_bang, random_gains, through_c
-from hdiff_jax._peak import space
 
 LEVANT = hd.Differentiator(-1, (1.5, 1.1))
 
@@ -27,6 +26,7 @@ def test_brackets_hold_the_values_of_other_programs(d, gains, dt, attained):
     peak = hd.peak_error(hd.Differentiator(d, gains), 1, 1, dt=dt)
     assert peak.lower <= 1.002 * attained and attained <= peak.upper <= 1.01 * peak.lower
     assert peak.evidence == "proved" and peak.floor == 2
+    assert (peak.exact_floor is not None) == (d == -1)
 
 
 @pytest.mark.parametrize("gains", [(2, 1), (1, 2), (5, 1)])
@@ -104,7 +104,7 @@ def test_the_command_in_physical_units_with_all_its_files(hdiff, hdiff_json, tmp
     flags = f"--d -1 --alpha 1.5,1.1 --L 2 --quantum 0.02 --bound 4 --dt 0.01 {files}"
     found = hdiff_json("peak", *flags.split())
     assert found["lower"] <= 0.2 * 3.35 and 0.2 * 3.343 <= found["upper"] <= 1.01 * found["lower"]
-    assert found["floor"] == pytest.approx(0.4)
+    assert (found["floor"], found["exact_floor"]) == pytest.approx((0.4, 2 * 0.08**0.5))
     assert hdiff_json("verify", "c.json")["peak"] == found["upper"]
     assert hd.Design.load("d.json").peak_bound == found["upper"]
     run = "diff w.csv --design d.json --time t --column measured --out e.csv"
@@ -128,14 +128,6 @@ def test_tracking_logic_is_covered_or_refused():
         assert peak.lower <= plain.peak_bound <= 1.01 * peak.lower
 
 
-def test_the_search_at_order_three_brackets_the_exact_peak(monkeypatch):
-    monkeypatch.setattr(space, "_GRIDS", {17: 20, 33: 8})
-    monkeypatch.setattr(space, "_STARTS", 300)
-    exact = hd.peak_error(hd.Differentiator(0, order=3), 1, 1, dt=0.2).upper
-    peak = hd.peak_error(hd.Differentiator(-1e-9, order=3), 1, 1, dt=0.2)
-    assert peak.evidence == "searched" and peak.lower <= exact <= peak.upper <= 1.15 * peak.lower
-
-
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -143,7 +135,8 @@ def test_the_search_at_order_three_brackets_the_exact_peak(monkeypatch):
         ("--d -1 --alpha 0.5,1.1", "grow without end"),
         ("--d 0 --alpha 1,1,9", "unstable"),
         ("--order 4", "only for d = 0"),
-        ("--order 3 --out c.json", "order 2 only"),
+        ("--order 3 --out c.json", "give a dt"),
+        ("--d 0 --order 4 --dt 1 --out c.json", "orders 2 and 3"),
         ("--witness w.csv", "needs --dt"),
         ("--dt 1e-9", "leave out dt"),
         ("--L 1e9", "check the units"),

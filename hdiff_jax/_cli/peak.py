@@ -18,10 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--design", metavar="FILE", help="a design file, with its dt, and any N and D that it has")
     add("--noise", type=float, metavar="N", help="the largest measurement error")
     flags.add_limits(parser, required=False)
-    add("--rtol", type=float, help="the gap to aim for (default 0.01; 0.15 where it is searched)")
+    add("--rtol", type=float, help="the gap to aim for (default 0.01; 0.15 for a set at order 3)")
     start = "moving: bound the error from any speed too, after a start-up (default: the design's)"
     add("--start", choices=("rest", "moving"), help=start)
-    add("--out", metavar="FILE.json", help="write the certificate (order 2)")
+    add("--out", metavar="FILE.json", help="write the certificate (order 2; order 3 with a dt)")
     add("--witness", metavar="FILE.csv", help="write the worst signal (needs a dt)")
     covered = "write the design with its bound, and with tracking logic that the bound covers"
     add("--save-design", metavar="FILE", help=covered)
@@ -36,10 +36,9 @@ def run(args: argparse.Namespace) -> int:
         design = hd.Design.load(args.design)
     if args.witness and args.dt is None and design.dt is None:
         raise InputError("--witness writes samples, so it needs --dt")
-    if args.out and design.order != 2:
-        raise InputError("certificates cover order 2 only; leave out --out")
     options = flags.given(args, "noise", "bound", "dt", "quantum", "output", "rtol", "start")
-    peak = hd.peak_error(design, **options, widen=args.save_design is not None, progress=True)
+    options |= {"widen": args.save_design is not None, "prove": args.out is not None}
+    peak = hd.peak_error(design, **options, progress=True)
     design = peak.design
     if args.out and peak.certificate:
         peak.certificate.save(args.out)
@@ -66,6 +65,10 @@ def run(args: argparse.Namespace) -> int:
         summary["start"] = f"at any speed, from {rounded_up(design.moving_start.span, 6)} on"
     if peak.floor is not None:
         summary["floor"] = f"{rounded_down(peak.floor, 6)} (no causal differentiator promises less)"
+    fields["exact_floor"] = peak.exact_floor
+    if peak.exact_floor is not None:
+        meaning = "in continuous time, none that is exact without noise promises less"
+        summary["exact floor"] = f"{rounded_down(peak.exact_floor, 6)} ({meaning})"
     summary |= written(args.out, args.witness, args.save_design, args.plot)
     report(args, fields | {"gains": design.gains}, summary)
     if not peak.converged:

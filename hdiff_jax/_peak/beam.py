@@ -21,6 +21,10 @@ _PATIENCE = 10
 # little short of the limit, since e₁ bulges between the two ends of a step.
 _HELD, _REACH = 0.02, 0.995
 
+# From the errors (…, n) before a step, those that are predicted, and innovations (…) to aim for:
+# the errors after the step, and the noise, for innovations as near the aims as may be.
+Corrector = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
 
 def beam_search(
     model: Model,
@@ -37,7 +41,7 @@ def beam_search(
     It begins at rest, or at the error ``start`` (n,).
     """
     n, h, rng = len(model.gains), model.h or _HELD * time, np.random.default_rng(0)
-    coast, corrected = coasting(n, h), _implicit(model) if model.h else _held(model, h)
+    coast, corrected = coasting(n, h), corrector(model, h)
     # Longer steps are fewer, and need more choices: times for δ to switch, and innovations.
     switches, draws = int(min(40 * model.h / time, 40)), int(min(2 + 30 * h / time, 12))
     e, cells, records = np.zeros((1, n)) if start is None else start[None], 0, []
@@ -73,20 +77,25 @@ def beam_search(
     return Inputs(h, *map(np.array, zip(*reversed(rows), strict=True)))
 
 
-def _implicit(model: Model) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    """The errors after the step, and the noise, for innovations as near the aims as may be."""
+def corrector(model: Model, h: float) -> Corrector:
+    """For the implicit step, or in continuous time for innovations that are held for h."""
+    return _implicit(model) if model.h else _held(model, h)
+
+
+def _implicit(model: Model) -> Corrector:
     misses, corrections = model.table()
+    columns = np.ascontiguousarray(corrections.T)
 
     def corrected(_: np.ndarray, predicted: np.ndarray, aims: np.ndarray) -> tuple[Any, Any]:
         noise = np.clip(aims + model.corrections(aims, model.h)[:, 0] - predicted[..., 0], -1, 1)
         miss = predicted[..., 0] + noise
-        return predicted - np.stack([np.interp(miss, misses, g) for g in corrections.T], -1), noise
+        return predicted - np.stack([np.interp(miss, misses, g) for g in columns], -1), noise
 
     return corrected
 
 
-def _held(model: Model, h: float) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    """The same in continuous time, with the largest noise during the step."""
+def _held(model: Model, h: float) -> Corrector:
+    """The noise that this gives is the largest during the step."""
 
     def corrected(e: np.ndarray, predicted: np.ndarray, aims: np.ndarray) -> tuple[Any, Any]:
         w = np.clip(aims, e[..., 0] - _REACH, e[..., 0] + _REACH)

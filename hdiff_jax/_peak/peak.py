@@ -13,8 +13,11 @@ from .._precision import in_float64
 from .._progress import progress_bar
 from .._proof.checker import verify
 from .._proof.peak import PeakCertificate
+from .._proof.peak_slices import SlicedCertificate
 from .._signals.design_file import Design, as_design, input_limits
+from . import space
 from .beam import beam_search
+from .frontier import frontier_search
 from .model import Gauge, coasting
 from .orbit import orbit_to
 from .plane import invariant_set, plane_gauge
@@ -28,6 +31,9 @@ _SHORTEST = 1e-4
 # A tracking limit is set this far above the largest miss, for rounding errors and jitter.
 LIMIT_MARGIN = 1.5
 
+# At order 3 the search for `lower` ends at this share of the estimate, which is a little high.
+_NEAR_ESTIMATE = 0.995
+
 
 class UpperBound(NamedTuple):
     """An upper bound in the signal's units, with points of its set's edge in normalised ones."""
@@ -35,7 +41,7 @@ class UpperBound(NamedTuple):
     upper: float
     evidence: str
     edge: np.ndarray
-    certificate: PeakCertificate | None = None
+    certificate: PeakCertificate | SlicedCertificate | None = None
 
 
 @in_float64
@@ -50,13 +56,15 @@ def peak_error(
     rtol: float | None = None,
     widen: bool = False,
     start: str | None = None,
+    prove: bool = False,
     progress: bool = False,
 ) -> Peak:
     """The largest error of an estimate, for |noise| ≤ N and |n-th derivative| ≤ D.
 
     The bound holds from rest, and in continuous time after any start has settled. With a moving
     start it also holds from ``design.moving_start.span`` on, whatever the signal's speed. It is
-    proved at order 2, exact at d = 0, and searched at order 3.
+    proved at order 2, and at order 3 for steps down to about T/80. Otherwise it is exact at d = 0,
+    and searched at order 3.
 
     Args:
         design: the differentiator, in the signal's units.
@@ -66,12 +74,15 @@ def peak_error(
             without one the bound is for continuous time.
         quantum: the step to which measurements are rounded. Half of it is added to ``noise``.
         output: the derivative whose error is meant. The default is the last.
-        rtol: the gap upper/lower − 1 to aim for: by default 0.01, or 0.15 where it is searched.
+        rtol: the gap upper/lower − 1 to aim for: by default 0.01, or 0.15 for a set at order 3.
+            A searched bound does not depend on it.
         widen: where the design's tracking logic would act on admissible signals, raise its limit
             and start it at rest, and give the result for that design. Otherwise a limit that is
             too low is refused.
         start: "rest", or at order 2 "moving". The result is for the design with that start. The
             default is the start that the design has.
+        prove: insist on a certificate, and raise an error where there is none. At order 3 and
+            d = 0 that gives a proved bound in place of the exact one.
         progress: whether to show progress on stderr.
 
     >>> peak = peak_error(Differentiator(0, (2, 1)), noise=1, bound=1)
@@ -85,7 +96,8 @@ def peak_error(
     noise = limits.get("noise") if noise is None else noise
     if bound is None and (bound := limits.get("bound")) is None:
         raise InputError("give the bound on the signal's n-th derivative; at order 2, acceleration")
-    last, linear = design.order - 1, design.differentiator.d == 0
+    last = design.order - 1
+    linear = design.differentiator.d == 0 and not (prove and design.order == 3)
     output, usual = output_index(output, design.order), 0.01 if last == 1 or linear else 0.15
     rtol = within("rtol", usual if rtol is None else rtol, 1e-3, 1)
     problem = PeakProblem(design, noise_bound(noise, quantum), positive("bound", bound), output)
@@ -94,10 +106,17 @@ def peak_error(
             f"dt is under {_SHORTEST:g} of the time scale {problem.time:.3g}, too short to trace "
             "a witness; continuous time is then as good, so leave out dt"
         )
+    if prove:
+        _check_provable(problem)
     problem = with_start(problem, start)
     with progress_bar("peak", None, progress) as bar:
         solve = _linear if linear and problem.span is None else _planar if last == 1 else _spatial
         found, run = solve(problem, rtol, bar.update)
+    if prove and found.certificate is None:
+        raise ConvergenceError(
+            f"no proof was found: the error settles too slowly for this dt. Without --out (prove), "
+            f"the searched bound is {rounded_up(found.upper, 4)}"
+        )
     design = _covered(problem, found, widen)
     # Without a dt, the start allows for steps up to the time scale.
     miss = problem.noise * largest_miss(found.edge, problem.model.h or 1.0)
@@ -121,6 +140,7 @@ def peak_error(
         upper=found.upper,
         evidence=found.evidence,
         floor=problem.floor,
+        exact_floor=problem.exact_floor,
         rtol=rtol,
         design=design,
         noise=problem.noise,
@@ -182,11 +202,32 @@ def _planar(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple
 
 
 def _spatial(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple[UpperBound, Run]:
-    from .space import searched_bound
+    """Order 3. Only the fineness of a proof depends on rtol, so a searched bound never does."""
+    model, output, unit = problem.model, problem.output, problem.units[problem.output]
+    estimate = space.estimate(model, tick)
+    enough = _NEAR_ESTIMATE * estimate.size[output] if estimate.h == model.h else math.inf
+    run = problem.run(frontier_search(model, estimate.slices, output, enough, tick))
+    lower, proved = abs(run.errors[-1, output]), []
+    for certificate, slices in space.claims(problem, estimate.slices, tick):
+        if verify(certificate, workers=1):
+            proved.append(UpperBound(certificate.peak, "proved", slices.edge(), certificate))
+        if proved and proved[-1].upper <= (1 + rtol) * lower:
+            break
+    if proved:
+        return min(proved, key=lambda bound: bound.upper), run
+    slices, size, _ = space.extrapolated(model, estimate, tick)
+    size[output] = max(size[output], lower / unit)
+    size *= space.CLEARANCE ** (model.weights[:-1] / model.weights[output])
+    edge = slices.edge() * size / slices.size()
+    return UpperBound(float(size[output] * unit), "searched", edge), run
 
-    upper, edge, gauge = searched_bound(problem.model, problem.output, rtol, tick)
-    found = UpperBound(float(upper * problem.units[problem.output]), "searched", edge)
-    return found, _best(problem, _attain(problem, found, gauge, rtol, tick, []))
+
+def _check_provable(problem: PeakProblem) -> None:
+    order = problem.design.order
+    if order > 3:
+        raise InputError(f"certificates cover orders 2 and 3, not {order}; leave out --out (prove)")
+    if order == 3 and not problem.model.h:
+        raise InputError("at order 3 only the sampled step is proved; give a dt")
 
 
 def _attain(

@@ -95,6 +95,13 @@ class PeakProblem:
         # Twelve digits, so that 2√(0.01·4) is not printed as 0.399999.
         return float(f"{constants[self.output] * self.units[self.output]:.12g}")
 
+    @property
+    def exact_floor(self) -> float | None:
+        """2√(2ND), for the speed at order 2 and d = −1."""
+        if (self.design.order, self.output, self.design.differentiator.d) != (2, 1, -1):
+            return None
+        return float(f"{2 * math.sqrt(2) * self.units[1]:.12g}")
+
     def certificate(self, chain: np.ndarray, peak: float | None = None) -> PeakCertificate:
         """The claim for a set, or without one for a ``peak`` at d = 0."""
         e1, first = np.unique(chain.real * self.units[0], return_index=True)

@@ -8,6 +8,7 @@ import numpy as np
 from .._bounds import Bounds, rounded_down
 from .._files import PathLike, write_numbers
 from .._proof.peak import PeakCertificate
+from .._proof.peak_slices import SlicedCertificate
 from .._signals.design_file import Design
 
 
@@ -37,13 +38,15 @@ class Peak(Bounds):
         upper: an error that no admissible signal exceeds.
         evidence: how ``upper`` is known: "proved", "exact" (d = 0 above order 2) or "searched".
         floor: the least that any causal differentiator could promise; None above order 4.
+        exact_floor: at order 2 and d = −1, the least that a differentiator which is exact without
+            noise could promise for the speed in continuous time, 2√(2ND). Otherwise None.
         rtol: the gap that was asked for.
         design: what the bounds hold for. Its ``dt`` is None for continuous time.
         noise, bound: N and D.
         output: the derivative whose error is meant.
         witness: the signal, as arrays ``t``, ``signal``, ``derivative``, ``measured``, ``errors``.
             Its ``save`` writes the first four as CSV.
-        certificate: at order 2, the claim that `verify` has proved.
+        certificate: the claim that `verify` has proved, if ``upper`` is proved.
         outline: the edge of the invariant set; above order 2, of its shadow. Its two columns are
             the error of the signal and that of the output, or of the last derivative for output 0.
     """
@@ -52,13 +55,14 @@ class Peak(Bounds):
     upper: float
     evidence: str
     floor: float | None
+    exact_floor: float | None = None
     rtol: float
     design: Design
     noise: float
     bound: float
     output: int
     witness: Run
-    certificate: PeakCertificate | None
+    certificate: PeakCertificate | SlicedCertificate | None
     outline: np.ndarray
 
     def __repr__(self) -> str:

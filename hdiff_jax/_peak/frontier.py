@@ -1,0 +1,141 @@
+"""Inputs for a large error at order 3, by following the frontier of what is reached from rest.
+
+The slices of the reachable set are nearly convex, so their extreme points carry all that matters.
+After each move, the errors are sorted into cells of e₁, and in each cell the one that is furthest
+along each normal is kept. Every one is the end of a real run. A sliced estimate of the set supplies
+the cells and the normals, and the slope of each side, without which one end of a cell would win.
+
+A move holds δ and the innovation that the noise aims for, over one long step or several short ones.
+The best moves are then played again with the real step, which may be shorter than the search's.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .beam import Corrector, corrector
+from .invariant import Tick, motion_time
+from .model import Inputs, Model, coasting, pushed
+from .slices import Slices
+
+# As shares of the time of the motion: a move, the shortest step of the search, and the step for
+# which an innovation is held in continuous time. Each costs about half a percent of the peak.
+_MOVE, _SEARCH_STEP, _HELD_STEP = 1 / 25, 1 / 150, 1 / 900
+# The search ends when so many moves, and so many times the time of the motion, gain under _GAIN.
+_IDLE_MOVES, _PATIENCE, _GAIN = 50, 10, 5e-4
+# Its records take under 100 kB a move.
+_MAX_MOVES = 3000
+# Each cell of the estimate is cut into so many, and its slopes are disturbed by this share of their
+# mean. Otherwise the same runs lose at every move where the estimate is a little off.
+_CUTS, _JITTER = 2, 0.3
+# A step as long as the time of the motion tries so many pulses of δ, and a shorter one fewer.
+_PULSES = 10
+# Both ends of the noise's range, and both sides of the cusp at w = 0, are always aimed for.
+_FIXED_AIMS, _DRAWN_AIMS = (1e12, 1e-9), 2
+# In place of a move: the error stays among the candidates as it is.
+_STAY = -1
+
+
+class _Moves(NamedTuple):
+    """m choices for δ, each with every one of k aims for the innovation.
+
+    δ is ``signs`` (m,), but has the other sign during a pulse. ``pulses`` (2, m) are the shares of
+    the step that are left when it ends, and when it begins.
+    """
+
+    signs: np.ndarray
+    pulses: np.ndarray
+    aims: np.ndarray
+
+    def pushes(self, h: float) -> np.ndarray:
+        """(m, 3): what δ adds in a step of length h."""
+        after, from_start = (np.array(pushed(3, h * shares)).T for shares in self.pulses)
+        return self.signs[:, None] * (np.array(pushed(3, h)) - 2 * (from_start - after))
+
+    def one(self, index: int) -> "_Moves":
+        push, aim = divmod(index, len(self.aims))
+        return _Moves(self.signs[[push]], self.pulses[:, [push]], self.aims[[aim]])
+
+
+def frontier_search(model: Model, guide: Slices, output: int, enough: float, tick: Tick) -> Inputs:
+    """The inputs for the largest error that is found; the search ends at one that is ``enough``."""
+    time = motion_time(guide)
+    h = model.h or _HELD_STEP * time
+    merged = max(math.floor(_SEARCH_STEP * time / h), 1)
+    steps = max(round(_MOVE * time / (merged * h)), 1)
+    path = _best_moves(model._replace(h=merged * h), steps, guide, output, enough, tick)
+    corrected, coast = corrector(model, h), coasting(3, h)
+    e, rows = np.zeros((1, 3)), []
+    for move in path:
+        push = move.pushes(h)
+        for _ in range(merged * steps):
+            e, noise = corrected(e, e @ coast.T + push, move.aims)
+            rows.append((push, noise, e))
+        tick()
+    return Inputs(h, *map(np.concatenate, zip(*rows, strict=True)))
+
+
+def _best_moves(
+    model: Model, steps: int, guide: Slices, output: int, enough: float, tick: Tick
+) -> list[_Moves]:
+    """The single moves, of so many steps each, that lead from rest to the largest error."""
+    time, rng = motion_time(guide), np.random.default_rng(0)
+    corrected, pulses = corrector(model, model.h), int(_PULSES * min(model.h / time, 1))
+    patience = _IDLE_MOVES + _PATIENCE * time / (steps * model.h)
+    e, records = np.zeros((1, 3)), []
+    best, peak, idle = 0, 0.0, 0
+    while peak < enough and idle < patience and len(records) < _MAX_MOVES:
+        moves = _drawn(pulses, rng)
+        reached = _after(e, moves, model.h, steps, corrected)
+        parents, choices = np.divmod(np.arange(len(reached)), len(reached) // len(e))
+        if pulses:  # A lucky draw is not lost to the next, less lucky one.
+            parents, choices = np.r_[parents, : len(e)], np.r_[choices, [_STAY] * len(e)]
+            reached = np.r_[reached, e]
+        sizes = abs(reached[:, output])
+        kept = np.r_[sizes.argmax(), _extreme(reached, guide, rng)]
+        e = reached[kept]
+        records.append((moves, parents[kept], choices[kept]))
+        idle = 0 if sizes.max() > (1 + _GAIN) * peak else idle + 1
+        if sizes.max() > peak:
+            best, peak = len(records), sizes.max()
+        tick()
+    path, i = [], 0  # The largest error of each record comes first.
+    for moves, parents, choices in reversed(records[:best]):
+        if choices[i] != _STAY:
+            path.append(moves.one(choices[i]))
+        i = parents[i]
+    return path[::-1]
+
+
+def _drawn(pulses: int, rng: np.random.Generator) -> _Moves:
+    """δ held, and with random pulses; a pulse that reaches an end of the step is one switch."""
+    ends = np.sort(np.clip(rng.uniform(-0.3, 1.1, (2, pulses)), 0, 1), axis=0)
+    ends = np.c_[np.zeros(2), ends]
+    # The cube resolves the cusp at w = 0.
+    aims = np.r_[_FIXED_AIMS, 2 * rng.random(_DRAWN_AIMS) ** 3]
+    return _Moves(np.repeat([1.0, -1.0], pulses + 1), np.c_[ends, ends], np.r_[aims, -aims])
+
+
+def _after(e: np.ndarray, moves: _Moves, h: float, steps: int, corrected: Corrector) -> np.ndarray:
+    """(p·m·k, 3): each of the errors (p, 3) after each move."""
+    coast, pushes, e = coasting(3, h), moves.pushes(h)[:, None], e[:, None, None]
+    for _ in range(steps):
+        e = corrected(e, e @ coast.T + pushes, moves.aims)[0]
+    return e.reshape(-1, 3)
+
+
+def _extreme(e: np.ndarray, guide: Slices, rng: np.random.Generator) -> np.ndarray:
+    """The indices of those errors (p, 3) that are furthest along some normal in their cell."""
+    e = np.where(e[:, :1] < 0, -e, e)
+    slopes = np.diff(guide.heights, axis=0)
+    position = np.interp(e[:, 0], guide.knots, np.linspace(0, len(slopes), len(guide.knots)))
+    cells = np.minimum(_CUTS * position, _CUTS * len(slopes) - 1).astype(int)
+    points, order = np.c_[e[:, 1:], position], np.argsort(cells, kind="stable")
+    kept = []
+    for members in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+        slope = slopes[cells[members[0]] // _CUTS]
+        slope = slope + _JITTER * abs(slope).mean() * rng.standard_normal(len(slope))
+        heights = np.c_[guide.normals, -slope] @ points[members].T
+        kept.append(members[heights.argmax(axis=1)])
+    return np.unique(np.concatenate(kept))
