@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ConvergenceError, warn
-from .._signals.design_file import FAR, Design
+from .._signals.design_file import FAR, Design, check_step
 from .._signals.samples import as_steps
 from .cleaning import MIN_SAMPLES, Cleaned, cleaned, glitches, leaps
 from .smoother import WHOLE_SIGNAL
@@ -121,7 +121,11 @@ def check_stamps(signal: Cleaned) -> None:
 
 
 def check_spacing(design: Design, steps: np.ndarray) -> None:
-    """Tell if a design whose tracking logic assumes even steps is to run on others."""
+    """Tell if a design is to run at another step than its own, or on uneven ones without gains."""
+    # A stored fit to bunched samples has their median step, which is far below the usual one.
+    median = float(np.median(steps))
+    same = design.dt is not None and design.dt / FAR < median < design.dt * FAR
+    check_step(design, median if same else usual_step(steps))
     if design.tracking and not design.uneven and is_ragged(steps):
         warn(
             "the steps are very uneven, and the design has no gains for that: its estimates may be "

@@ -8,14 +8,14 @@ from .._differentiator import Differentiator
 from .._errors import InputError, whole
 from .._precision import in_float64
 from .._progress import progress_bar
-from .._signals.design_file import MAX_ORDER, Design, as_design, check_step, time_factor
+from .._signals.design_file import MAX_ORDER, Design, as_design, time_factor
 from .._signals.samples import as_samples, as_steps, report_missing, unit_of
 from .._signals.step import checked_options
 from .._signals.stream import Stream
 from .checks import check_divergence, check_estimate, check_spacing, period_of
 from .fit import fit
 from .offline import MAX_DERIVATIVES, smoothed
-from .timing import for_steps, usual_step
+from .timing import for_steps
 
 # A fit takes a tenth of a second or more. So many signals usually mean a wrong axis.
 _MAX_FITS = 1000
@@ -111,7 +111,6 @@ def differentiate(
         if (factor := time_factor(given, unit)) != 1:
             steps = steps * factor
             inputs = inputs if known is None else inputs / factor**given.order
-        check_step(given, usual_step(steps))
         check_spacing(given, steps)
 
     options: dict[str, Any] = {"order": order or count, "filter_order": filter_order}

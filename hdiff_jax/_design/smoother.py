@@ -5,6 +5,7 @@ SciPy's `make_smoothing_spline` gives the same curve, but loops over the samples
 looks for λ only below the number of samples, which is too little for an oversampled signal.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +90,12 @@ def smooth(t: np.ndarray, x: np.ndarray, width: float) -> tuple[np.ndarray, np.n
     return values, np.append(slopes, chord[-1] + h[-1] * bend[-2] / 6)
 
 
+@functools.lru_cache(maxsize=8)
+def _frequencies(count: int) -> np.ndarray:
+    """2 − 2·cos of each frequency; the straight line, which is not penalised, is left out."""
+    return 4 * np.sin(np.pi / 2 * (np.arange(2, count) - 0.5) / (count - 0.5)) ** 2
+
+
 def _residual(pieces: Pieces, width: float) -> tuple[float, float, float]:
     """The sum of squared residuals, its degrees of freedom as on an even grid, and its count."""
     squares = freedom = count = 0.0
@@ -97,10 +104,10 @@ def _residual(pieces: Pieces, width: float) -> tuple[float, float, float]:
             squares += np.sum((x - smooth(t, x, width)[0]) ** 2)
         except np.linalg.LinAlgError:
             return np.inf, 1.0, 1.0
-        # 2 - 2·cos of each frequency; the straight line, which is not penalised, is left out.
-        s = 4 * np.sin(np.pi / 2 * (np.arange(2, len(t)) - 0.5) / (len(t) - 0.5)) ** 2
+        s = _frequencies(len(t))
         # A pause in the recording is no part of the usual step.
-        step = np.minimum(np.diff(t), 10 * np.quantile(np.diff(t), 0.95, method="lower")).mean()
+        steps, rank = np.diff(t), int(0.95 * (len(t) - 2))
+        step = np.minimum(steps, 10 * np.partition(steps, rank)[rank]).mean()
         damping = width**4 * s**2 / (1 - s / 6) / step**3
         freedom += np.sum(damping / (1 + damping))
         count += len(t)
