@@ -339,7 +339,7 @@ def test_a_burst_of_vibration_or_a_heavy_tail_is_no_fault():
         hd.differentiate(np.sin(t) + 0.01 * noise, t, offline=True)
 
 
-@pytest.mark.parametrize("hold", [4, 12, 25])
+@pytest.mark.parametrize("hold", [4, 12, 25, 50])
 def test_held_samples_draw_no_warning(hold):
     hd.differentiate(NOISY[ROWS // hold * hold], T, offline=True)
 

@@ -1,6 +1,7 @@
 """Uneven steps: the gains against a plain Kalman filter, stability, every form, and fits."""
 
 import math
+import re
 import shutil
 
 import jax
@@ -129,6 +130,17 @@ def test_only_stamps_of_arrival_draw_the_hint_of_an_even_clock(kind, recwarn):
     hints = {logs.bursts: ["(--dt 0.005)"], logs.ragged_bursts: ["(--dt 0.004)"]}.get(kind, [])
     assert len(recwarn) == len(hints)
     assert all(hint in str(told.message) for hint, told in zip(hints, recwarn, strict=True))
+
+
+@pytest.mark.parametrize("kind", [logs.bursts, logs.true_bursts, logs.random_times, logs.lost_rows])
+@pytest.mark.parametrize("fault", logs.FAULTS.values())
+def test_a_fault_among_uneven_rows_is_found(kind, fault):
+    log = kind(np.random.default_rng(9))
+    faulty, away = fault(log)
+    with pytest.warns(UserWarning) as told:
+        slopes = [hd.differentiate(one.x, log.t, offline=True)[1] for one in (faulty, log)]
+    assert any(re.search("index (350, 700|500)", str(one.message)) for one in told)
+    assert rms(slopes[0][away], log.truth[away]) < 1.3 * rms(slopes[1][away], log.truth[away])
 
 
 def test_a_design_for_even_steps_warns_of_others_and_can_be_given_gains_for_them():

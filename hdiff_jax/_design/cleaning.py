@@ -31,11 +31,14 @@ _DROPOUT = 20
 # If dropouts took more than this share of the samples, they are the pulses of a wave.
 _LOST_SHARE = 0.1
 
+# Over more than so many usual steps, what a move may be grows with the square of its time.
+_PAUSE = 5
+
 # The slope across a jump is that of so many moves on each side.
 _AROUND = 8
 
 # With so many moves that are not zero, a signal that mostly stands still is held, not at rest.
-_HELD = 20
+_HELD = 10
 
 
 class Cleaned(NamedTuple):
@@ -84,14 +87,12 @@ def _sudden_moves(x: np.ndarray, steps: np.ndarray) -> np.ndarray:
     before, after = _neighbours(moves)
     low, high, longer = np.minimum(before, after), np.maximum(before, after), 1.0
     if h.max() > CLOCK_JITTER * h.min():
-        # A neighbour may have gone on at its own slope for the time of this step.
-        h_before, h_after = _neighbours(h)
-        before, after = before * h / h_before, after * h / h_after
+        # A move may also be like those over the same time on each side of it.
+        t = np.cumsum(steps)
+        before, after = x[:-1] - np.interp(t[:-1] - h, t, x), np.interp(t[1:] + h, t, x) - x[1:]
         low = np.minimum(low, np.minimum(before, after))
         high = np.maximum(high, np.maximum(before, after))
-        # Its noise grows with that time, and over a pause the slope itself may change.
-        longer = np.maximum(h / usual_step(h), 1)
-        longer = longer * np.maximum(longer / _DROPOUT, 1)
+        longer = np.maximum(h / usual_step(h) / _PAUSE, 1) ** 2
     excess = moves - np.clip(moves, low, high)
     sizes = np.abs(excess) / longer
     usual_move = _usual(np.abs(moves))
