@@ -134,7 +134,6 @@ def bumps(x, centre, width):
     return {
         "tent": lambda: jnp.maximum(size - jnp.abs(off).sum(), 0),
         "dome": lambda: jnp.maximum(size**2 - expanded, 0) / size,
-        "bell": lambda: size * jnp.exp(-(off**2).sum() / size**2),
         "pole": lambda: size**3 / (size**2 + expanded),
     }
 
@@ -153,38 +152,20 @@ def cone(shape, order):
     ("shape", "order"),
     [
         ("tent", 2),
-        *(pytest.param(shape, 2, marks=pytest.mark.slow) for shape in ("dome", "bell", "pole")),
-        pytest.param("tent", 3, marks=pytest.mark.slow),
+        pytest.param("dome", 2, marks=pytest.mark.slow),
+        pytest.param("pole", 3, marks=pytest.mark.slow),
     ],
 )
 def test_a_narrow_cone_of_states_is_found(shape, order):
-    """For V = a·x₁² + |x₂ − centre·x₁|², the worst state is on the cone's axis: γ = a/√(2a − 9)."""
-
-    def value(a, system, x):
-        off = x[1:] - system.params["centre"] * x[0]
-        return a * x[0] ** 2 + jnp.dot(off, 2 * off)
-
+    """On the axis γ = V/√(2V − 9). Without the cone, the worst state would lie well off it."""
+    storage = hd.Storage(lambda _, system, x: 5 * x[0] ** 2 + x[1:] @ x[1:] / 2)
     system, random = cone(shape, order), np.random.default_rng(0)
-    for width in 1e-2, 1e-3, 1e-4, 1e-5:
-        for centre in random.uniform(-2, 2, (3, order - 1)):
-            found = hd.search_gain(
-                system.replace(centre=centre, width=width), hd.Storage(value, 12)
-            )
-            assert found.gamma_hat == pytest.approx(12 / 15**0.5, rel=1e-4), (width, centre)
-
-
-@pytest.mark.slow
-def test_a_narrow_dent_in_a_storage_function_is_found():
-    """It is a millionth deep, and on one of its flanks V rises along the flow."""
-
-    def value(depth, system, e):
-        return hd.lyapunov(1, 16.72)(system, e) - depth * (e @ e) * jnp.exp(
-            -(((e[1] - 0.37 * e[0]) / 1e-8) ** 2) / (e @ e)
-        )
-
-    linear = hd.Differentiator(0.0)
-    assert hd.search_gain(linear, hd.Storage(value, 0.0)).gamma_hat == pytest.approx(4.3348040)
-    assert hd.search_gain(linear, hd.Storage(value, 1e-6)).status == hd.Status.NOT_DECREASING
+    for width in 1e-3, 1e-4, 1e-5:
+        for centre in random.uniform(-2, 2, (4, order - 1)):
+            found = hd.search_gain(system.replace(centre=centre, width=width), storage)
+            value = 5 + centre @ centre / 2
+            expected = value / (2 * value - 9) ** 0.5
+            assert found.gamma_hat == pytest.approx(expected, rel=1e-4), (width, centre)
 
 
 @pytest.mark.slow

@@ -159,6 +159,22 @@ def cusps_along(system: Any, x: Array, u: Array, j: int) -> Array:
     return jnp.stack(roots)
 
 
+def state_switches(system: Any, x: Array) -> Switches:
+    """Expressions of the state alone, at whose zeros the worst that an input can do has a cusp.
+
+    They are the switches without input, and the gaps between any two cusps along one input.
+    """
+    nothing = jnp.zeros(len(system.found_cusps))
+    values, kinds, unknown = system_switches(system, x, nothing)
+    for j, cusps in enumerate(system.found_cusps):
+        if len(cusps) > 1:
+            places = cusps_along(system, x, nothing, j)[1:]
+            first, second = np.triu_indices(len(cusps), 1)
+            values = jnp.concatenate([values, places[first] - places[second]])
+            kinds = np.append(kinds, np.full(len(first), Kind.CUSP))
+    return Switches(values, kinds, unknown)
+
+
 def _bisected(at: Any, scale: Array, inputs: int) -> Array:
     def sign(z: Any) -> Array:
         return lax.stop_gradient(jnp.sign(at(scale * _stretched(z), np.zeros(inputs))))

@@ -4,10 +4,11 @@ A cone of states in which the output is large, or in which V has a dent, can lie
 of any mesh. Its cause cannot hide so well: some switch of the function (see `_switches`) comes
 close to zero there, and the mesh shows that as a dip in the switch's size, or a change of its sign.
 
-From each mesh point at which that happens, Newton's method walks to the switch's zero, or to where
-it is nearest to one. *Probes* are put on both sides of that place, in the logarithm of the
-distance, as the search does along an input. The best probe then stands in for its mesh point as
-the start of an ascent. Any number of switches is handled, a few at a time.
+From each mesh point at which that happens, the switch is followed towards zero and on to its
+deepest point nearby, which is the axis of such a cone. *Probes* are put there, and on both sides of
+the zero in the logarithm of the distance, as the search does along an input. The best probe then
+stands in for its mesh point as the start of an ascent. Any number of switches is handled, a few at
+a time.
 """
 
 from collections.abc import Callable
@@ -21,14 +22,14 @@ from jax import Array, lax
 from .._homogeneous.ascent import map_batches, neighbours_of
 from .._storage.base import Storage, is_built_in
 from .._switches import Kind, switches
-from .._systems.cusps import system_switches
+from .._systems.cusps import state_switches
 from .._systems.problem import Problem
 
 # The distances of the probes from a cusp, in cells: dense where peaks are likely, sparse below.
-_DISTANCES = np.array([0.4, 0.15, 0.05, 0.015, 4e-3, 1e-3, 2e-4, 3e-5, 3e-6, 2e-7, 1e-8, 1e-10])
-# Where a switch only touches zero, each of Newton's steps halves the distance: 2⁻³⁰ is 1e-9.
-_NEWTON_STEPS = 30
-# The farthest that they may go, in cells. At the end of a patch a cell is half as long.
+_DISTANCES = np.r_[np.geomspace(0.4, 1e-6, 12), 1e-7, 1e-8, 1e-9, 1e-10]
+# Bisection finds a place to 3e-11 cells in this many steps. An ellipsoid needs axes² times as many.
+_HALVINGS = 36
+# The farthest that a place may be from its mesh point, in cells, which are halved at a patch's end.
 _REACH = 2.0
 # The cusps that are probed at once. On a circle they are points, and there are few of them.
 _AT_ONCE_ON_CIRCLE, _AT_ONCE = 4, 32
@@ -44,14 +45,14 @@ class Starts(NamedTuple):
 
 
 def _state_switches(problem: Problem, storage: Storage, x: Array) -> tuple[Array, np.ndarray]:
-    """The switches of the user's functions at one state without input, and their kinds."""
+    """The switches of the user's functions at one state, and their kinds."""
 
     def value(fixed: tuple[Storage, object], x: Array) -> Array:
         return fixed[0].function(fixed[0].params, fixed[1], x)
 
     found = []
     if not problem.is_differentiator:
-        found.append(system_switches(problem.system, x, jnp.zeros(len(problem.input_scales))))
+        found.append(state_switches(problem.system, x))
     if not is_built_in(storage):
         found.append(switches(value, (storage, problem.system), x))
     return jnp.concatenate([f.values for f in found]), np.concatenate([f.kinds for f in found])
@@ -83,13 +84,21 @@ def probed(
     def switches_at(x: Array) -> Array:
         return _state_switches(problem, storage, x)[0]
 
+    on_mesh = map_batches(jax.vmap(switches_at), states)
+
     def probes_for(row: Array, entry: Array) -> Array:
         around = states[neighbours[row]]
         tangents = (around[1:n] - around[n:]) / 2
-        zero, normal = _nearest_zero(
-            lambda at: switches_at(around[0] + at @ tangents)[entry], n - 1
-        )
-        positions = zero[None] + np.r_[-_DISTANCES, _DISTANCES][:, None] * normal[None]
+        side = jnp.where(on_mesh[row, entry] < 0, -1, 1)
+
+        def height(position: Array) -> Array:
+            return side * switches_at(around[0] + position @ tangents)[entry]
+
+        deepest = _deepest(height, n - 1)
+        zero = _first_zero(height, deepest)
+        normal = _unit(jax.jacfwd(height)(jnp.zeros(n - 1)))
+        beside = zero[None] + np.r_[-_DISTANCES, _DISTANCES][:, None] * normal[None]
+        positions = jnp.concatenate([beside, deepest[None]])
         return around[:1] + positions @ tangents
 
     def probe_some(carry: tuple[Array, Starts]) -> tuple[Array, Starts]:
@@ -108,7 +117,7 @@ def probed(
         best = Starts(best.x.at[rows].set(x), best.value.at[rows].set(values.max(axis=1)))
         return waiting.at[rows].set(left), best
 
-    waiting = _distances(map_batches(jax.vmap(switches_at), states), kinds, neighbours)
+    waiting = _distances(on_mesh, kinds, neighbours)
     unmoved = Starts(jnp.broadcast_to(states[:, None], (*mesh_values.shape, n)), mesh_values)
     return lax.while_loop(lambda carry: carry[0].min() < np.inf, probe_some, (waiting, unmoved))[1]
 
@@ -136,26 +145,41 @@ def _distances(values: Array, kinds: np.ndarray, neighbours: Array) -> Array:
     return distance
 
 
-def _nearest_zero(switch: Callable[[Array], Array], axes: int) -> tuple[Array, Array]:
-    """The position near 0 at which |``switch``| is least, and the unit normal to its level."""
+def _deepest(height: Callable[[Array], Array], axes: int) -> Array:
+    """The position within reach of 0 at which ``height`` is least, by the ellipsoid method.
+
+    Each step halves the ellipsoid that holds the minimum, across the slope at its centre, and takes
+    the smallest ellipsoid round the lower half. Only the slope's direction counts, so a kink or a
+    long, narrow valley does no harm. On a line this is bisection.
+    """
+    along = axes / (axes + 1)
+    across = axes / np.sqrt(axes**2 - 1) if axes > 1 else along
 
     def step(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        position, last, least, best, normal = carry
-        slope, value = jax.jacfwd(lambda at: (switch(at),) * 2, has_aux=True)(position)
-        uphill = jnp.where(jnp.isfinite(slope), jnp.where(value < 0, -slope, slope), 0.0)
-        length = jnp.linalg.norm(uphill)
-        better = jnp.abs(value) < least
-        best, least = jnp.where(better, position, best), jnp.where(better, jnp.abs(value), least)
-        normal = jnp.where(better & (length > 0), uphill / length, normal)
-        # In a valley with a kink, plain steps zigzag. One that undoes nothing of the last does not.
-        along = uphill - jnp.minimum(uphill @ last, 0) * last
-        is_valley = jnp.linalg.norm(along) > 1e-6 * length
-        direction = jnp.where(is_valley, along, uphill)
-        rate = jnp.linalg.norm(direction) + np.finfo(float).tiny
-        moved = position - jnp.minimum(jnp.abs(value) / rate, 2 * _REACH) * (direction / rate)
-        return jnp.clip(moved, -_REACH, _REACH), direction / rate, least, best, normal
+        centre, shape, least, best = carry  # the ellipsoid is centre + shape·(unit ball)
+        slope, value = jax.jacfwd(lambda at: (height(at),) * 2, has_aux=True)(centre)
+        inside = centre @ centre <= _REACH**2
+        better = inside & (value < least)
+        cut = _unit(jnp.where(inside, slope, centre) @ shape)
+        radius = shape @ cut
+        shape = across * shape + (along - across) * jnp.outer(radius, cut)
+        least, best = jnp.where(better, value, least), jnp.where(better, centre, best)
+        return centre - radius / (axes + 1), shape, least, best
 
-    zero = jnp.zeros(axes)
-    start = zero, zero, jnp.asarray(np.inf), zero, jnp.ones(axes) / np.sqrt(axes)
-    *_, best, normal = lax.fori_loop(0, _NEWTON_STEPS, step, start)
-    return best, normal
+    start = jnp.zeros(axes), _REACH * jnp.eye(axes), jnp.asarray(np.inf), jnp.zeros(axes)
+    return lax.fori_loop(0, _HALVINGS * axes**2, step, start)[-1]
+
+
+def _first_zero(height: Callable[[Array], Array], end: Array) -> Array:
+    """Where ``height`` falls through zero between 0 and ``end``, or ``end`` if it does not."""
+
+    def halve(count: Array, share: Array) -> Array:
+        nearer = share - 0.5**count
+        return jnp.where(height(nearer * end) < 0, nearer, share)
+
+    return end * lax.fori_loop(1, _HALVINGS + 1, halve, jnp.ones(()))
+
+
+def _unit(vector: Array) -> Array:
+    """Its direction, or 0 if it has none."""
+    return jnp.nan_to_num(vector / jnp.linalg.norm(vector), posinf=0, neginf=0)
