@@ -62,6 +62,16 @@ def assert_replays(rates, run, end):
     assert (np.abs(found - written).max(axis=0) < 0.01 * np.abs(written).max(axis=0)).all()
 
 
+def assert_falls(rates, settling, runs=32, steps=3000):
+    """Under random switching, T falls at least as fast as the time passes."""
+    rng, h = np.random.default_rng(0), 0.5 * settling.lower / steps
+    e, u = np.tile(settling.start, (runs, 1)).T, settling.bound * rng.choice([-1, 1], runs)
+    for _ in range(steps):
+        u = np.where(rng.random(runs) < 5 / steps, -u, u)
+        e = e + h * rates(e + h / 2 * rates(e, u), u)
+    assert settling.time_from(e.T).max() < settling.upper - 0.99 * steps * h
+
+
 def assert_brackets(settling, time, digits=1e-5):
     assert settling.lower == pytest.approx(time, rel=digits)
     assert settling.lower <= time * (1 + digits) and time <= settling.upper <= 1.01 * settling.lower
@@ -98,6 +108,23 @@ def test_a_sliding_motion_takes_its_closed_form():
     assert_brackets(settling, 0.8 / (0.8**2 / 2))
 
 
+def test_the_time_optimal_control_takes_its_closed_form():
+    """It runs along its switching curve without being pressed against it."""
+    system = double_integrator(lambda _, x: -sign(x[0] + x[1] * abs(x[1]) / 2))
+    assert_brackets(hd.settling_time(system, (1, 0)), 2)
+
+
+@pytest.mark.slow
+def test_twisting_may_be_written_with_a_comparison():
+    system = double_integrator(lambda _, x: -jnp.where(x[0] * x[1] > 0, 4.5, 1.5) * sign(x[0]))
+    assert_brackets(hd.settling_time(system, (0, 1)), hd.settling_time(twisting(), (0, 1)).lower)
+
+
+@pytest.mark.slow
+def test_heavy_damping_is_bracketed_next_to_its_slow_ray():
+    assert hd.settling_time(differentiator(-0.3, 100, 1), (1, 0)).gap <= 0.01
+
+
 @pytest.mark.parametrize("start", [None, [-8.0]])
 def test_one_state_takes_its_closed_form(start):
     """ẋ = (u² − 3)·⌈x⌋^(1/3) takes (3/2)·|x|^(2/3)/(3 − D²)."""
@@ -106,7 +133,9 @@ def test_one_state_takes_its_closed_form(start):
     assert_brackets(hd.settling_time(system, start, bound=1), 0.75 * (4 if start else 1))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 16))]
+)
 def test_random_gains_are_bracketed_to_one_percent(seed):
     rng = np.random.default_rng(seed)
     d = -1 if seed % 2 else rng.uniform(-1, -0.1)
@@ -122,15 +151,22 @@ def test_random_gains_are_bracketed_to_one_percent(seed):
     assert (np.abs(run.u) <= bound).all() and run.t[-1] >= settling.lower
     assert_replays(rates, run, 0.9 * settling.lower)
 
-    # Under random switching, T falls at least as fast as the time passes.
-    steps, e = 3000, np.tile(start[:, None], 32)
-    h, u = 0.5 * settling.lower / steps, rng.choice([-bound, bound], 32)
-    for _ in range(steps):
-        u = np.where(rng.random(32) < 5 / steps, -u, u)
-        e = e + h * rates(e + h / 2 * rates(e, u), u)
-    assert settling.time_from(e.T).max() < settling.upper - 0.99 * steps * h
+    assert_falls(rates, settling)
 
 
+@pytest.mark.slow
+def test_levants_gains_are_proved_stable_at_order_three():
+    """Under δ = 1, e₃ falls no faster than 0.1 while e₁ > 0, as it is from this start."""
+    gains = (2, 2.12, 1.1)
+    settling = hd.settling_time(differentiator(-1, *gains), (0, 0, 1), bound=1, rtol=1, workers=1)
+    assert settling.lower == pytest.approx(10, rel=1e-3) and settling.lower < 10
+    assert settling.evidence == "proved" and 10 < settling.upper < 20
+    assert_replays(error_dynamics(-1, gains), settling.witness, 9)
+    assert_falls(error_dynamics(-1, gains), settling)
+    assert len(hd.plot_settling(settling, Figure().subplots(3))[1].lines) == 4
+
+
+@pytest.mark.slow
 def test_the_constant_is_the_time_from_the_worst_start_of_norm_one():
     system = differentiator(-0.5, 2.45, 1.74)
     constant, weights = hd.settling_time(system), system.weights[:2]
@@ -150,13 +186,19 @@ def test_the_units_do_not_matter():
 
 
 @pytest.mark.parametrize(
-    ("gains", "reason"), [((0.9, 1.1), "spirals outward"), ((1.5, 0.9), "grows without bound")]
+    ("gains", "reason"),
+    [
+        ((0.9, 1.1), "spirals outward"),
+        ((1.5, 0.9), "grows without bound"),
+        ((2, 2.12, 0.9), "constant disturbance"),
+        ((1, 1, 2), "grows"),
+    ],
 )
 def test_unstable_gains_come_with_a_disturbance_that_shows_it(gains, reason):
     with pytest.raises(hd.UnstableError, match=reason) as caught:
         hd.settling_time(differentiator(-1, *gains), bound=1)
     run = pickle.loads(pickle.dumps(caught.value)).witness
-    sizes = hd.homogeneous_norm(run.x, np.array([2.0, 1.0]))
+    sizes = hd.homogeneous_norm(run.x, np.arange(len(gains), 0.0, -1))
     assert np.abs(run.u).max() <= 1 and sizes[-1] > 1.5 * sizes[0]
     assert_replays(error_dynamics(-1, gains), run, run.t[len(run.t) // 3])
 

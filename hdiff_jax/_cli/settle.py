@@ -51,6 +51,14 @@ def _subject(args: argparse.Namespace) -> "hd.System | hd.Differentiator | hd.De
     return hd.Design.load(args.design)
 
 
+def _explain(design: "hd.Design") -> None:
+    """Say where the system that was analysed differs from what a design's user may expect."""
+    if design.tracking or design.moving_start:
+        notice("the time is that of the plain differentiator, without the design's logic to start")
+    if design.filter_order:
+        notice("the design has a filter, whose state comes first, before the errors")
+
+
 def run(args: argparse.Namespace) -> int:
     subject = _subject(args)
     options = flags.given(args, "bound", "rtol", "max_boxes", "workers")
@@ -84,10 +92,12 @@ def run(args: argparse.Namespace) -> int:
         fields |= differentiator_fields(differentiator)
         summary = differentiator_row(differentiator)
     summary["disturbance"] = f"at most {settling.bound:g}" if settling.bound else "none"
+    unit = getattr(subject, "time_unit", None)
+    time = f"in continuous time ({unit})" if unit else "in continuous time"
     if settling.start is None:
-        summary["constant"] = f"c in T <= c*{claim.norm_power()}, in continuous time"
+        summary["constant"] = f"c in T <= c*{claim.norm_power()}, {time}"
     else:
-        summary["settling time"] = f"from ({listed(settling.start)}), in continuous time"
+        summary["settling time"] = f"from ({listed(settling.start)}), {time}"
     lower = rounded_down(settling.lower, 6)
     summary |= {
         "upper": f"{settling.upper} ({settling.evidence})",
@@ -95,8 +105,8 @@ def run(args: argparse.Namespace) -> int:
         "stability": f"proved: {claim.stability}",
     }
     report(args, fields, summary | written(args.out, args.witness, args.plot))
-    if getattr(subject, "tracking", None):
-        notice("the time is that of the plain differentiator, without the design's tracking logic")
+    if isinstance(subject, hd.Design):
+        _explain(subject)
     if not settling.converged:
         notice(f"the tolerance was not met: the gap is {settling.gap:.3g}. Both bounds hold")
     return 0

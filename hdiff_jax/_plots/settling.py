@@ -41,8 +41,10 @@ def plot_settling(settling: Settling, axes: Sequence[Axes] | None = None) -> tup
     inputs.set(xlabel="time", ylabel="disturbance")
     for ax in states, inputs:
         ax.axvline(settling.upper, color="black", linestyle="--", linewidth=1)
-        ax.legend(fontsize="small", loc="upper right")
         ax.grid(alpha=0.3)
+    states.legend(fontsize="small", loc="upper right")
+    if u.shape[1] > 1:
+        inputs.legend(fontsize="small", loc="upper right")
     return plane, states, inputs
 
 

@@ -28,6 +28,8 @@ _STAGES = 5
 # A solution crosses a cell only if its turn at the start is this share of its largest there. Less
 # than that marks a start on a ray, which the solution never leaves.
 _LEAST_TURN = 0.1
+# A turn below this share of the growth comes from looking beside a node.
+_NO_TURN = 100 * NUDGE
 
 
 class Moves(NamedTuple):
@@ -113,6 +115,8 @@ def stays(inclusion: Inclusion, nodes: np.ndarray) -> Stays:
     """
     inputs = inclusion.inputs
     turn, growth = circle.flow(inclusion, nodes + np.array([[-NUDGE], [NUDGE]]))
+    # A motion may run along a jump without being pressed against it. Beside it, it turns a bit.
+    turn[np.abs(turn) < _NO_TURN * np.abs(growth)] = 0.0
     pairs = [((0, i), (1, i)) for i in range(len(inputs))]
     for i, j in itertools.combinations(range(len(inputs) * inclusion.is_affine), 2):
         if np.count_nonzero(inputs[i] != inputs[j]) == 1:

@@ -7,14 +7,15 @@ run, the fit and the proof all see the same function, and the list shows where f
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from .._certify.claims import _fraction, recorded_dynamics
+from .._certify.tape import Tape
 from .._differentiator import Differentiator
 from .._errors import InputError
 from .._homogeneous.sphere import polar
@@ -191,6 +192,34 @@ def of_system(system: System, bound: float) -> Inclusion:
     """A user's system, traced. Its inputs of a positive weight are 0."""
     operations, dynamics, (*weights, degree) = recorded_dynamics(system)
     inputs = int((system.input_weights == 0).sum())
-    frozen = tuple(map(tuple, operations))
-    equations = Equations(tuple(weights), degree, inputs, frozen, tuple(dynamics))
+    program = _with_factored_signs(operations, dynamics, system.order + inputs)
+    equations = Equations(tuple(weights), degree, inputs, *program)
     return Inclusion(equations, np.asarray(system.scales), bound)
+
+
+def _with_factored_signs(
+    operations: Sequence[Sequence[object]], results: Sequence[int], arguments: int
+) -> tuple[tuple[Operation, ...], tuple[int, ...]]:
+    """The same function, with the sign of a product as the product of the signs.
+
+    The proof lets each sign take any value at its jump, whatever the others do. So sign(x₁·x₂) and
+    sign x₁ must share one variable for the jump at x₁ = 0.
+    """
+    tape = Tape(arguments)
+
+    def sign_of(value: int) -> int:
+        name, *operands = tape.operations[value]
+        if name == "mul":
+            return tape.record("mul", *map(sign_of, operands)).node
+        if name == "scale":
+            return tape.record("scale", sign_of(operands[0]), float(np.sign(operands[1]))).node
+        return sign_of(operands[0]) if name == "power" else tape.record("sign", value).node
+
+    renumbered = list(range(arguments))
+    for name, *old in operations:
+        new = [renumbered[x] if type(x) is int else x for x in old]
+        renumbered.append(
+            sign_of(cast(int, new[0])) if name == "sign" else tape.record(name, *new).node
+        )
+    kept, numbers = tape.program([renumbered[i] for i in results])
+    return tuple(map(tuple, kept)), tuple(numbers)

@@ -25,7 +25,10 @@ _LEAST_WIDTH = 1e-7
 _SAMPLES, _FINE_SAMPLES = 9, 29
 # The numbers of knots for which the programme is compiled.
 _CAPACITIES = (160, 448, MAX_KNOTS)
-_MAX_PASSES = 16
+_MAX_PASSES = 24
+# Intervals are halved down to this share of the largest need. A waste counts as at most so many
+# times the largest failure.
+_LEAST_NEED, _MOST_WASTE = 0.01, 3.0
 # Where the time is not asked for, T may be this many times the largest time.
 _LOOSE_CAP = 10.0
 # ε: the weight of the mean of T against the time that is asked for.
@@ -46,7 +49,8 @@ def fits(inclusion: Inclusion, slowest: Slowest, start: float | None, gap: float
         widths = np.diff(knots, append=1.0)
         need[widths < 2 * _LEAST_WIDTH] = 0
         # Halve the neediest intervals, but none whose need is small beside the largest.
-        count = min(len(knots) // 2, MAX_KNOTS - len(knots), (need > need.max() / 100).sum())
+        needy = (need > _LEAST_NEED * need.max()).sum()
+        count = min(len(knots) // 2, MAX_KNOTS - len(knots), needy)
         if count == 0:
             return
         split = np.argsort(-need)[:count]
@@ -107,7 +111,9 @@ def _fitted(
     # Both are shares of the bound: what is lost to the least fall, and to falling needlessly fast.
     failure = 1 - falls.min(axis=1) / rate
     waste = mass * (falls.mean(axis=1) / rate - 1)
-    need = np.maximum(failure, waste * np.sqrt(len(knots)))
+    # On a ray the duals are a point mass, which overstates the waste. It must not hide a failure.
+    waste = np.minimum(waste * np.sqrt(len(knots)), max(failure.max(), gap) * _MOST_WASTE)
+    need = np.maximum(failure, waste)
     if falls.min() <= 0:
         return None, need
     factor = time_unit / falls.min()

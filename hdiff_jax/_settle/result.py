@@ -30,7 +30,8 @@ class Settling(Bounds):
         start: the initial state or error, or None.
         bound: D.
         witness: the slowest run that was found, as arrays ``t``, ``x`` and ``u``. Without a start
-            it begins at the worst state of norm 1. Its ``save`` writes it as CSV.
+            it begins at the worst state of norm 1. Its ``save`` writes it as CSV. It has at most
+            100,000 rows, and so may end early.
         certificate: the claim that `verify` has proved. It holds the Lyapunov function.
     """
 

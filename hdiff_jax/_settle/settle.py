@@ -14,7 +14,7 @@ from .._differentiator import Differentiator, differentiator_of
 from .._errors import ConvergenceError, InputError, finite, within
 from .._precision import in_float64
 from .._progress import progress_bar
-from .._proof.checker import check_budget, verify
+from .._proof.checker import Verdict, check_budget, verify
 from .._proof.settling import MAX_SIGNS, MAX_STATES, SettlingCertificate
 from .._signals.design_file import Design
 from .._storage.base import Storage
@@ -99,7 +99,7 @@ def settling_time(
         else:
             break
     if not verdict:
-        raise ConvergenceError(_why_not_proved(verdict.boxes, point, attained))
+        raise ConvergenceError(_why_not_proved(verdict, max_boxes, attained))
     return Settling(
         lower=float(attained.time),
         upper=claim.time,
@@ -209,11 +209,17 @@ def _claim(
     )
 
 
-def _why_not_proved(boxes: int, point: object, attained: Attained) -> str:
-    if point is None:
-        cause = f"the proof is undecided after {boxes} boxes; raise rtol or max_boxes"
-    else:
+def _why_not_proved(verdict: Verdict, max_boxes: int | None, attained: Attained) -> str:
+    point = verdict.counterexample
+    if point is not None:
         cause = f"the fitted function fails between its samples ({point}); try another rtol"
+    elif verdict.boxes == (max_boxes or verdict.certificate.max_boxes):
+        cause = f"the proof is undecided after {verdict.boxes} boxes; raise rtol or max_boxes"
+    else:
+        cause = (
+            "the proof cannot decide at some state. Perhaps the dynamics divide by zero there, or "
+            "two different signs jump at the same place; write such a sign once, and reuse it"
+        )
     return (
         f"neither stability nor instability can be shown: {cause}. The slowest run that was found "
         f"takes {attained.time:.6g}"
