@@ -16,6 +16,8 @@ NAMES = (
     "check_proof",
     "bench_peak",
     "peak_pictures",
+    "bench_settle",
+    "settling_pictures",
     "bench_sweep",
     "bench_signals",
     "bench_signals_design",
