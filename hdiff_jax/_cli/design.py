@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
         bound, time = rounded_up(made.peak_bound, 6), sampling(made)
         summary["peak error bound"] = f"{bound} for derivative 1, {time} ({made.peak_evidence})"
     if made.moving_start is not None:
-        summary["start"] = f"at any speed, from {rounded_up(made.moving_start.span, 6)} on"
+        summary["start"] = f"at any speed, from {made.moving_start.span:.9g} on"
     if "worst_ratio" in origin:
         noises = dict.fromkeys(f"{origin[key]:g}" for key in ("lowest_noise", "noise"))
         summary["worst ratio"] = (

@@ -9,7 +9,7 @@ from . import flags
 
 EXAMPLE = "hdiff export design.json --fixed-step --name wheel --out wheel.h"
 
-_C_ONLY = ("precision", "fixed_step", "counts")
+_C_ONLY = ("precision", "fixed_step", "counts", "max_speed", "max_sample")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     counts = "the fixed step takes integer counts of this size in the signal's unit (default 1)"
     add("--counts", type=float, nargs="?", const=1.0, metavar="SIZE", help=counts)
 
+    add = parser.add_argument_group("the proved bound of a fixed step").add_argument
+    default = "(default: one that costs under 1%%)"
+    add("--max-speed", type=float, metavar="V", help=f"the speed up to which it holds {default}")
+    add("--max-sample", type=float, metavar="X", help="the same for the size of a float sample")
+    claim = "write its claim here, for hdiff verify"
+    add("--certificate", dest="save_certificate", metavar="FILE.json", help=claim)
+
 
 def run(args: argparse.Namespace) -> int:
     design = hd.Design.load(args.design)
@@ -36,12 +43,19 @@ def run(args: argparse.Namespace) -> int:
     options = flags.given(args, "name", "method", "period", "dt", *_C_ONLY)
     if args.language == "matlab" or (args.language is None and str(args.out).endswith(".m")):
         flags.refuse(args, "some of these flags are for C", *_C_ONLY)
+        if args.save_certificate is not None:
+            raise hd.InputError("--certificate is for a fixed step in C")
         code = hd.export_matlab(design, args.out, **options)
         usage = "call " + re.split("= | %", code)[1]
     else:
-        code, name = hd.export_c(design, args.out, **options), args.name or "hdiff"
+        options["certificate"] = args.save_certificate
+        code, name = hd.export_c(design, args.out, **options, progress=True), args.name or "hdiff"
         usage = f"call {name}_init once, then {name}_step for each sample"
         if tables := re.search(r"The gains come from .* step's", code):
             usage += f", every {args.dt or design.dt:g}\n{tables[0]}."
+        if guarantee := re.search(r"From rest, .*\n \* It needs [^\n]*", code, re.DOTALL):
+            usage += "\n" + guarantee[0].replace("\n * ", "\n")
+        if args.save_certificate is not None:
+            usage += f"\nwrote {args.save_certificate}: check it with hdiff verify"
     print(code if args.out is None else f"wrote {args.out}: {usage}\n", end="")
     return 0

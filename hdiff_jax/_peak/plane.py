@@ -63,7 +63,8 @@ def invariant_set(
         return chain
     make_step = functools.partial(Step, d, gains, h, held=held, slack=slack)
     if coarseness < 0.7 * margin:
-        chain, margin = continuous_set(d, gains, margin + coarseness, edges, held), margin / 4
+        wider = margin + coarseness + (0 if slack is None else slack.as_margin(h))
+        chain, margin = continuous_set(d, gains, wider, edges, held), margin / 4
     else:
         # Long steps can sustain a large oscillation that is out of reach from rest.
         start = chain if coarseness < 0.05 else np.array([-1 + 1j, 1 + 1j])

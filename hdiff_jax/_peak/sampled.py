@@ -20,12 +20,19 @@ _SPARE, _PATCH, _THINNING = 0.35, 0.8, 0.25
 # Steps between two looks at how far the set still moves.
 _WINDOW = 8
 
+# At the edge of a set, the two corrections together are about this many times the inputs.
+_INPUT_PER_SHARE = 4
+
 
 class Slack(NamedTuple):
     """How far a computed step may end from the exact one, in each of e₁ and e₂."""
 
     share: float  # of the correction
     offset: complex  # on top of that
+
+    def as_margin(self, h: float) -> float:
+        """By about how much larger inputs move the error as far, in short steps of length h."""
+        return _INPUT_PER_SHARE * self.share + 2 * (self.offset.real + self.offset.imag) / h
 
 
 class Step:

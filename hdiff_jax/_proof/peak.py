@@ -77,7 +77,7 @@ class PeakCertificate(Claim):
 
     @property
     def format_version(self) -> int:
-        return super().format_version if self.span is None else 3
+        return max(super().format_version, 2 if self.span is None else 3)
 
     @property
     def bound(self) -> float:

@@ -149,7 +149,22 @@ class Invariance:
         # Here x is the target's end plus the computed g₁, so the source's slope weighs its error.
         lowered = [self._lowered(g, source.slope) for g in ends]
         rest = c + m * (target.right if side > 0 else target.left)
-        return side != 0 and all(rest + source.slope * g.g1 < g.g2 for g in lowered)
+        if side != 0 and all(rest + source.slope * g.g1 < g.g2 for g in lowered):
+            return True
+        return self.errors is not EXACT and self._is_below_ends(source, target, ends)
+
+    def _is_below_ends(self, source: _Segment, target: _Segment, ends: list[_Correction]) -> bool:
+        """Whether the image is below the target's lower end, however far it is moved sideways.
+
+        That is the worst case when x meets a limit, and an error of g₁ carries it to that end.
+        """
+        lowest = target.height + (target.slope * target.left).min(target.slope * target.right)
+        lowered, slope = [self._lowered(g, arb(0)) for g in ends], source.slope
+        highest = source.height + (slope * source.left).max(slope * source.right)
+        if all(highest - g.g2 < lowest for g in lowered):
+            return True
+        rest = source.height + abs(slope) * self.noise
+        return all(rest + slope * g.miss - g.g2 < lowest for g in lowered)
 
     def _slack(self, g: _Correction) -> tuple[arb, arb]:
         """How far the computed g₁ and g₂ can be from these. Both bounds are convex in g."""

@@ -14,15 +14,17 @@ import numpy as np
 from .._bounds import rounded_up
 from .._differentiator import Differentiator
 from .._errors import InputError, instance, one_of, positive, warn
-from .._files import PathLike, as_path, write_text
+from .._files import PathLike, as_path, check_writable, write_text
+from .._proof.peak_header import DIGITS, HeaderCertificate
 from .design_file import Design, as_design, check_step, input_limits, rules_of, start_of
-from .fixed_step import fixed_constants
+from .fixed_step import fixed_constants, gain_tables, secant_form
 from .law import MAX_NEWTON_STEPS, plain_law
 from .start import BEND_MARGIN, SAME_STEP
 from .tracking import GATE_DECAY, GATE_MARGIN, MAX_SKIPPED, STATUSES, first_watch, ratios
 from .uneven import exported_values
 
 _TYPES: dict[str, Any] = {"double": np.float64, "float": np.float32}
+_DIGITS_MACROS = {"double": "DBL_MANT_DIG", "float": "FLT_MANT_DIG"}
 
 # Besides the words of the template, which a function of the same name would hide.
 _MATLAB_KEYWORDS = (
@@ -41,8 +43,16 @@ def export_c(
     dt: float | None = None,
     fixed_step: bool = False,
     counts: float | None = None,
+    max_speed: float | None = None,
+    max_sample: float | None = None,
+    certificate: PathLike | None = None,
+    progress: bool = False,
 ) -> str:
     """The step of `differentiate` as a C99 header that allocates nothing.
+
+    For a fixed step of order 2 whose design has a peak bound, a bound is proved for the header
+    itself, with its tables and its rounding. That takes seconds. The header defines it as
+    NAME_PEAK_BOUND, and the ranges in which it holds as NAME_MAX_SPEED and NAME_MAX_SAMPLE.
 
     Args:
         design: the differentiator, in physical units.
@@ -56,6 +66,11 @@ def export_c(
         fixed_step: whether to write the step for the design's dt alone. Tables then replace libm
             and the iteration, and the header states their error.
         counts: for a fixed step that takes integer counts, the size of one in the signal's unit.
+        max_speed: the speed up to which the header's bound is to hold. The default is one whose
+            rounding raises the bound by under 1%.
+        max_sample: the same for the size of a float sample.
+        certificate: where to write the claim of the header's bound, for `verify`.
+        progress: whether to show the progress of that proof on stderr.
 
     >>> "void wheel_step(" in export_c(Differentiator(), name="wheel")
     True
@@ -68,23 +83,41 @@ def export_c(
     if counts is not None and not fixed_step:
         raise InputError("raw counts are for the fixed step; add fixed_step (--fixed-step)")
     _check_name(name, "a C identifier")
+    provable = fixed_step and _is_provable(design)
+    if not provable and any(x is not None for x in (max_speed, max_sample, certificate)):
+        raise InputError(
+            "max_speed, max_sample and certificate are for a fixed step (--fixed-step) of order 2 "
+            "whose design has a peak bound at its dt; hdiff design --dt DT makes such a design"
+        )
+    if counts is not None and max_sample is not None:
+        raise InputError("counts may have any size; max_sample is for float samples")
+    if certificate is not None:
+        check_writable(certificate, path)
     suffix = "f" * (precision == "float")
     literal = functools.partial(_literal, precision, suffix)
-    defines: dict[str, Any] = {"ORDER": design.order, "STATES": design.differentiator.order}
-    optional = {"DT": design.dt, "PERIOD": design.period}
-    defines |= {key: literal(value) for key, value in optional.items() if value}
-    defines |= {status.upper(): i for i, status in enumerate(STATUSES) if design.tracking}
+    features, claim = {precision}, None
     constants = {
         "NAME": name.upper(),
         "real": precision,
         "f": suffix,
-        "defines": "".join(f"#define {name.upper()}_{k} {v}\n" for k, v in defines.items()),
         "known_parameter": f", {precision} known" * design.known_input,
+        "wrapped": f"{name}_wrapped" if design.period else "",
     }
     if fixed_step:
+        counts = None if counts is None else positive("counts", counts)
         constants |= _sample_constants(design, counts, precision, literal)
-        constants |= fixed_constants(design, literal, constants["position"])
-        constants["wrapped"] = f"{name}_wrapped" if design.period else ""
+        tables = gain_tables(design)
+        if provable:
+            from .._peak.header import Build, header_claim
+
+            gains = tables["gains"]
+            build = Build(precision, gains.claimed(), gains.error, counts, max_speed, max_sample)
+            claim = header_claim(design, build, progress, **input_limits(design))
+            constants["peak_bound"] = literal(claim.peak)
+            constants["too_few_digits"] = f"{_DIGITS_MACROS[precision]} < {DIGITS[precision]}"
+        constants |= fixed_constants(design, tables, claim, counts, literal, constants["position"])
+        features.add(secant_form(design, counts))
+        features |= {key for key, value in {"counts": counts, "proved": claim}.items() if value}
     else:
         constants |= _step_constants(design, precision, literal, "INFINITY")
         constants["limits"] = _limits(design, name, precision, precision)
@@ -93,8 +126,11 @@ def export_c(
             constants["narrow_limits"] = _limits(design, name, precision, "float")
         except InputError as reason:
             constants["narrow_limits"] = f'#error "double has 32 bits here, and {reason}"'
-    features = {precision, "counts" * (counts is not None)}
-    return _write("fixed.h" if fixed_step else "step.h", design, name, features, constants, path)
+    constants["defines"] = _defines(design, claim, name, literal)
+    if claim is not None and certificate is not None:
+        claim.save(certificate)
+    template = "fixed.h" if fixed_step else "step.h"
+    return _write(template, design, name, features, constants, path, claim)
 
 
 def export_matlab(
@@ -153,18 +189,49 @@ def _exported(given: Any, method: str | None, period: float | None, dt: float | 
     return design
 
 
-def _guarantee(design: Design, comment: str) -> str:
-    """A design's peak bound, as more lines of a ``comment``."""
+def _is_provable(design: Design) -> bool:
+    """Whether a fixed step of this design is to have a proved bound of its own."""
+    bounded = design.peak_bound is not None and len(input_limits(design)) == 2
+    starts_at_rest = design.tracking is None or design.tracking.from_rest
+    return bounded and starts_at_rest and design.differentiator.order == 2
+
+
+def _defines(
+    design: Design, claim: HeaderCertificate | None, name: str, literal: Callable[..., str]
+) -> str:
+    """In C, the constants that a caller may use."""
+    defines: dict[str, int | str] = {"ORDER": design.order, "STATES": design.differentiator.order}
+    optional = {"DT": design.dt, "PERIOD": design.period}
+    if claim is not None:
+        optional |= {f"MAX_{key.upper()}": most for key, most in claim.ranges.items()}
+    defines |= {key: literal(value) for key, value in optional.items() if value}
+    defines |= {status.upper(): i for i, status in enumerate(STATUSES) if design.tracking}
+    return "".join(f"#define {name.upper()}_{key} {value}\n" for key, value in defines.items())
+
+
+def _guarantee(design: Design, claim: HeaderCertificate | None, comment: str) -> str:
+    """The peak bound of a design, or of a header with its ``claim``, as lines of a ``comment``."""
     if not design.peak_bound or len(limits := input_limits(design)) < 2:
         return ""
     time = f"at dt = {design.dt:.9g}" if design.dt else "in continuous time"
-    evidence = "proved" if design.peak_evidence == "proved" else "searched"
     noise, bound, n = limits["noise"], limits["bound"], design.order
-    return (
-        f"\n{comment} From rest, {time}, with |noise| <= {noise} and |derivative {n}| <= {bound},"
-        f"\n{comment} derivative {n - 1} is off by at most {rounded_up(design.peak_bound, 6)} "
-        f"({evidence}, for exact gains and arithmetic)."
-    )
+    lines = [f"From rest, {time}, with |noise| <= {noise} and |derivative {n}| <= {bound},"]
+    if claim is None:
+        evidence = "proved" if design.peak_evidence == "proved" else "searched"
+        peak, basis = (
+            rounded_up(design.peak_bound, 6),
+            f"{evidence}, for exact gains and arithmetic",
+        )
+    else:
+        peak, basis = str(claim.peak), f"proved, for these tables and {claim.precision} arithmetic"
+    lines.append(f"derivative {n - 1} is off by at most {peak} ({basis}).")
+    if design.moving_start:
+        span = f"{design.moving_start.span:.9g}"
+        lines.append(f"On a signal that is already moving, that holds after a start-up of {span}.")
+    if claim is not None:
+        ranges = " and ".join(f"|{key}| <= {most:.9g}" for key, most in claim.ranges.items())
+        lines.append(f"It needs {ranges}.")
+    return "".join(f"\n{comment} {line}" for line in lines)
 
 
 def _check_name(name: Any, kind: str) -> None:
@@ -218,12 +285,11 @@ def _step_constants(
 
 
 def _sample_constants(
-    design: Design, counts: float | None, real: str, literal: Callable[..., str]
+    design: Design, unit: float | None, real: str, literal: Callable[..., str]
 ) -> dict[str, str]:
-    """How the fixed step turns a sample into a float."""
-    if counts is None:
+    """How the fixed step turns a sample, or a count of the size ``unit``, into a float."""
+    if unit is None:
         return {"sample_type": real, "position": "s->sample"}
-    unit = positive("counts", counts)
     if design.tracking and unit > design.tracking.limit:
         raise InputError(
             f"one count is {unit:g}, and would look like a glitch to this design, whose limit is "
@@ -257,6 +323,7 @@ def _write(
     features: set[str],
     constants: dict[str, str],
     path: PathLike | None,
+    claim: HeaderCertificate | None = None,
 ) -> str:
     """Fill in a template. A line `//if a !b` keeps what follows only with a and without b."""
     d, m = design.differentiator.d, design.filter_order
@@ -278,7 +345,7 @@ def _write(
         constants,
         description=f"{order}, d = {d:.9g}, {design.method} Euler, gains {gains}."
         + f" Time is in {design.time_unit}." * bool(design.time_unit)
-        + _guarantee(design, "%" if template == "step.m" else " *"),
+        + _guarantee(design, claim, "%" if template == "step.m" else " *"),
         name=name,
         order=design.order,
         m=m,

@@ -13,8 +13,11 @@ import numpy as np
 
 from .._bounds import rounded_down, rounded_up
 from .._errors import InputError
+from .._proof.peak_header import HeaderCertificate, Tables, rough_log
+from .._proof.peak_rounding import step_errors
 from .design_file import Design
 from .law import PYTHON, correction, plain_law
+from .start import BEND_MARGIN
 from .step import State, estimates, with_known
 from .tracking import GATE_DECAY, GATE_MARGIN, first_watch, with_memory
 
@@ -36,10 +39,35 @@ _LOG_ERROR, _EXP_ERROR = 9e-4, 2.1e-3
 _MAX_ERROR = 0.03
 
 
-class _Table(NamedTuple):
-    entries: np.ndarray
-    place: str  # in C, the place of the logarithm `size`
+# What the header's logarithm and exponential add to a straight line, for each 256th of an octave.
+_MIDDLES = (np.arange(256) + 0.5) / 256
+_LOG_REST = _ONE * (np.log2(1 + _MIDDLES) - _MIDDLES)
+# The last is 0, so that a gain can be the float next to 1.
+_EXP_REST = np.append(_ONE * (1 + _MIDDLES - 2**_MIDDLES)[:-1], 0)
+
+
+class Table(NamedTuple):
+    """Gains, with a row at every 256th place. Places are evenly spaced logarithms."""
+
+    entries: np.ndarray  # (rows, states)
+    first: int  # the header's logarithm at the first row
+    shift: int  # a place is 2^shift of its logarithms wide
     error: float  # the largest relative error of a gain
+    ends: tuple[float, float]  # the binary logarithms between which that holds
+
+    def place(self) -> str:
+        """In C, the place of the logarithm `size`."""
+        first, last = self.first, 256 * (len(self.entries) - 1) - 1
+        # A shift by a whole byte costs an 8-bit processor nothing, and one by a bit 7 cycles.
+        shift = f"<< {8 - self.shift} >> 8" if 4 < self.shift < 8 else f">> {self.shift}"
+        return (
+            f"(uint16_t)(size < {first}ul ? 0 : size > {first + (last << self.shift)}ul ? {last}u\n"
+            f"        : (size - {first}ul) {shift})"
+        )
+
+    def claimed(self) -> Tables:
+        """All the integers from which the header takes these gains, as a claim holds them."""
+        return Tables(self.first, self.shift, *map(_whole, (self.entries, _LOG_REST, _EXP_REST)))
 
 
 def _log(value: float) -> int:
@@ -49,8 +77,12 @@ def _log(value: float) -> int:
     return round(_ONE * (127 + math.log2(value)))
 
 
-def _text(entries: Any) -> str:
-    numbers = ", ".join(str(int(entry)) for entry in np.rint(entries).ravel())
+def _whole(entries: np.ndarray) -> tuple[int, ...]:
+    return tuple(int(entry) for entry in np.rint(entries).ravel())
+
+
+def _text(entries: np.ndarray) -> str:
+    numbers = ", ".join(map(str, _whole(entries)))
     return "\n" + textwrap.indent(textwrap.fill(numbers, 96), "    ") + "\n"
 
 
@@ -58,7 +90,7 @@ def _log_gains(shares: Sequence[float]) -> np.ndarray:
     return np.log2(np.clip([1 - 1 / shares[0], *shares[1:]], 2.0**-63, 1))
 
 
-def _tabulate(function: Callable[[float], np.ndarray], low: float, high: float) -> _Table:
+def _tabulate(function: Callable[[float], np.ndarray], low: float, high: float) -> Table:
     """Rows for the log gains ``function`` of the binary logarithms from ``low`` to ``high``."""
     for shift in range(16, -1, -1):
         width = 2.0 ** (shift - 8)
@@ -71,12 +103,9 @@ def _tabulate(function: Callable[[float], np.ndarray], low: float, high: float) 
         error, slope = np.abs(pieces - fine).max(), np.abs(np.diff(rows, axis=0)).max() / width
         # A place is rounded to a 256th of a row.
         error += slope * width / 512
-        first, last = round(_ONE * max(127 + low - width / 512, 0)), 256 * cells - 1
-        place = (
-            f"(uint16_t)(size < {first}ul ? 0 : size > {first + (last << shift)}ul ? {last}u\n"
-            f"        : (size - {first}ul) >> {shift})"
-        )
-        table = _Table(-_ENTRY * rows, place, 2 ** (error + slope * _LOG_ERROR + _EXP_ERROR) - 1)
+        first = round(_ONE * max(127 + low - width / 512, 0))
+        total = 2 ** (error + slope * _LOG_ERROR + _EXP_ERROR) - 1
+        table = Table(-_ENTRY * rows, first, shift, total, (low, high))
         if error < _CLOSE:
             break
     return table
@@ -99,8 +128,8 @@ def _useful_range(gains: Callable[[float], np.ndarray]) -> tuple[float, float]:
     return low, min(high + 1, 127)
 
 
-def fixed_constants(design: Design, literal: Callable[..., str], position: str) -> dict[str, Any]:
-    """What the template of the fixed step needs. ``position`` is the last sample as a float."""
+def gain_tables(design: Design) -> dict[str, Table]:
+    """The design's "gains" by the miss, and with tracking those of least squares, the "fits"."""
     if design.dt is None:
         raise InputError("a fixed step needs the time between samples: give dt (--dt)")
     if design.method != "implicit":
@@ -114,44 +143,121 @@ def fixed_constants(design: Design, literal: Callable[..., str], position: str) 
     def fits(size: float) -> np.ndarray:
         return _log_gains(with_memory(PYTHON, [1.0] + [0.0] * (n + m - 1), 2**size))
 
-    low, high = _useful_range(gains)
-    tables = {"gains": _tabulate(gains, low, high)}
-    # The states are per step: each is the general step's times a power of dt.
-    scales = dt ** np.arange(n)
-    constants: dict[str, Any] = {
-        "known_weights": literal(*with_known([0] * n, 1, 0, dt, dt) * scales),
-        "estimates": _estimates(design, literal, position),
-    }
-    if tracking := design.tracking:
-        watch = first_watch(tracking, n + m, 0.0)
-        last = n + 1 + int(min(tracking.memory / dt, 2**24))
-        tables["fits"] = _tabulate(fits, math.log2(n + m + 1), math.log2(last + m + 1))
-        constants |= {
-            "first_count": int(not tracking.from_rest),
-            "first_gate": f"{_log(max(GATE_DECAY * watch.gate, tracking.limit))}ul",
-            "last_count": f"{last}ul",
-            "limit": f"{_log(tracking.limit)}ul",
-            "usual": f"{_log(tracking.usual / dt**m)}ul",
-            "gate_margin": f"{_log(GATE_MARGIN) - _log(1)}u",
-            "gate_decay": f"{_log(1) - _log(GATE_DECAY)}u",
-        }
+    tables = {"gains": _tabulate(gains, *_useful_range(gains))}
+    if design.tracking:
+        most = _last_count(design) + m + 1
+        tables["fits"] = _tabulate(fits, math.log2(n + m + 1), math.log2(most))
     error = max(table.error for table in tables.values())
     if error > _MAX_ERROR:
         raise InputError(
             f"these gains change too quickly for tables, which would be {error:.0%} off; "
             "use a d nearer to 0, or the general step"
         )
-    for key, table in tables.items():
-        constants |= {f"{key}_table": _text(table.entries), f"{key}_place": table.place}
-    middles = (np.arange(256) + 0.5) / 256
-    return constants | {
-        "log_rest": _text(_ONE * (np.log2(1 + middles) - middles)),
-        # The last is 0, so that a gain of 1 is exact.
-        "exp_rest": _text(np.append(_ONE * (1 + middles - 2**middles)[:-1], 0)),
+    return tables
+
+
+def _last_count(design: Design) -> int:
+    """The most samples in the growing memory. A float counts exactly up to 2²⁴."""
+    assert design.tracking is not None and design.dt is not None
+    return design.order + 1 + int(min(design.tracking.memory / design.dt, 2**24))
+
+
+def fixed_constants(
+    design: Design,
+    tables: dict[str, Table],
+    claim: HeaderCertificate | None,
+    counts: float | None,
+    literal: Callable[..., str],
+    position: str,
+) -> dict[str, Any]:
+    """What the template of the fixed step needs. ``position`` is the last sample as a float."""
+    assert design.dt is not None
+    dt, n, m = design.dt, design.order, design.filter_order
+    # The states are per step: each is the general step's times a power of dt.
+    scales = dt ** np.arange(n)
+    low, high = tables["gains"].ends
+    constants: dict[str, Any] = {
+        "known_weights": literal(*with_known([0] * n, 1, 0, dt, dt) * scales),
+        "estimates": _estimates(design, literal, position),
+        "log_rest": _text(_LOG_REST),
+        "exp_rest": _text(_EXP_REST),
         "table_bytes": 2 * (512 + sum(table.entries.size for table in tables.values())),
-        "error": rounded_up(100 * error, 2),
+        "error": rounded_up(100 * max(table.error for table in tables.values()), 2),
         "lowest": rounded_up(2**low * dt**m, 2),
         "highest": rounded_down(2**high * dt**m, 2),
+    }
+    for key, table in tables.items():
+        constants |= {f"{key}_table": _text(table.entries), f"{key}_place": table.place()}
+    if tracking := design.tracking:
+        first_gate = max(GATE_DECAY * first_watch(tracking, n + m, 0.0).gate, tracking.limit)
+        constants |= {
+            "first_count": int(not tracking.from_rest),
+            "first_gate": _threshold(first_gate, claim),
+            "last_count": f"{_last_count(design)}u",
+            "count_type": _counter(_last_count(design) + m + 1),
+            "limit": _threshold(tracking.limit, claim),
+            "usual": f"{_log(tracking.usual / dt**m)}ul",
+            "gate_margin": f"{_log(GATE_MARGIN) - _log(1)}u",
+            "gate_decay": f"{_log(1) - _log(GATE_DECAY)}u",
+        }
+    if design.moving_start:
+        constants |= _start_constants(design, claim, counts, literal)
+    return constants
+
+
+def _counter(most: int) -> str:
+    """The C type that counts this far. Every byte costs an 8-bit processor cycles."""
+    return "uint16_t" if most < 2**16 else "uint32_t"
+
+
+def _threshold(miss: float, claim: HeaderCertificate | None) -> str:
+    """In C, the logarithm of a miss that is a fault. It is raised above all that a claim admits."""
+    size = _log(miss)
+    if claim is not None:
+        # The header's logarithm is not quite monotone, but it is over a 256th of an octave.
+        rough, tables = rough_log(claim.miss) + 1, claim.tables
+        size = max(size, *map(tables.log, range(rough - 256, rough + 1)))
+    return f"{size}ul"
+
+
+def secant_form(design: Design, counts: float | None) -> str:
+    """How a moving start finds the rise since its anchor, in the fewest operations on floats.
+
+    It is a sum of "whole" counts, "summed" in floats, or the "direct" difference of two samples.
+    """
+    if design.known_input:
+        return "summed"
+    if counts is not None:
+        return "whole"
+    return "summed" if design.period else "direct"
+
+
+def _start_constants(
+    design: Design,
+    claim: HeaderCertificate | None,
+    counts: float | None,
+    literal: Callable[..., str],
+) -> dict[str, Any]:
+    start, dt = design.moving_start, design.dt
+    assert start is not None and dt is not None
+    # The reset comes at the sample that is nearest to the span.
+    steps, noise = max(math.ceil(start.span / dt - 0.5), 1), start.noise
+    if steps >= 2**31:
+        raise InputError("this design's moving start is too many steps long; sample less often")
+    if claim is not None:
+        noise += float(step_errors(claim).noise)
+    bend = BEND_MARGIN * (4 * noise + start.bound * dt**2)
+    unit = counts if counts and secant_form(design, counts) == "whole" else 1.0
+    whole_bend = min(int(bend / unit), 2**30)
+    return {
+        "start_steps": f"{steps}u",
+        "wait_type": _counter(2 * steps + 1),
+        "start_miss": _threshold(start.miss, claim),
+        "bend": literal(bend),
+        "whole_bend": f"{whole_bend}ul",
+        "most_counts": f"{(2**31 - 1) // steps}ul",
+        "per_step": literal(unit / steps),
+        "half_square": literal(dt**2 / 2),
     }
 
 

@@ -22,24 +22,71 @@
  * The samples must span no more than one period.
 //if known
  * known is the known part of the next higher derivative since the last sample.
+//if moving proved
+ * state.bounded is 1 while the peak bound holds: the start-up is over, and since then all was in
+ * range, and no sample was missing or contradicted the noise and the acceleration.
+//if moving !proved
+ * No peak bound is proved for this header, so state.bounded is always 0.
 //always
  */
+#if defined(${NAME}_H) && ${NAME}_H + 0 != ${fingerprint}
+#error "another header has the name ${name}: export each design with its own --name"
+#endif
 #ifndef ${NAME}_H
-#define ${NAME}_H
+#define ${NAME}_H ${fingerprint}
 
+//if proved
+#include <float.h>
+//always
 #include <stdint.h>
 
-#ifdef __AVR__ /* keep the tables in flash */
+#ifdef __GNUC__ /* needs no library, and compiles to a move */
+#define ${NAME}_COPY __builtin_memcpy
+#else
+#include <string.h>
+#define ${NAME}_COPY memcpy
+#endif
+
+#ifdef __AVR__ /* keep the tables in flash, and spare the cycles of a call */
 #include <avr/pgmspace.h>
 #define ${NAME}_TABLE(table) static const uint16_t table[] PROGMEM
 #define ${NAME}_READ(entry) pgm_read_word(entry)
+#define ${NAME}_INLINE __attribute__((always_inline)) static inline
 #else
 #define ${NAME}_TABLE(table) static const uint16_t table[]
 #define ${NAME}_READ(entry) (*(entry))
+#define ${NAME}_INLINE static inline
 #endif
 
 #define ${NAME}_FORMAT_VERSION 1
 ${defines}
+//if proved
+/* The proof is for the operations as they are written here, and for all the digits of a ${real}. */
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || defined(_M_FP_FAST) || ${too_few_digits}
+#define ${NAME}_PROVED 0
+#else
+#define ${NAME}_PROVED 1
+#define ${NAME}_PEAK_BOUND ${peak_bound}
+#endif
+
+//if moving
+/* The moving start puts the speed on the secant from an anchor sample. */
+typedef struct {
+    ${sample_type} sample; /* the last one, even if it was skipped */
+//if moving whole
+    int32_t change, rise; /* from the one before it, and from the anchor */
+//if moving summed
+    ${real} change, rise; /* from the one before it, and from the anchor */
+//if moving direct
+    ${real} change, anchor; /* the change from the one before it, and the anchor */
+//if moving
+    ${wait_type} wait; /* the steps until the reset; 0 after it */
+    uint8_t seen; /* the samples in a row, up to 2 */
+    uint8_t owed; /* whether the estimate may be far off, so that a reset must come in any case */
+    uint8_t in_range; /* whether all since the anchor was */
+} ${name}_secant;
+
+//always
 typedef struct {
     ${real} x[${NAME}_ORDER]; /* the estimates */
     ${real} z[${NAME}_STATES]; /* the states, per step; z[${m}] is relative to the last sample */
@@ -48,9 +95,12 @@ typedef struct {
 //if tracking
     uint8_t status; /* ${NAME}_TRACKING, _LAGGING, _SKIPPED or _RESTARTED */
     uint8_t skipped; /* the glitches in a row */
-    uint32_t count; /* the samples in the growing memory; 0 once it has ended */
+    ${count_type} count; /* the samples in the growing memory; 0 once it has ended */
     uint32_t gate; /* as ${name}_log gives it: a larger miss is an outlier */
     ${real} miss; /* the last one */
+//if moving
+    ${name}_secant secant;
+    uint8_t bounded; /* whether the peak bound holds for x[1] */
 //always
 } ${name}_state;
 
@@ -66,28 +116,39 @@ ${NAME}_TABLE(${name}_gains) = {${gains_table}};
 ${NAME}_TABLE(${name}_fits) = {${fits_table}};
 //always
 
-typedef union { float value; uint32_t bits; } ${name}_float;
+/* The bits of |x| as a float, shifted over the sign. They grow with |x|, and most for NaN. */
+static inline uint32_t ${name}_magnitude(${real} x)
+{
+    const float value = (float)x;
+    uint32_t bits;
+    ${NAME}_COPY(&bits, &value, sizeof bits);
+    return bits << 1;
+}
 
 /* 65536 (127 + log2 |x|) */
 static inline uint32_t ${name}_log(${real} x)
 {
-    const ${name}_float f = {(float)x};
-    const uint32_t rough = (f.bits << 1) >> 8;
+    const uint32_t rough = ${name}_magnitude(x) >> 8;
     return rough + ${NAME}_READ(${name}_log_rest + (uint8_t)(rough >> 8));
 }
 
 /* The gain that a table's entry stands for. */
-static inline ${real} ${name}_gain(uint16_t entry)
+${NAME}_INLINE ${real} ${name}_gain(uint16_t entry)
 {
-    const uint16_t up = (uint16_t)~entry, part = (uint16_t)(up << 6 | 63);
-    const uint16_t mantissa = (uint16_t)(part - ${NAME}_READ(${name}_exp_rest + (part >> 8)));
-    ${name}_float f;
-    f.bits = ((uint32_t)(63 + (up >> 10)) << 24 | (uint32_t)mantissa << 8 | 255) >> 1;
-    return (${real})f.value;
+    /* The entry has 6 bits for the exponent and 10 for the mantissa. Bytes are quick on 8 bits. */
+    const uint16_t up = (uint16_t)~entry;
+    const uint8_t high = (uint8_t)(up >> 2), low = (uint8_t)((uint8_t)up << 6 | 63);
+    const uint8_t exponent = (uint8_t)(63 + ((uint8_t)(up >> 8) >> 2));
+    const uint16_t part = (uint16_t)(high * 256u + low);
+    const uint16_t mantissa = (uint16_t)(part - ${NAME}_READ(${name}_exp_rest + high));
+    const uint32_t bits = ((uint32_t)exponent << 24 | (uint32_t)mantissa << 8 | 255) >> 1;
+    float value;
+    ${NAME}_COPY(&value, &bits, sizeof value);
+    return (${real})value;
 }
 
 /* Lower each entry to the table's at a place that counts 256 to the row. */
-static inline void ${name}_look_up(uint16_t *entry, const uint16_t *table, uint16_t place)
+${NAME}_INLINE void ${name}_look_up(uint16_t *entry, const uint16_t *table, uint16_t place)
 {
     const uint16_t *row = table + (place >> 8) * ${NAME}_STATES;
     for (uint8_t i = 0; i < ${NAME}_STATES; i++, row++) {
@@ -110,15 +171,36 @@ static inline void ${name}_init(${name}_state *s)
     s->count = ${first_count};
     s->gate = ${first_gate};
     s->miss = 0;
+//if moving
+    s->secant.sample = 0;
+    s->secant.change = 0;
+    s->secant.wait = ${start_steps};
+    s->secant.seen = s->bounded = 0;
+    s->secant.owed = s->secant.in_range = 1;
+//if moving direct
+    s->secant.anchor = 0;
+//if moving !direct
+    s->secant.rise = 0;
 //always
 }
 
 //if period
 static inline ${real} ${name}_wrapped(${real} x)
 {
-    const ${name}_float f = {(float)x}, half = {(float)${NAME}_PERIOD / 2};
-    if (f.bits << 1 <= half.bits << 1) return x;
-    return f.bits >> 31 ? x + ${NAME}_PERIOD : x - ${NAME}_PERIOD;
+    if (${name}_magnitude(x) <= ${name}_magnitude(${NAME}_PERIOD / 2)) return x;
+    return x < 0 ? x + ${NAME}_PERIOD : x - ${NAME}_PERIOD;
+}
+
+//if counts
+/* The change from one count to another, across a wrap. */
+static inline int32_t ${name}_counts(int32_t from, int32_t to)
+{
+    int32_t counts = (int32_t)((uint32_t)to - (uint32_t)from);
+//if counts period
+    if (counts > ${half_period}) counts -= ${whole_period};
+    if (counts < -${half_period}) counts += ${whole_period};
+//if counts
+    return counts;
 }
 
 //if tracking
@@ -131,9 +213,9 @@ static inline uint8_t ${name}_judge(${name}_state *s, ${real} miss, uint32_t siz
     if (s->count && ++s->count <= ${NAME}_ORDER) size = 0;
     if (s->count > ${last_count}) s->count = 0;
     if (size <= s->gate) {
-        s->gate -= ${gate_decay};
-        if (s->gate < size + ${gate_margin}) s->gate = size + ${gate_margin};
-        if (s->gate < ${limit}) s->gate = ${limit};
+        uint32_t gate = s->gate - ${gate_decay};
+        if (gate < size + ${gate_margin}) gate = size + ${gate_margin};
+        s->gate = gate < ${limit} ? ${limit} : gate;
         s->status = size > ${limit} && !s->count ? ${NAME}_LAGGING : ${NAME}_TRACKING;
         s->skipped = 0;
         return 1;
@@ -153,6 +235,86 @@ static inline uint8_t ${name}_judge(${name}_state *s, ${real} miss, uint32_t siz
     return 0;
 }
 
+//if moving
+/* Follow the samples, with the log size of their miss. Returns whether it reset the states. */
+static inline uint8_t ${name}_follow(${name}_state *s, ${sample_type} sample, uint32_t size${known_parameter})
+{
+    ${name}_secant *a = &s->secant;
+    const ${sample_type} last = a->sample;
+    uint8_t in_range = 1;
+//if moving proved !counts
+    if (${name}_magnitude(sample) > ${name}_magnitude(${NAME}_MAX_SAMPLE)) in_range = 0;
+//if moving proved known
+    if (${name}_magnitude(known) > ${name}_magnitude(${NAME}_MAX_KNOWN)) in_range = 0;
+//if moving
+    a->sample = sample;
+    a->in_range &= in_range;
+    /* Until the reset that is owed, the step's prediction means nothing. */
+    uint8_t anchor = !a->seen || (!a->owed && !a->in_range);
+    if (!a->owed && size > ${start_miss}) anchor = a->owed = 1;
+    if (!anchor && !a->wait) return 0;
+
+    /* A glitch or a jump must not get into the secant, and shows as a bend of three samples. */
+//if moving whole
+    const int32_t change = ${name}_counts(last, sample);
+    const uint32_t bend = (uint32_t)change - (uint32_t)a->change;
+    if (a->seen > 1 && (uint32_t)(bend + ${whole_bend}) > 2 * ${whole_bend}) anchor = 1;
+    /* Nor may the rise overflow. */
+    if ((uint32_t)((uint32_t)change + ${most_counts}) > 2 * ${most_counts}) anchor = 1;
+//if moving counts known
+    const ${real} change = (${real})${name}_counts(last, sample)${times_unit};
+//if moving !counts !tracking
+    const ${real} change = ${wrapped}(sample - last);
+//if moving !counts tracking
+    /* Both are the same unless the last was skipped, and the step has computed the second. */
+    const ${real} change = ${wrapped}(s->skipped ? sample - last : sample - s->sample);
+//if moving known
+    const ${real} push = ${half_square} * known, bend = change - push - a->change;
+//if moving !whole !known
+    const ${real} bend = change - a->change;
+//if moving !whole
+    if (a->seen > 1 && ${name}_magnitude(bend) > ${name}_magnitude(${bend})) anchor = 1;
+//if moving known
+    a->change = change + push;
+//if moving !known
+    a->change = change;
+//if moving
+    a->seen = a->seen ? 2 : 1;
+    if (anchor) {
+//if moving direct
+        a->anchor = sample;
+//if moving !direct
+        a->rise = 0;
+//if moving
+        a->wait = ${start_steps};
+        a->in_range = in_range;
+        return 0;
+    }
+//if moving known
+    /* A known acceleration adds to the present speed what the secant, an average, lacks of it. */
+    a->rise += change + push * (${real})(2 * (${start_steps} - a->wait) + 1);
+//if moving !known !direct
+    a->rise += change;
+//if moving
+    if (--a->wait) return 0;
+
+    s->sample = sample;
+    s->z[0] = 0;
+//if moving direct
+    s->z[1] = (sample - a->anchor) * ${per_step};
+//if moving !direct
+    s->z[1] = (${real})a->rise * ${per_step};
+//if moving
+    a->owed = 0;
+//if moving tracking
+    s->status = s->skipped = 0;
+    s->count = 0;
+    s->gate = ${limit};
+    s->miss = 0;
+//if moving
+    return 1;
+}
+
 //always
 /* Correct the states by the miss z[0], whose log size is given. */
 static inline void ${name}_correct(${name}_state *s, uint32_t size)
@@ -161,7 +323,7 @@ static inline void ${name}_correct(${name}_state *s, uint32_t size)
     const ${real} miss = s->z[0];
 //if tracking
     if (s->count && s->count <= ${NAME}_ORDER) { /* interpolate */
-        for (uint8_t i = 0; i < s->count + ${m}; i++) s->z[i] -= miss;
+        for (uint8_t i = 0; i < (uint8_t)(s->count + ${m}); i++) s->z[i] -= miss;
         return;
     }
 //always
@@ -176,7 +338,8 @@ static inline void ${name}_correct(${name}_state *s, uint32_t size)
         ${name}_look_up(entry, ${name}_fits, ${fits_place});
     }
 //always
-    for (uint8_t i = 0; i < ${NAME}_STATES; i++) s->z[i] -= ${name}_gain(entry[i]) * miss;
+    s->z[0] = miss - ${name}_gain(entry[0]) * miss;
+    for (uint8_t i = 1; i < ${NAME}_STATES; i++) s->z[i] -= ${name}_gain(entry[i]) * miss;
 }
 
 /* Move the derivatives on by one step. */
@@ -189,15 +352,24 @@ static inline void ${name}_coast(${name}_state *s${known_parameter})
     for (int i = ${NAME}_STATES - 2; i > ${m}; i--) s->z[i] += s->z[i + 1];
 }
 
-static inline void ${name}_estimates(${name}_state *s)
+${NAME}_INLINE void ${name}_estimates(${name}_state *s)
 {
 ${estimates}
+//if moving proved
+    ${name}_secant *a = &s->secant;
+    if (!a->owed && ${name}_magnitude(s->x[1]) > ${name}_magnitude(${NAME}_MAX_SPEED)) a->in_range = 0;
+    s->bounded = ${NAME}_PROVED && !a->owed && !a->wait && a->in_range;
+//always
 }
 
 /* Let one step pass without a sample, and update s->x. */
 static inline void ${name}_predict(${name}_state *s${known_parameter})
 {
     if (!s->started) return;
+//if moving
+    s->secant.seen = 0;
+    s->secant.owed = 1;
+//always
     ${name}_coast(s${known_argument});
     s->z[${m}] = ${wrapped}(s->z[${m}] + s->z[${m} + 1]);
     ${name}_estimates(s);
@@ -208,8 +380,7 @@ static inline void ${name}_step(${name}_state *s, ${sample_type} sample${known_p
 {
     ${real} *z = s->z;
 //if !counts
-    const ${name}_float f = {(float)sample};
-    if (f.bits << 1 >= 0xff000000u) {
+    if (${name}_magnitude(sample) >= 0xff000000u) { /* infinite or NaN */
         ${name}_predict(s${known_argument});
         return;
     }
@@ -217,23 +388,34 @@ static inline void ${name}_step(${name}_state *s, ${sample_type} sample${known_p
     if (!s->started) {
         s->started = 1;
         s->sample = sample;
+//if moving
+        s->secant.sample = sample;
+        s->secant.seen = 1;
+//if moving direct
+        s->secant.anchor = sample;
+//if moving proved !counts
+        s->secant.in_range = ${name}_magnitude(sample) <= ${name}_magnitude(${NAME}_MAX_SAMPLE);
+//always
         ${name}_estimates(s);
         return;
     }
     ${name}_coast(s${known_argument});
 //if counts
-    int32_t counts = (int32_t)((uint32_t)sample - (uint32_t)s->sample);
-//if counts period
-    if (counts > ${half_period}) counts -= ${whole_period};
-    if (counts < -${half_period}) counts += ${whole_period};
-//if counts
-    const ${real} change = (${real})counts${times_unit};
+    const ${real} change = (${real})${name}_counts(s->sample, sample)${times_unit};
 //if !counts
     const ${real} change = sample - s->sample;
 //always
     const ${real} miss = z[${m} + 1] - ${wrapped}(change - z[${m}]);
+//if !tracking !filter
+    const uint32_t size = ${name}_log(miss);
 //if tracking
     const uint32_t size = ${name}_log(miss);
+//if moving
+    if (${name}_follow(s, sample, size${known_argument})) {
+        ${name}_estimates(s);
+        return;
+    }
+//if tracking
     const uint8_t used = ${name}_judge(s, miss, size);
     z[${m}] = used ? miss : s->skipped ? ${wrapped}(z[${m}] + z[${m} + 1]) : 0;
     if (!s->skipped) s->sample = sample;
@@ -252,7 +434,7 @@ static inline void ${name}_step(${name}_state *s, ${sample_type} sample${known_p
 //if tracking !filter
     if (used) ${name}_correct(s, size);
 //if !tracking !filter
-    ${name}_correct(s, ${name}_log(miss));
+    ${name}_correct(s, size);
 //always
     ${name}_estimates(s);
 }
