@@ -93,12 +93,22 @@ def _kernel(method: str, filter_order: int) -> Callable[..., tuple[Array, Array]
 
 _LBFGS = optax.scale_by_lbfgs()
 _precondition = jax.jit(_LBFGS.update)
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# The value and the gradient at a point. A value above the second argument may come as infinity.
+Objective = Callable[[np.ndarray, float], tuple[float, np.ndarray]]
+
+
+def _lowest(objective: Objective, places: np.ndarray) -> np.ndarray:
+    """The first of the ``places`` (place, variable) with the least value."""
+    least, best = np.inf, places[0]
+    for u in places:
+        if (value := objective(u, least)[0]) < least:
+            least, best = value, u
+    return best
 
 
 def _descend(objective: Objective, u: np.ndarray, least: float) -> tuple[float, np.ndarray]:
     """L-BFGS with backtracking. The search runs in Python, so the loop is compiled only once."""
-    value, gradient = objective(u)
+    value, gradient = objective(u, np.inf)
     memory = fresh = _LBFGS.init(u)
     history = [np.inf, np.inf, value]
     for _ in range(_MAX_STEPS):
@@ -109,7 +119,7 @@ def _descend(objective: Objective, u: np.ndarray, least: float) -> tuple[float, 
         # One unit of u is up to a factor of 300 in the rate.
         way = way / max(1.0, np.abs(way).max())
         for length in 0.4 ** np.arange(10):
-            trial, slope = objective(u - length * way)
+            trial, slope = objective(u - length * way, value)
             if trial <= value - 1e-4 * length * (way @ gradient):
                 break
         else:
@@ -161,10 +171,15 @@ def _minimise(
     def theta(u: np.ndarray) -> np.ndarray:
         return to_theta @ (low + (high - low) * expit(u))
 
-    def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
-        parts = [kernel(theta(u), window, count) for window in placed]
-        squares, gradient = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+    def objective(u: np.ndarray, ceiling: float) -> tuple[float, np.ndarray]:
         bar.update()
+        parts, gains = [], theta(u)
+        for window in placed:
+            parts.append(jax.device_get(kernel(gains, window, count)))
+            squares, gradient = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+            # The other windows can only add to the error.
+            if np.log(squares + floor) > ceiling:
+                return np.inf, np.zeros_like(u)
         if not np.isfinite([squares, *gradient]).all():
             return np.inf, np.zeros_like(u)
         chain = (high - low) * expit(u) * expit(-u)
@@ -177,7 +192,7 @@ def _minimise(
         for d, spread in starts:
             scan = np.array([[d, rate, *[np.log(spread)] * (order - 1)] for rate in rates])
             places = np.clip((scan - low) / np.where(high > low, high - low, 1), 0.01, 0.99)
-            start = min(logit(places), key=lambda u: objective(u)[0])
+            start = _lowest(objective, logit(places))
             results.append(_descend(objective, start, _GAIN * windows.samples.size))
     value, u = min(results, key=lambda result: result[0])
     if not np.isfinite(value):
