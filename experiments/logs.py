@@ -80,7 +80,7 @@ def lost_rows(rng: np.random.Generator) -> Log:
 
 UNEVEN: dict[str, Callable[[np.random.Generator], Log]] = {
     "bursts, stamped on arrival": bursts,
-    "the same, of random size": ragged_bursts,
+    "random bursts, stamped on arrival": ragged_bursts,
     "bursts with true times": true_bursts,
     "rows on change": on_change,
     "near-duplicate times": close_rows,
