@@ -111,6 +111,14 @@ def test_a_system_that_is_slower_on_one_side_is_judged_there(side):
     assert hd.verify(with_slope(0.99)).counterexample.x[0] * side > 0.9
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_both_sides_of_a_jump_are_judged(side):
+    """ẋ = −3·sign x + side has the speed 2 on that side, and 4 on the other."""
+    operations = [["sign", 0], ["scale", 2, -3], ["const", side], ["add", 3, 4]]
+    assert hd.verify(by_hand(1, operations, [5], [["const", 0.51]]))
+    assert hd.verify(by_hand(1, operations, [5], [["const", 0.49]])).counterexample.x == (side,)
+
+
 def test_the_worst_input_may_lie_between_the_ends():
     """ẋ = −(1/2 + u²)·sign x is slowest at u = 0."""
     speed = [["mul", 1, 1], ["const", 0.5], ["add", 2, 3]]
@@ -124,11 +132,8 @@ def test_a_sliding_motion_that_grows_is_not_overlooked():
     """Off the axes |x₁| + |x₂| falls at the rate 2. Sliding on x₁ = 0, it grows."""
     T = [["abs", 0], ["abs", 1], ["add", 2, 3]]
 
-    def claim(pull):
-        operations = [["sign", 0], ["scale", 3, -3], ["sign", 1], ["scale", 5, pull]]
-        return by_hand(2, operations, [4, 6], T)
-
-    assert not hd.verify(claim(1), max_boxes=2000)
+    operations = [["sign", 0], ["scale", 3, -3], ["sign", 1]]
+    assert not hd.verify(by_hand(2, operations, [4, 5], T), max_boxes=2000)
 
 
 @pytest.mark.parametrize(("push", "is_stable"), [(0.5, True), (5, False)])
