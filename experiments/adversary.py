@@ -32,6 +32,8 @@ _LOG_DISTANCES = -100.0, 12.0
 _INPUT_ISLANDS, _INPUT_MEMBERS, _INPUT_GENERATIONS = 6, 16, 10
 # A simulation's length and step suit rates of about 1. The result is that of a finer step.
 _DURATION, _STEP, _FINER = 60.0, 0.04, 8
+# It counts only if twice that step gives the same to this share: a stiff case can blow up.
+_AGREEMENT = 2e-3
 
 
 class Model(NamedTuple):
@@ -116,12 +118,12 @@ def _evolved(
 
 
 def _random_points(model: Model, random: np.random.Generator) -> np.ndarray:
-    """Genes: a state, then the t of each input. With hints, every second island starts at one."""
+    """Genes: a state, then the t of each input. With hints, every second island starts there."""
     shape, r = (_ISLANDS, _MEMBERS), model.state_weights[:, None, None]
     x = spow(random.normal(size=(len(r), *shape)), r ** random.integers(2, size=shape))
     x *= np.reshape(model.scales, (-1, 1, 1))
     if len(model.hints):
-        hints = np.transpose(model.hints)[:, np.arange(_ISLANDS // 2) % len(model.hints), None]
+        hints = np.transpose(model.hints)[:, None, np.arange(_MEMBERS) % len(model.hints)]
         x[:, ::2] = hints + x[:, ::2] * 10 ** random.uniform(-8, -1, x[0, ::2].shape)
     size = len(model.input_weights), *shape
     t = np.where(random.random(size) < 0.3, random.uniform(-20, 5, size), random.normal(0, 2, size))
@@ -191,4 +193,6 @@ def attained_gain(model: Model, seed: int = 0) -> float:
     with np.errstate(all="ignore"):
         genes, scores = _evolved(score, genes, _INPUT_GENERATIONS, random)
         winners = genes[:, np.arange(_INPUT_ISLANDS), scores.argmax(axis=1)]
-        return float(_simulated(model, winners, _STEP / _FINER).max() ** (1 / model.p))
+        fine, finer = (_simulated(model, winners, _STEP / k) for k in (_FINER / 2, _FINER))
+        trusted = np.abs(fine - finer) <= _AGREEMENT * finer
+    return float(finer.max(where=trusted, initial=0) ** (1 / model.p))

@@ -134,7 +134,7 @@ def _true_gain(random: Generator) -> Claim:
 def _designed(random: Generator) -> Claim:
     """In these units, the RMS bound is √2·γ."""
     made = hd.design(1.0, 1.0, d=random.uniform(-0.9, 0))
-    return Claim(made.rms_bound / np.sqrt(2), error_model(made.differentiator))
+    return Claim(made.rms_bound / 2**0.5, error_model(made.differentiator))
 
 
 # A user's storage functions.
@@ -272,8 +272,9 @@ def _cone(shape: Callable, states: int, storage: hd.Storage | None, random: Gene
     rates = np.ones(states) if storage else 2 ** random.uniform(-1, 1, states)
     params = {"axis": axis, "rates": rates, "height": random.uniform(0.2, 2)}
     params["width"] = 10 ** random.uniform(-5, -1.5)
-    weights, known = _weights([1] * states, [1], [1]), {"anchors": lambda x: [x[0]]}
-    return _system_claim((_cone_rates, shape), params, weights, 0, storage, hints=[axis], **known)
+    hints = [[*axis[:2], z] for z in np.linspace(-2, 2, 8)] if shape is _wall else [axis]
+    weights, known = _weights([1] * states, [1], [1]), {"anchors": lambda x: [x[0]], "hints": hints}
+    return _system_claim((_cone_rates, shape), params, weights, 0, storage, **known)
 
 
 def _notch_rates(xp: ModuleType, k: dict, x: jax.Array, u: jax.Array) -> list:
