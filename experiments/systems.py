@@ -31,6 +31,16 @@ def controller(k1: float = 1.0, k2: float = 1.0) -> hd.System:
     )
 
 
+def damped(k1: float) -> hd.System:
+    """From a disturbance to both errors. From k₁ = 3 up, a constant one is the worst."""
+
+    def dynamics(k: dict, x: jax.Array, u: jax.Array) -> list:
+        return [x[1] - k["k1"] * signed_power(x[0], 2 / 3), u[0] - signed_power(x[0], 1 / 3)]
+
+    weights = {"state_weights": [1.5, 1], "input_weights": [0.5]}
+    return hd.System(dynamics, params={"k1": k1}, **weights, degree=-0.5)
+
+
 def filtered_differentiator(k1: float = 2.45, k2: float = 1.73, a: float = 3.0) -> hd.System:
     """The errors at d = −1/2, when the second correction sees the innovation through a filter."""
 

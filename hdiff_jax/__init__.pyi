@@ -57,11 +57,12 @@ from ._tables.recording import read_recording as read_recording
 from ._tables.recording import read_recordings as read_recordings
 from ._tables.recording import save_estimates as save_estimates
 from ._tuning.objectives import smoothed_gain as smoothed_gain
-from ._tuning.objectives import true_gain as true_gain
+from ._tuning.objectives import storage_loss as storage_loss
 from ._tuning.tune import Tuning as Tuning
 from ._tuning.tune import tune as tune
 from ._upper.result import GainEstimate as GainEstimate
 from ._upper.result import Status as Status
+from ._upper.true_gain import true_gain as true_gain
 from ._upper.value import value_function as value_function
 
 __version__: str

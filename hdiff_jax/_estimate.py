@@ -84,7 +84,7 @@ def search_gain(
 
     It composes with ``jit``, ``vmap`` and ``grad`` in every parameter of the differentiator and
     the storage function, and needs float64 switched on. First derivatives come from the implicit
-    function theorem at the worst point; second derivatives are not meaningful. A broken
+    function theorem at the worst point; a second derivative raises an error. A broken
     assumption gives γ̂ = ∞ and a `Status`, so one bad point does not stop a batch.
 
     >>> from hdiff_jax import Differentiator

@@ -6,7 +6,7 @@ import hdiff_jax as hd
 
 from .._bounds import rounded_down, rounded_up
 from . import flags
-from .gain_report import problem_rows, system_fields
+from .gain_report import problem_rows, search_note, system_fields
 from .report import attributes, figure_file, notice, report
 
 EXAMPLE = "hdiff bracket --d -0.5 --L 0.975 --witness input.csv --plot bracket.png"
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         "upper": f"{rounded_up(found.upper)} ({estimate.evidence})",
         "gap": f"{100 * found.gap:.3g}%, {verdict} the tolerance of {100 * found.rtol:g}%",
     }
-    report(args, fields, summary)
+    report(args, fields, summary | search_note(estimate))
     if not found.converged:
         notice(f"the tolerance was not met: the gap is {found.gap:.3g}. Both bounds hold")
     if args.plot:

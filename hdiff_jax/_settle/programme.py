@@ -19,7 +19,8 @@ from jax import Array
 
 from .._cache import cached_jit
 from .._storage.base import Storage
-from .._upper.interior import LEAST_VALUE, Basis, maximise
+from .._upper.basis import Basis
+from .._upper.interior import LEAST_VALUE, maximise
 from .inclusion import Dilation
 
 # The solver starts from duals of a fixed size, and stalls if the true ones are much larger.
@@ -145,7 +146,7 @@ def _maximised(
     """The coefficients followed by λ, and the duals."""
     goal = jnp.eye(1, size + 1, size)[0] - basis.transposed_times(prices, size + 1)
     found = maximise(_GOAL_SCALE * goal, matrix, limits, basis, gap)
-    return found.x, found.duals
+    return jnp.asarray(found.x), jnp.asarray(found.duals)
 
 
 _maximise = cached_jit(_maximised, static_argnames="size")

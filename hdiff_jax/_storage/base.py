@@ -1,7 +1,6 @@
 """The interface that every storage-function family meets."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
@@ -13,7 +12,7 @@ from jax.tree_util import KeyPath
 
 from .._errors import InputError, one_of
 from .._homogeneous.sphere import cube_mesh
-from .._precision import in_chunks
+from .._staging import Numbers, array_module, by_rows
 from .._static import hidden, revealed, static_paths
 
 Fit = Literal["convex", "descent"] | None
@@ -129,29 +128,60 @@ class Storage:
     # The rest is for families with fit="convex".
 
     @property
-    def coefficients(self) -> np.ndarray:
+    def coefficients(self) -> Numbers:
         """The parameters in which V is linear, as one vector."""
-        return np.concatenate([np.ravel(x) for x in jax.tree.leaves(self)])
+        xp = array_module(self)
+        return xp.concatenate([xp.ravel(x) for x in jax.tree.leaves(self)])
 
-    def with_coefficients(self, coefficients: np.ndarray) -> Self:
+    def with_coefficients(self, coefficients: Numbers) -> Self:
         """The member with these `coefficients`."""
         leaves, structure = jax.tree.flatten(self.numbers)
-        pieces = np.split(coefficients, np.cumsum([np.size(x) for x in leaves])[:-1])
+        ends = np.cumsum([np.size(x) for x in leaves])
+        pieces = array_module(coefficients).split(coefficients, ends[:-1])
         shaped = [piece.reshape(np.shape(x)) for piece, x in zip(pieces, leaves, strict=True)]
         return self.with_params(jax.tree.unflatten(structure, shaped))
 
-    def basis(self, system: Any, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:
+    def basis(self, system: Any, e: Numbers, velocity: Numbers) -> tuple[Any, Any]:
         """The matrices, dense or sparse, that take `coefficients` to V and V̇ at each row."""
-        return in_chunks(functools.partial(_basis_by_autodiff, self, system), e, velocity)
+        return by_rows(_basis_by_autodiff, (self, system), e, velocity)
 
-    def grow(self, system: Any, e: np.ndarray, weights: np.ndarray) -> Self | None:
+    def slopes(self, system: Any, e: Numbers) -> tuple[Numbers, Numbers | None]:
+        """The map from `coefficients` to ∂ᵢV·scalesᵢ at each state, by default from `basis`.
+
+        It is weights shaped (states, n, terms), and None if there is a term for each coefficient.
+        A local basis has few terms, and gives the index (states, terms) of their coefficients.
+        """
+        rates = self.basis(system, *along_axes(system, e))[1]
+        dense = rates.toarray() if hasattr(rates, "toarray") else rates
+        return dense.reshape(*e.shape, -1), None
+
+    def adapt(self, system: Any, e: Numbers, weights: Numbers) -> Self:
+        """A family of the same shape that serves the weighted states better."""
+        return self
+
+    def sized_for(self, system: Any, rtol: float) -> Self:
+        """A family that is likely to meet ``rtol``. A traced fit starts here, and grows once."""
+        return self
+
+    def grow(self, system: Any, e: Numbers, weights: Numbers) -> Self | None:
         """A larger family that helps most at the weighted states, or None if there is none."""
         return None
+
+
+def along_axes(system: Any, e: Numbers) -> tuple[Numbers, Numbers]:
+    """Each state n times, and with it the velocities along the n scaled axes."""
+    axes = np.tile(np.eye(system.order), (len(e), 1))
+    return e.repeat(system.order, axis=0), axes * system.scales[None]
 
 
 def grows(storage: Storage) -> bool:
     """Whether a fit may enlarge the family."""
     return type(storage).grow is not Storage.grow
+
+
+def adapts(storage: Storage) -> bool:
+    """Whether a fit may reshape the family."""
+    return type(storage).adapt is not Storage.adapt
 
 
 def is_built_in(storage: Storage) -> bool:

@@ -14,12 +14,14 @@ from jax import Array
 from .._cache import cached_jit
 from .._errors import InputError, whole
 from .._homogeneous.sphere import polar
-from .._precision import in_chunks
+from .._staging import Numbers, array_module, by_rows
 from .base import Storage
 
 # The degrees through which a fit grows, by order. The dense programme costs the cube of the
 # number of terms, and the last degree has about 500.
 _DEGREES = {1: (2,), 2: (2, 6, 12, 20, 30), 3: (2, 6, 10, 14, 20, 26, 30), 4: (2, 4, 6, 8, 10, 12)}
+# How far degree 10 typically stays above the true gain. That falls with the cube of the degree.
+_ERROR_AT_TEN = 0.05
 
 
 def polynomial(degree: int | None = None) -> Storage:
@@ -77,6 +79,15 @@ def _places(order: int, degree: int) -> np.ndarray:
     return places
 
 
+def _powers(x: Numbers, degree: int) -> Numbers:
+    """The powers 0 to ``degree`` of each entry, by repeated squaring; shaped (entries, powers)."""
+    xp = array_module(x)
+    powers, factor = xp.ones((len(x), 1)), x[:, None]
+    while powers.shape[1] <= degree:
+        powers, factor = xp.concatenate([powers, powers * factor], axis=1), factor * factor
+    return powers[:, : degree + 1]
+
+
 def _value(params: dict[str, Any], system: Any, e: Array) -> Array:
     """With its largest coordinate taken out, φ is a dense array times powers of the others."""
     n = system.order
@@ -88,11 +99,8 @@ def _value(params: dict[str, Any], system: Any, e: Array) -> Array:
     is_largest = np.arange(n) == largest
     pivot = (u * is_largest).sum() + (rho == 0)
     ratios = jnp.where(np.arange(n - 1) < largest, u[:-1], u[1:]) / pivot
-    powers, factor = jnp.ones((n - 1, 1)), ratios[:, None]
-    while powers.shape[1] <= degree:
-        powers, factor = jnp.concatenate([powers, powers * factor], axis=1), factor * factor
     phi = jnp.append(params["coefficients"] * _layout(n, degree)[1], 0.0)[_places(n, degree)]
-    for row in powers[::-1, : degree + 1]:
+    for row in _powers(ratios, degree)[::-1]:
         phi = phi @ row
     return rho ** (system.p - system.degree) * pivot**degree * (phi * is_largest).sum()
 
@@ -136,28 +144,36 @@ class _Polynomial(Storage):
         lift = _lift(order, degree, highest)
         return self.with_coefficients(lift @ self.coefficients)
 
-    def basis(self, system: Any, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:
-        at = functools.partial(_polar_rates, self.params["scales"], system)
-        (size, u), (size_rate, u_rate) = in_chunks(at, e, velocity)
+    def basis(self, system: Any, e: Numbers, velocity: Numbers) -> tuple[Any, Any]:
+        shared = self.params["scales"], system
+        (size, u), (size_rate, u_rate) = by_rows(_polar_rates, shared, e, velocity)
         exponents, weights = _layout(*self._shape())
-        values, rates = size * weights[:, None], size_rate * weights[:, None]
+        values, rates = size[None] * weights[:, None], size_rate[None] * weights[:, None]
         for x, rate, exponent in zip(u.T, u_rate.T, exponents.T, strict=True):
-            powers = np.vander(x, exponent.max() + 1, increasing=True).T.copy()
-            moved = values * (exponent[:, None] * rate) * powers[exponent - 1]
+            powers = _powers(x, exponent.max()).T.copy()
+            moved = values * (exponent[:, None] * rate[None]) * powers[exponent - 1]
             rates = rates * powers[exponent] + moved
             values = values * powers[exponent]
         return values.T, rates.T
 
     @property
-    def coefficients(self) -> np.ndarray:
+    def coefficients(self) -> Numbers:
         return self.params["coefficients"]
 
-    def with_coefficients(self, coefficients: np.ndarray) -> Self:
+    def with_coefficients(self, coefficients: Numbers) -> Self:
         return self.with_params({**self.params, "coefficients": coefficients})
 
 
 class _Growing(_Polynomial):
-    def grow(self, system: Any, e: np.ndarray, weights: np.ndarray) -> Self | None:
+    def sized_for(self, system: Any, rtol: float) -> Self:
+        order = system.order
+        degrees = _DEGREES[order]
+        enough = [m for m in degrees if _ERROR_AT_TEN * (10 / m) ** 3 <= rtol]
+        # The fit shows that a degree suffices by trying the next, so the last is no start.
+        degree = min([*enough, max(degrees[:-1], default=2)])
+        return self.with_coefficients(np.zeros(_terms(order, degree)))
+
+    def grow(self, system: Any, e: Numbers, weights: Numbers) -> Self | None:
         order, degree = self._shape()
         higher = [m for m in _DEGREES[order] if m > degree]
         return self.with_coefficients(np.zeros(_terms(order, higher[0]))) if higher else None

@@ -1,7 +1,7 @@
 """A periodic spline on the circle, for order 2: the family that reaches the true gain."""
 
 import dataclasses
-import functools
+import math
 from typing import Any, Self
 
 import jax
@@ -13,16 +13,25 @@ from .._cache import cached_jit
 from .._differentiator import Differentiator
 from .._errors import InputError, whole
 from .._homogeneous.sphere import polar
-from .._precision import in_chunks
-from .base import Storage
+from .._precision import is_traced
+from .._staging import Numbers, array_module, by_rows, summed_into
+from .base import Storage, along_axes
 
 MAX_KNOTS = 1024
-# Narrower intervals would lose the slope to rounding in the difference of two values.
-_MIN_WIDTH = 1e-7
+# Narrower intervals leave the slope free at each state, and the passes of a fit never settle.
+_MIN_WIDTH = 3e-5
 # φ' is quadratic between knots, so J has at most two or three peaks there.
 _STATES_PER_INTERVAL = 6
 # A block of the search holds 16 intervals, and each branch gets an ascent for each.
 _STARTS = 16
+# The mesh is shifted by this share of a cell, so that no ascent starts on a kink.
+_PAST_KNOT = 1e-3
+# The knots that usually bring γ̂ within 1% of the true gain. The error falls with their square.
+_KNOTS_AT_ONE_PERCENT = 22
+# The factor by which a fit multiplies the knots when they do not suffice.
+_GROWTH = 4
+# The shares of the knots that go where φ is rough, where the worst orbit lingers, and everywhere.
+_BY_NEED, _BY_MASS, _BY_WIDTH = 0.5, 0.3, 0.2
 
 
 def spline(knots: int = 16) -> Storage:
@@ -30,14 +39,14 @@ def spline(knots: int = 16) -> Storage:
 
     φ is the 1-periodic cubic Hermite spline with the parameters ``values`` and ``slopes`` at the
     ``knots``. `estimate_gain` starts with this many knots, finds the best φ by a convex programme,
-    and adds knots where they help, up to 1024.
+    moves the knots to where they help, and adds more if needed, up to 1024.
     """
     count = whole("knots", knots, 16, MAX_KNOTS)
     params = {**_flat(np.arange(count) / count), "scale": None}
     return _Spline(_value, params, fit="convex", name="spline")
 
 
-def _flat(knots: np.ndarray) -> dict[str, Any]:
+def _flat(knots: Numbers) -> dict[str, Any]:
     return {"knots": knots, "values": np.ones(len(knots)), "slopes": np.zeros(len(knots))}
 
 
@@ -105,15 +114,19 @@ class _Spline(Storage):
     def mesh(self, system: Any, fineness: int) -> tuple[Any, int]:
         knots, count = self.params["knots"], _STATES_PER_INTERVAL * fineness
         xp = jnp if isinstance(knots, Array) or isinstance(self.params["scale"], Array) else np
-        shares = ((np.arange(count) + 0.5) / count)[None]
-        angle = np.pi * (knots[:, None] + xp.diff(knots, append=1.0)[:, None] * shares).ravel()
+        # The usual mesh lies in the middle of its cells. Finer ones begin at the same place, and
+        # so hold the knots too, where J has kinks that often bind.
+        places = (np.arange(count * len(knots)) + fineness / 2 + _PAST_KNOT) / count
+        wrapped = xp.concatenate([knots, 1 + knots[:2]])
+        angle = np.pi * xp.interp(places, np.arange(len(wrapped), dtype=float), wrapped)
         states = xp.stack([xp.cos(angle), self.params["scale"] * xp.sin(angle)], axis=-1)
         return states[None], _STARTS
 
-    def _locate(self, system: Any, e: np.ndarray, velocity: np.ndarray) -> Any:
-        return in_chunks(functools.partial(_local_rates, self.padded().params, system), e, velocity)
+    def _locate(self, system: Any, e: Numbers, velocity: Numbers) -> Any:
+        member = self if is_traced((self, e)) else self.padded()
+        return by_rows(_local_rates, (member.params, system), e, velocity)
 
-    def basis(self, system: Any, e: np.ndarray, velocity: np.ndarray) -> tuple[Any, Any]:
+    def basis(self, system: Any, e: Numbers, velocity: Numbers) -> tuple[Any, Any]:
         from scipy.sparse import csr_array
 
         values, rates, ends = self._locate(system, e, velocity)
@@ -122,24 +135,58 @@ class _Spline(Storage):
         shape = len(e), 2 * count
         return tuple(csr_array((x.ravel(), *layout), shape) for x in (values, rates))
 
-    @property
-    def coefficients(self) -> np.ndarray:
-        return np.concatenate([self.params["values"], self.params["slopes"]])
+    def slopes(self, system: Any, e: Numbers) -> tuple[Numbers, Numbers]:
+        _, rates, ends = self._locate(system, *along_axes(system, e))
+        index = array_module(ends).hstack([ends[::2], ends[::2] + len(self.params["knots"])])
+        return rates.reshape(len(e), 2, -1), index
 
-    def with_coefficients(self, coefficients: np.ndarray) -> Self:
-        values, slopes = np.split(coefficients, 2)
+    @property
+    def coefficients(self) -> Numbers:
+        parts = [self.params["values"], self.params["slopes"]]
+        return array_module(parts).concatenate(parts)
+
+    def with_coefficients(self, coefficients: Numbers) -> Self:
+        values, slopes = coefficients.reshape(2, -1)
         return self.with_params({**self.params, "values": values, "slopes": slopes})
 
-    def grow(self, system: Any, e: np.ndarray, weights: np.ndarray) -> Self | None:
-        knots, values, slopes = (self.params[key] for key in ("knots", "values", "slopes"))
-        widths = np.diff(knots, append=1.0)
-        mass = np.bincount(self._locate(system, e, e)[2][:, 0], weights, len(knots))
-        # Halve the intervals in which the worst input spends its time and φ' is not straight.
-        chord = (np.roll(values, -1) - values) / widths
-        bend = np.abs(chord - (slopes + np.roll(slopes, -1)) / 2)
-        need = mass * (bend + widths * np.abs(values).mean()) * (widths > 2 * _MIN_WIDTH)
-        split = np.argsort(-need)[: min(len(knots) // 2, MAX_KNOTS - len(knots))]
-        if not len(split):
+    def sized_for(self, system: Any, rtol: float) -> Self:
+        blocks = math.ceil(_KNOTS_AT_ONE_PERCENT * math.sqrt(0.01 / rtol) / _STARTS)
+        count = min(max(blocks * _STARTS, len(self.params["knots"])), MAX_KNOTS)
+        return self._with_knots(np.arange(count) / count)
+
+    def adapt(self, system: Any, e: Numbers, weights: Numbers) -> Self:
+        return self._respaced(len(self.params["knots"]), system, e, weights)
+
+    def grow(self, system: Any, e: Numbers, weights: Numbers) -> Self | None:
+        count = len(self.params["knots"])
+        if count == MAX_KNOTS:
             return None
-        knots = np.sort(np.concatenate([knots, (knots + widths / 2)[split]]))
+        return self._respaced(min(_GROWTH * count, MAX_KNOTS), system, e, weights)
+
+    def _with_knots(self, knots: Numbers) -> Self:
         return dataclasses.replace(self, params={**self.params, **_flat(knots)})
+
+    def _respaced(self, count: int, system: Any, e: Numbers, weights: Numbers) -> Self:
+        """The family with ``count`` knots, which crowd where the weighted states need them."""
+        xp, knots = array_module((self, e)), self.params["knots"]
+        values, slopes = self.params["values"], self.params["slopes"]
+        widths = xp.diff(knots, append=1.0)
+        mass = summed_into(len(knots), self._locate(system, e, e)[2][:, 0], weights)
+        # How far φ' is from a straight line in each interval. The error of φ' is of third order in
+        # the width, so knots that are spread as the cube root of that make it even.
+        chord = (xp.roll(values, -1) - values) / widths
+        bend = abs(chord - (slopes + xp.roll(slopes, -1)) / 2)
+        need = (mass * (bend + widths**2 * abs(values).mean())) ** (1 / 3)
+        shares = _BY_NEED * _smoothed_shares(need) + _BY_MASS * _smoothed_shares(mass)
+        # If a solve has left no duals, the knots stay as they are spread.
+        shares = xp.where(xp.isfinite(shares).all(), shares, 1 / len(knots)) + _BY_WIDTH * widths
+        passed = xp.append(0.0, shares.cumsum()) / shares.sum()
+        even = np.arange(count) / count
+        crowded = xp.interp(even, passed, xp.append(knots, 1.0))
+        return self._with_knots(crowded + _MIN_WIDTH * count * (even - crowded))
+
+
+def _smoothed_shares(amounts: Numbers) -> Numbers:
+    """Each interval's share of the amounts, once it has passed some to its neighbours."""
+    xp = array_module(amounts)
+    return (2 * amounts + xp.roll(amounts, 1) + xp.roll(amounts, -1)) / (4 * amounts.sum())

@@ -28,7 +28,9 @@ class WorstPoint(NamedTuple):
 class ErrorProblem(Problem):
     """Its u is (ν, δ, w), as the innovation w = e₁ + ν may be too small to survive that sum."""
 
-    branches, is_differentiator = noise.SIDES + 1, True
+    branches = noise.SIDES + 1
+    position_size = 1
+    is_differentiator = True
 
     @property
     def unit(self) -> Any:

@@ -61,6 +61,10 @@ class SystemProblem(Problem):
         return len(self._sides)
 
     @property
+    def position_size(self) -> int:
+        return len(self.system.input_weights)
+
+    @property
     def unit(self) -> Any:
         return self.system.unit
 

@@ -16,6 +16,7 @@ from jax import Array
 from .._errors import InputError
 from .._homogeneous.algebra import signed_power
 from .._precision import is_traced
+from .._staging import Numbers
 
 Inputs = Literal["both", "noise", "disturbance"]
 
@@ -47,6 +48,11 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def branches(self) -> int:
         """Their number."""
+
+    @property
+    @abc.abstractmethod
+    def position_size(self) -> int:
+        """The numbers in a position: one for each input that has no closed form."""
 
     @property
     @abc.abstractmethod
@@ -134,10 +140,12 @@ class Problem(abc.ABC):
         velocity, cost = self.rates(x, u)
         return (slope * velocity).sum(axis=-1) + cost - gamma**self.system.p * self.price(u)
 
-    def size(self, x: np.ndarray) -> np.ndarray:
+    def size(self, x: Numbers) -> Numbers:
         """The scaled state's homogeneous norm to the power p, in the unit of the cost."""
         system = self.system
-        return self.unit * (np.abs(x / system.scales) ** (system.p / system.state_weights)).sum(-1)
+        parts = (abs(x[..., i] / system.scales[i]) for i in range(system.order))
+        powers = system.p / system.state_weights
+        return self.unit * sum(part ** powers[i] for i, part in enumerate(parts))
 
 
 def power(x: Any, p: Any) -> Any:

@@ -16,6 +16,8 @@ from .variables import Variables
 _HALVINGS = 12
 # Runs of the default schedule, each from the best point so far, before giving up.
 _ROUNDS = 4
+# So many points in a row must agree for a run to end early.
+_STALLED = 3
 
 
 class Step(NamedTuple):
@@ -34,6 +36,7 @@ class Objective(Protocol):
     variables: Variables
     steps: int  # the default number
     tolerance: float  # a gain in log γ that is not worth more steps
+    resolution: float  # a run of the default length ends once its steps are shorter than this
 
     def optimizer(self, steps: int) -> Any:
         """The default optimiser for a run of this length."""
@@ -66,7 +69,7 @@ def run(
     optimizer: Any,
     steps: int,
     bar: tqdm,
-    enough: Callable[[Step], bool] = lambda _: False,
+    enough: Callable[[list[Step]], bool] = lambda _: False,
 ) -> list[Step]:
     """Take ``steps`` steps through admissible points only, and return them all."""
     path, state = [first], _initial_state(optimizer, first.x)
@@ -88,9 +91,15 @@ def run(
         path.append(step or objective.evaluate(path[-1].x, count / steps) or path[-1])
         bar.set_postfix_str(f"gamma near {path[-1].gamma:.5g}", refresh=False)
         bar.update()
-        if enough(path[-1]):
+        if enough(path):
             break
     return path
+
+
+def _has_stalled(objective: Objective, path: list[Step]) -> bool:
+    """Whether the last few points all lie within the objective's resolution."""
+    points = [np.hstack(jax.tree.leaves(jax.tree.map(np.ravel, s.x))) for s in path[-_STALLED:]]
+    return len(path) > _STALLED and np.ptp(points, axis=0).max() < objective.resolution
 
 
 def is_stationary(objective: Objective, best: Step) -> bool:
@@ -118,9 +127,13 @@ def minimise(
     """
     count, path = steps or objective.steps, []
     optimizer = optimizer or objective.optimizer(count)
+
+    def enough(path: list[Step]) -> bool:
+        return steps is None and _has_stalled(objective, path)
+
     for _ in range(1 if steps else _ROUNDS):
         bar.total = bar.n + count
-        path += run(objective, first, optimizer, count, bar)
+        path += run(objective, first, optimizer, count, bar, enough)
         best = min(path, key=lambda step: step.gamma)
         if is_stationary(objective, best):
             return path, best, True

@@ -7,16 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from .._errors import InputError, positive, within
+from .._errors import positive
+from .._first_order import first_order_only
 from .._precision import as_arrays, is_traced, require_float64
 from .._storage.base import Storage
-from .._storage.families import checked_storage, given_member
+from .._storage.families import given_member
 from .._systems.problem import Inputs, Problem
 from .._systems.scope import problem_of
 from .._upper.blocks import search_whole
-from .._upper.result import RTOL_RANGE
-from .._upper.search import evaluate
+from .._upper.result import Status
+from .._upper.search import Bound, Points, evaluate
+
+_BEYOND_TRAINING = (Status.INVALID_PARAMETERS, Status.NOT_HOMOGENEOUS, Status.NOT_CONTINUOUS)
 
 
 def smoothed_gain(
@@ -41,87 +45,99 @@ def smoothed_gain(
     ...     round(float(smoothed_gain(Differentiator(L=1.05), temperature=1e-5)), 2)
     3.99
     """
-    require_float64("smoothed_gain")
+    arguments = _checked("smoothed_gain", differentiator, storage, temperature, output, inputs)
+    return _smoothed_gain(*arguments)
+
+
+def storage_loss(
+    differentiator: Any,
+    storage: Storage | str | None = None,
+    *,
+    temperature: Any = 0.01,
+    output: int | None = None,
+    inputs: Inputs = "both",
+) -> Array:
+    """A finite loss for training V, even from parameters that give no storage function.
+
+    Where V is one, this is −1/`smoothed_gain`, which rises to 0 at the edge of those parameters.
+    Beyond the edge it is positive: a smoothed maximum of how far V > 0 and V̇ + cost < 0 fail
+    without input, relative to the mean size of V and V̇. So its gradient leads back. It is ∞ only
+    for what training cannot mend: invalid parameters, or a V that is not homogeneous or continuous.
+
+    It composes with ``jit``, ``vmap`` and ``grad``. The arguments are those of `smoothed_gain`.
+
+    >>> from hdiff_jax import Differentiator, lyapunov
+    >>> with jax.enable_x64(True):
+    ...     bool(storage_loss(Differentiator(), lyapunov(beta=1.0, a_tilde=5.0)) > 0)
+    True
+    """
+    arguments = _checked("storage_loss", differentiator, storage, temperature, output, inputs)
+    return _storage_loss(*arguments)
+
+
+def failures(conditions: Array) -> Array:
+    """−V and V̇ + cost, from the `Points.conditions`, shaped (rows, 2).
+
+    They are in units of the mean |V| and |V̇|, so that shrinking V gains nothing.
+    """
+    return conditions[:, ::2] / jnp.abs(conditions[:, :2]).mean(axis=0, keepdims=True)
+
+
+def _checked(
+    name: str,
+    differentiator: Any,
+    storage: Storage | str | None,
+    temperature: ArrayLike,
+    output: int | None,
+    inputs: Inputs,
+) -> tuple[Problem, Storage, ArrayLike]:
+    require_float64(name)
     problem = problem_of(differentiator, output, inputs)
-    storage = given_member(storage, problem.system)
+    member = given_member(storage, problem.system)
     if not is_traced(temperature):
         temperature = positive("temperature", temperature)
-    return _smoothed_gain(*as_arrays((problem, storage, temperature)))
+    return first_order_only(name, as_arrays((problem, member, temperature)))
 
 
 @jax.jit
 def _smoothed_gain(problem: Problem, storage: Storage, temperature: Array) -> Array:
+    peaks, bound = _searched(problem, storage)
+    points = _on_mesh_and_peaks(problem, storage, peaks)
+    valid = (bound.gamma_hat < np.inf) & (temperature > 0)
+    return jnp.where(valid, _smoothed(points, bound, temperature), np.inf)
+
+
+@jax.jit
+def _storage_loss(problem: Problem, storage: Storage, temperature: Array) -> Array:
+    peaks, bound = _searched(problem, storage)
+    bounded = bound.gamma_hat < np.inf
+    # Without a bound the gains have slopes of NaN, which must not reach the parameters.
+    guarded = jax.tree.map(
+        lambda x: jnp.where(bounded, x, jax.lax.stop_gradient(x)), (problem, storage, temperature)
+    )
+    gain = _smoothed(_on_mesh_and_peaks(*guarded[:2], peaks), bound, guarded[2])
+    failing = failures(_on_mesh_and_peaks(problem, storage, peaks).conditions)
+    failure = temperature * jax.nn.logsumexp(jnp.append(failing, 0.0) / temperature)
+    mendable = ~jnp.isin(bound.status, np.array(_BEYOND_TRAINING)) & (temperature > 0)
+    return jnp.where(mendable, jnp.where(bounded, -1 / gain, failure), np.inf)
+
+
+def _searched(problem: Problem, storage: Storage) -> tuple[Points, Bound]:
+    return search_whole(*jax.lax.stop_gradient((problem, storage.complete(problem.system))))
+
+
+def _on_mesh_and_peaks(problem: Problem, storage: Storage, peaks: Points) -> Points:
+    """The values at each column's highest peak and on the mesh, with their derivatives."""
     storage = storage.complete(problem.system)
-    peaks, (gamma, *_) = search_whole(*jax.lax.stop_gradient((problem, storage)))
     # The mesh moves with the parameters. The peaks do too, but that changes nothing to first order.
     mesh = storage.mesh(problem.system, 1)[0].reshape(-1, 1, problem.system.order)
     tops = jnp.take_along_axis(peaks.x, peaks.value.argmax(axis=0)[None, :, None], axis=0)
     x = jnp.concatenate([tops, jnp.broadcast_to(mesh, (len(mesh), *tops.shape[1:]))])
     worst = functools.partial(jax.lax.stop_gradient(problem).worst_positions, fine=True, shift=0.0)
-    values, valid = evaluate(problem, storage, x, worst)[0], (gamma < np.inf) & (temperature > 0)
-    smooth = temperature * jax.nn.logsumexp(values[:, : problem.branches] / temperature)
-    return jnp.where(valid, jnp.maximum(jnp.exp(smooth), gamma), np.inf)
+    values, t = evaluate(problem, storage, x, worst)
+    return Points(x, t, values)
 
 
-def true_gain(
-    differentiator: Any,
-    storage: Storage | str | None = None,
-    *,
-    output: int | None = None,
-    inputs: Inputs = "both",
-    rtol: float = 2e-4,
-) -> Array:
-    """The least γ̂ of a linear family, for ``grad``: the true gain, if the family is rich enough.
-
-    The value is a searched upper bound, within about ``rtol`` of the convex programme's optimum.
-    The derivatives in the system's parameters, a differentiator's d included, come from that
-    programme's duals. They are good to about 1% at the default ``rtol``, and can be 15% off at
-    0.001 and above. The programme is solved outside JAX, so this takes ``grad`` but neither
-    ``jit`` nor ``vmap``. It needs float64. The default family is ``"spline"`` for two states and
-    ``"polynomial"`` otherwise. See `estimate_gain` for the other arguments and the errors.
-
-    >>> from hdiff_jax import Differentiator
-    >>> with jax.enable_x64(True):
-    ...     slope = jax.grad(lambda L: true_gain(Differentiator(L=L)))(1.0)
-    >>> bool(0.7 < slope < 0.8)
-    True
-    """
-    require_float64("true_gain")
-    from .._upper.fitter import Fitter
-    from .._upper.programme import by_duals
-
-    rtol = within("rtol", rtol, *RTOL_RANGE)
-
-    def fitted(problem: Problem) -> tuple[Array, Any]:
-        if is_traced((problem, storage)):
-            raise InputError(
-                "true_gain takes first derivatives in the system's parameters, but neither jit nor "
-                "vmap; apply those to the other terms of your loss only"
-            )
-        problem = problem_of(as_arrays(problem.system), output, inputs)
-        family = checked_storage(storage, problem.system, tight=True)
-        if family.fit != "convex":
-            raise InputError("true_gain needs fit='convex'; use search_gain for other families")
-        problem.check()
-        fitter = Fitter(problem, family, rtol)
-        fitter.grow()
-        return jnp.asarray(np.float64(fitter.finish().gamma_hat)), fitter.latest
-
-    @jax.custom_jvp
-    def gain(problem: Problem) -> Array:
-        return fitted(problem)[0]
-
-    @gain.defjvp
-    def gain_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
-        gamma, solution = fitted(primals[0])
-        slopes = jax.tree.leaves(by_duals(_lagrangian_gradient, solution, as_arrays(primals[0])))
-        return gamma, gamma * sum(map(jnp.vdot, slopes, jax.tree.leaves(tangents[0])))
-
-    return gain(as_arrays(problem_of(differentiator, output, inputs)))
-
-
-@jax.jit
-def _lagrangian_gradient(problem: Problem, *rest: Any) -> Problem:
-    from .._upper.programme import lagrangian
-
-    return jax.grad(lagrangian)(problem, *rest)
+def _smoothed(points: Points, bound: Bound, temperature: Array) -> Array:
+    smooth = temperature * jax.nn.logsumexp(points.log_gain / temperature)
+    return jnp.maximum(jnp.exp(smooth), bound.gamma_hat)

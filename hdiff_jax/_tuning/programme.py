@@ -1,71 +1,80 @@
-"""The objective for families that a convex programme fits anew at each step."""
+"""The objective for families that a convex programme fits anew at each step.
+
+It is the programme's value, which the interior-point method makes smooth, with the slopes that
+`true_gain` has. Each fit starts from the cuts of the one before. Only the end result is searched
+thoroughly.
+"""
 
 import dataclasses
-import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+import optax
 from tqdm import tqdm
 
 from .._cache import cached_jit
 from .._errors import ConvergenceError, InputError
 from .._precision import as_arrays
-from .._storage.base import Storage
 from .._systems.problem import Problem
-from .._upper.fitter import Fitter, fit_convex
-from .._upper.programme import Solution, by_duals, lagrangian
-from .._upper.result import GainEstimate
+from .._upper.fitter import fit_convex, no_storage_function, plain_fitter
+from .._upper.level import Aim
+from .._upper.programme import Solution
+from .._upper.result import RTOL_RANGE, GainEstimate
+from .._upper.slopes import log_gain_slopes
 from .loop import Step
 from .optimizers import space_dilation
 from .variables import Variables
 
-# At order 2 the family is grown afresh when a variable has moved by this much, so that a spline's
-# knots follow. Above it that is dear, and polynomials have nothing to move.
-_REGROW = 0.5
-# There, tuning also makes do with a smaller family: the optimum moves less than its value does.
+# The steps are fitted to this share of rtol, so that their noise does not pass for a gain.
+_FINER = 0.25
+# On the circle a fit from nothing is cheap, and its knots suit the parameters. Above it, the size
+# of the family is chosen once, and a larger one must promise this many times rtol: the optimum
+# moves less than its value does.
 _GROWTH = 3.0
-# The value creeps up to its limit, and one that is taken too early passes for a gain.
-_SETTLED = 0.01
+# The most steps of a run, for L alone and for more.
+_STEPS_FOR_L, _STEPS = 24, 60
+
+Method = Callable[..., tuple[list[Step], Step, bool]]
 
 
 @cached_jit
-def _gradient(variables: Variables, x: Any, storage: Storage, *duals: Array) -> Any:
-    return jax.grad(lambda x: lagrangian(variables.decode(x)[0], storage, *duals))(x)
+def _in_variables(variables: Variables, x: dict[str, Any], slopes: Problem) -> dict[str, Any]:
+    """The chain rule, from slopes in the problem's leaves to slopes in the variables."""
+    return jax.vjp(lambda x: as_arrays(variables.decode(x)[0]), x)[1](slopes)[0]
 
 
 class BestOfFamily:
-    """The programme's value, with its gradient from the duals. Only the end result is searched."""
+    """An `Objective`: the logarithm of the programme's value."""
 
     def __init__(self, variables: Variables, rtol: float) -> None:
-        self.variables, self.rtol, self.tolerance = variables, rtol, rtol / 2
-        self.steps = 16 if variables.free == ("L",) else 40
-        self.fitter = Fitter(variables.problem, variables.storage, rtol)
-        self.grown_at: np.ndarray | None = None
+        self.variables, self.rtol = variables, rtol
+        self.tolerance, self.resolution = rtol / 2, rtol
+        self.steps = _STEPS_FOR_L if variables.free == ("L",) else _STEPS
+        self.on_circle = variables.problem.system.order <= 2
+        self.aim = Aim(max(_FINER * rtol, RTOL_RANGE[0]), bound=False)
+        if not self.on_circle:
+            self.aim = dataclasses.replace(self.aim, growth=_GROWTH / _FINER)
+        self.latest: tuple[Solution, Problem] | None = None
 
-    def optimizer(self, steps: int) -> Any:
+    def optimizer(self, steps: int) -> optax.GradientTransformation:
         return space_dilation()
 
-    def _solution(self, problem: Problem, here: np.ndarray) -> Solution | None:
-        low_order = problem.system.order <= 2
-        if self.grown_at is None or (low_order and np.abs(here - self.grown_at).max() > _REGROW):
-            self.fitter.move(problem.system, self.variables.storage)
-            self.grown_at = here
-            growth = {} if low_order else {"share": _GROWTH}
-            return self.fitter.grow(None, settled=_SETTLED, **growth)[0]
-        self.fitter.move(problem.system)
-        return self.fitter.settle(_SETTLED)
-
-    def step(self, x: dict[str, Any], problem: Problem) -> Step | None:
-        """Like `evaluate`, but it raises if no family holds a storage function."""
-        x = as_arrays(x)
-        # L moves the last gain n times as far.
-        here = np.hstack([v * (problem.system.order if k == "L" else 1) for k, v in x.items()])
-        if (solution := self._solution(problem, here)) is None:
-            return None
-        gradient = by_duals(_gradient, solution, as_arrays(self.variables), x)
-        return Step(*as_arrays((x, solution.gamma, math.log(solution.gamma), gradient)))
+    def step(self, x: dict[str, Any], problem: Problem) -> Step:
+        """Like `evaluate`, but it raises if the family holds no storage function."""
+        x, problem = as_arrays((x, problem))
+        fitter = plain_fitter(problem, self.aim)
+        fit = None if self.on_circle or self.latest is None else fitter.refit(*self.latest)
+        if fit is None or fit.gamma == np.inf:
+            fit = fitter.fit(self.variables.storage)
+        solution = fit.kept.solution
+        if fit.gamma == np.inf:
+            raise no_storage_function(solution)
+        self.latest = solution, problem
+        slopes = log_gain_slopes(problem, solution, fit.gamma / (1 + self.aim.rtol))
+        gradient = _in_variables(as_arrays(self.variables), x, slopes)
+        return Step(x, float(fit.gamma), np.log(fit.gamma), as_arrays(gradient))
 
     def evaluate(self, x: dict[str, Any], done: float) -> Step | None:
         try:
@@ -73,17 +82,25 @@ class BestOfFamily:
             problem = self.variables.decode(x)[0]
             return None if problem.instability() else self.step(x, problem)
         except (ConvergenceError, InputError):
-            self.grown_at = None
             return None
 
 
-def tune_convex(objective: BestOfFamily, bar: tqdm, method: Any) -> tuple[GainEstimate, list[Step]]:
+def tune_convex(
+    objective: BestOfFamily, bar: tqdm, method: Method
+) -> tuple[GainEstimate, list[Step]]:
     """Minimise the programme's value, then fit and search V at the best parameters."""
-    variables, start = objective.variables, objective.variables.start()
+    variables, rtol, start = objective.variables, objective.rtol, objective.variables.start()
     first = objective.step(start, variables.decode(start)[0])
     path, best, stationary = method(objective, first, bar)
-    problem = variables.decode(best.x)[0]
-    result = fit_convex(problem, variables.storage, objective.rtol, not bar.disable)
+
+    def bound_at(step: Step) -> GainEstimate:
+        return fit_convex(variables.decode(step.x)[0], variables.storage, rtol, not bar.disable)
+
+    result = bound_at(best)
     # A bound well above the programme's value shows that tuning was misled by too few cuts.
-    stationary = stationary and result.gamma_hat < best.gamma * (1 + 2 * objective.rtol)
+    stationary = stationary and result.gamma_hat < best.gamma * (1 + 2 * rtol)
+    # The start's bound may lie below its value here by what a larger family would gain.
+    doubt = rtol + objective.aim.growth * objective.aim.rtol
+    if best is not first and result.gamma_hat * (1 + doubt) > first.gamma:
+        result = min(result, bound_at(first), key=lambda one: one.gamma_hat)
     return dataclasses.replace(result, converged=stationary and result.converged), path

@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm import tqdm
@@ -22,6 +21,7 @@ from .._upper.confirm import checked_estimate
 from .._upper.result import GainEstimate
 from .._upper.search import Points, evaluate
 from .loop import Step, minimise, run
+from .objectives import failures
 from .optimizers import decaying_adam, space_dilation
 from .variables import Variables
 
@@ -38,11 +38,7 @@ _REPAIR_STEPS, _REPAIR_MARGIN = 1000, 50
 
 def _loss(variables: Variables, points: Points, temperature: Array, x: Any, repair: bool) -> Array:
     points = points._replace(value=evaluate(*variables.decode(x), points.x, points.t)[0])
-    values = points.log_gain
-    if repair:
-        # -V and V̇ + cost, in units of the mean |V| and |V̇|: shrinking V then gains nothing.
-        conditions = points.conditions
-        values = conditions[:, ::2] / jnp.abs(conditions[:, :2]).mean(axis=0, keepdims=True)
+    values = failures(points.conditions) if repair else points.log_gain
     return temperature * jax.nn.logsumexp(values / temperature)
 
 
@@ -60,6 +56,8 @@ class SmoothedMax:
     The peaks are searched afresh at each step and held fixed for the gradient. γ̂ rises to ∞ at
     the edge of the admissible parameters, so it is its own barrier.
     """
+
+    resolution = 0.0  # the temperature must fall all the way
 
     def __init__(self, variables: Variables, rtol: float) -> None:
         self.variables = as_arrays(variables)
@@ -111,7 +109,7 @@ class SmoothedMax:
                 optimizer,
                 _REPAIR_STEPS,
                 bar,
-                lambda s: s.gamma < np.inf and not next(more),
+                lambda path: path[-1].gamma < np.inf and not next(more),
             )
             x = min(path, key=lambda step: step.gamma).x
         self.repairing = False

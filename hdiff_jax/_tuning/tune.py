@@ -65,7 +65,8 @@ def tune(
     """Minimise γ̂, starting from the given differentiator or `System` and storage function.
 
     Every step is admissible, and the γ̂ that is reported is not smoothed and has passed the
-    stronger search. The minimum is a local one. See `estimate_gain` for the other arguments.
+    stronger search. The minimum is a local one, and never above the start's γ̂. See
+    `estimate_gain` for the other arguments.
 
     Args:
         free: what to tune: ``"L"`` or ``"gains"``; ``"storage"`` for all of its parameters, or
@@ -79,8 +80,7 @@ def tune(
         method: ``"bisection"`` is the paper's search, for L alone.
         optimizer: an optax optimiser. It sees log γ̂ as a function of the logarithms of positive
             parameters and the arsinh of others. The default is Shor's r-algorithm for up to six
-            variables, and Adam for more. A family with ``fit="convex"`` gets a bundle method
-            unless this or ``steps`` is given.
+            variables, and Adam for more.
         steps: how many steps to take. The default goes on until no small step gains.
 
     >>> from hdiff_jax import Differentiator
@@ -99,11 +99,8 @@ def tune(
 
     with progress_bar("tuning", None, progress) as bar:
         if storage.fit == "convex":
-            from .bundle import follow_planes
             from .programme import BestOfFamily, tune_convex
 
-            if (method, optimizer, steps) == ("optax", None, None):
-                search = follow_planes
             result, path = tune_convex(BestOfFamily(variables, rtol), bar, search)
         else:
             result, path = descend(SmoothedMax(variables, rtol), bar, search)

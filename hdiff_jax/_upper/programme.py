@@ -3,108 +3,97 @@
     maximise τ  subject to  V̇ + τ·(cost + ε·size) ≤ γ₀ᵖ·price  and  V ≥ 0.
 
 V/τ is then a storage function on the cuts for γᵖ = γ₀ᵖ/τ. In this form V = 0, τ = 0 is always
-feasible, so the solver need not detect infeasibility. PIQP solves it, by an interior-point
-method that is stopped early. The best V is far from unique, and that leaves it in the middle of
-what the cuts allow; a simplex vertex would break the inequality between all of them.
+feasible, so the solver need not detect infeasibility. The margin ε leaves room for what J does
+between the cuts. The duals weigh the cuts as the worst orbit would, and give the derivatives of γ.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-import piqp
-from scipy import sparse
 
-from .._precision import CHUNK, as_arrays
+from .._staging import Numbers, array_module
 from .._storage.base import Storage
 from .._systems.problem import Problem
+from .basis import Basis
 from .cuts import Cuts
-from .search import storage_slopes
+from .interior import LEAST_VALUE, maximise
 
-# A smaller τ cannot be told from 0 at the solver's accuracy.
-_LEAST_TAU = 1e-5
-# Few cuts may not bound τ. This lets γ fall to a tenth in one round.
+# Few cuts may not bound τ. At p = 2 this lets γ fall to a tenth in one pass.
 _MOST_TAU = 100.0
 
 
 class Solution(NamedTuple):
+    """The best member of a family on some cuts."""
+
     storage: Storage
-    gamma: float
     cuts: Cuts
-    weights: np.ndarray  # each cut's dual; ∂ log γᵖ = Σ weights·∂J
-    slack: np.ndarray  # each cut's -J, as a share of its size
-    cost: float  # on the worst orbit, which the duals weigh, as a share of the state's size
+    gamma: Numbers  # holds on the cuts only, and so is no bound
+    weights: Numbers  # (states, inputs): each cut's dual; ∂ log γᵖ = Σ weights·∂J
+    mass: Numbers  # (states,): how much each state's slack adds to log γᵖ
+    slack: Numbers  # (states,): the least −J there, over the size of the state and the inputs
+    leverage: Numbers  # (states,): how much V would change without each
+    cost: Numbers  # on the worst orbit, as a share of the state's size
+    feasible: Numbers  # whether τ can be told from 0
+    solved: Numbers  # whether the solver reached its gap
+
+
+def unsolved(family: Storage, cuts: Cuts, guess: Numbers, cost: Numbers) -> Solution:
+    """What stands for a solution before the first one, with guesses at γ and at the cost."""
+    weights = array_module(cuts).zeros(cuts.u.shape[:2])
+    no = weights[0, 0] > 0
+    zeros = weights[:, 0]
+    return Solution(family, cuts, guess, weights, zeros, zeros, zeros, cost, no, no)
 
 
 def solve(
-    problem: Problem, family: Storage, cuts: Cuts, guess: float, margin: float, gap: float
-) -> Solution | None:
-    """The best member to a relative ``gap`` in γᵖ, or None if none is found below 300·``guess``."""
-    p, (velocity, cost) = problem.system.p, problem.rates(*cuts)
-    values, rates = family.basis(problem.system, cuts.x, velocity)
-    size, budget = problem.size(cuts.x), guess**p * problem.price(cuts.u)
+    problem: Problem, family: Storage, cuts: Cuts, guess: Numbers, margin: Numbers, gap: Numbers
+) -> Solution:
+    """The best member, to a relative ``gap`` in γᵖ. The ``guess`` is γ₀, and ``margin`` is ε."""
+    xp, system = array_module(cuts), problem.system
+    velocity, cost = problem.rates(cuts.states, cuts.u)
+    size = problem.size(cuts.x)[:, None]
+    budget = guess**system.p * problem.price(cuts.u)
     # J is measured against the size of the state and the inputs together.
     shrink = 1 / (size + budget)
-    # With stable gains V̇ < 0 implies V > 0, so a few of these rows are enough.
-    still = np.flatnonzero(budget == 0)[::4]
-    last = np.concatenate([(cost + margin * size) * shrink, np.zeros(len(still))])
-    bound = np.concatenate([budget * shrink, np.zeros(len(still))])
-    if sparse.issparse(rates):
-        rows = sparse.vstack([rates * shrink[:, None], -values[still] * shrink[still, None]])
-        basis = sparse.diags_array(1 / np.sqrt((rows**2).mean(axis=0)))
-        matrix = sparse.csc_matrix(sparse.hstack([rows @ basis, last[:, None]]))
-        solver: Any = piqp.SparseSolver()
-        solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_cond
-        zero: Any = sparse.csc_matrix((matrix.shape[1],) * 2)
-    else:
-        rows = np.vstack([rates * shrink[:, None], -values[still] * shrink[still, None]])
-        basis = _whitening(rows)
-        matrix = np.asfortranarray(np.column_stack([rows @ basis, last]))
-        solver, zero = piqp.DenseSolver(), np.zeros((matrix.shape[1],) * 2, order="F")
-    if not np.isfinite(matrix.sum()):
-        return None
 
-    settings = solver.settings
-    settings.eps_abs, settings.eps_rel = min(margin, gap) / 10, 0.0
-    settings.eps_duality_gap_rel, settings.eps_duality_gap_abs = gap, gap * _LEAST_TAU
-    # The programme is feasible and bounded, so PIQP's tests for that could only misfire.
-    settings.eps_primal_inf = settings.eps_dual_inf = 1e-300
-    objective, highest = np.zeros(matrix.shape[1]), np.full(matrix.shape[1], np.inf)
-    objective[-1], highest[-1] = -1.0, _MOST_TAU
-    solver.setup(zero, objective, G=matrix, h_u=bound, x_u=highest)
-    solved = solver.solve() == piqp.PIQP_SOLVED
-    x, count = np.array(solver.result.x), len(size)
-    tau = x[-1]
-    if not (solved and tau > _LEAST_TAU):
-        return None
-    weights = np.array(solver.result.z_u)[:count] * shrink
-    slack = (bound - matrix @ x)[:count] / tau
-    best = family.with_coefficients(basis @ x[:-1] / tau)
+    # A row acts on the slopes of V along the scaled axes, and on τ.
+    terms = [velocity / system.scales[None, None], (cost + margin * size)[..., None]]
+    dissipation = xp.concatenate(terms, axis=2) * shrink[..., None]
+    # By Euler's theorem V is a multiple of Σ rᵢ·xᵢ·∂ᵢV. At the first state this row caps τ instead.
+    inward = -cuts.x * (system.state_weights / system.scales)[None] / size
+    is_cap = np.eye(len(cuts.x), 1)
+    positivity = xp.concatenate([(1 - is_cap) * inward, is_cap / _MOST_TAU], axis=1)
+    rows = xp.concatenate([dissipation, positivity[:, None]], axis=1)
+    limits = xp.concatenate([budget * shrink, is_cap], axis=1)
+
+    count = family.coefficients.size
+    goal = np.eye(1, count + 1, count)[0]
+    basis = _with_tau(Basis(*family.slopes(system, cuts.x)), count)
+    found = maximise(goal, rows, limits, basis, gap)
+    feasible = found.x[-1] > LEAST_VALUE
+    tau = xp.where(feasible, found.x[-1], 1.0)
+    duals = found.duals[:, :-1]
+    weights = duals * shrink
     return Solution(
-        best, guess / tau ** (1 / p), cuts, weights, slack, weights @ cost / (weights @ size)
+        storage=family.with_coefficients(found.x[:-1] / tau),
+        cuts=cuts,
+        gamma=guess / tau ** (1 / system.p),
+        weights=weights,
+        mass=duals.sum(axis=1),
+        slack=found.slacks[:, :-1].min(axis=1) / tau,
+        leverage=found.leverage,
+        cost=(weights * cost).sum() / (weights * size).sum(),
+        feasible=feasible,
+        solved=found.converged,
     )
 
 
-def _whitening(rows: np.ndarray) -> np.ndarray:
-    """Combinations of the basis that are orthonormal on the cuts, without the redundant ones."""
-    norms = np.sqrt((rows**2).mean(axis=0)) + 1e-300
-    scaled = rows / norms
-    squares, vectors = np.linalg.eigh(scaled.T @ scaled / len(rows))
-    kept = squares > 1e-14 * squares[-1]
-    return vectors[:, kept] / np.sqrt(squares[kept]) / norms[:, None]
-
-
-def lagrangian(problem: Problem, storage: Storage, gamma: Any, x: Any, u: Any, weights: Any) -> Any:
-    """The duals' sum of J over the cuts. Its derivatives are those of the best log γ."""
-    slope = storage_slopes(storage, problem.system, x)[1]
-    return weights @ problem.value_at(x, slope, u, gamma) / problem.system.p
-
-
-def by_duals(gradient: Any, solution: Solution, *arguments: Any) -> Any:
-    """A jitted ``gradient`` of the `lagrangian`, summed over chunks of cuts that have one shape."""
-    storage, gamma = as_arrays((solution.storage.padded(), solution.gamma))
-    missing = [(0, -len(solution.weights) % CHUNK)]
-    cuts = [np.pad(a, [*missing, (0, 0)], "edge") for a in solution.cuts]
-    arrays = (np.split(a, len(a) // CHUNK) for a in (*cuts, np.pad(solution.weights, missing)))
-    parts = [gradient(*arguments, storage, gamma, *chunk) for chunk in zip(*arrays, strict=True)]
-    return jax.tree.map(lambda *terms: np.sum(jax.device_get(terms), axis=0), *parts)
+def _with_tau(basis: Basis, count: int) -> Basis:
+    """The basis of ``count`` coefficients, with τ as one more that each state sees as it is."""
+    xp = array_module(basis)
+    weights = xp.pad(basis.weights, [(0, 0), (0, 1), (0, 1)])
+    corner = np.zeros((1, *weights.shape[1:]))
+    corner[0, -1, -1] = 1.0
+    if basis.places is None:
+        return Basis(weights + corner)
+    return Basis(weights + corner, xp.pad(basis.places, [(0, 0), (0, 1)], constant_values=count))

@@ -1,0 +1,103 @@
+"""What a fit needs to know of one V: its highest peaks, and the worst inputs at the cuts' states.
+
+`search` takes long to compile. So all of this goes through one call of it, in a loop over blocks
+of one shape: first those that hold the cuts' states, then those of the usual mesh, and then, in a
+thorough survey, those of the stronger one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._staging import Numbers, array_module, on_host, repeat
+from .._storage.base import Storage
+from .._systems.problem import Problem
+from .blocks import _BLOCK, _STRONGER, _blocks
+from .search import CONDITIONS, FULL_STEPS, Points, Search, search
+
+# Ascent steps that bring a peak near enough to its top to be cut off.
+_QUICK_STEPS = 6
+
+
+class Survey(NamedTuple):
+    """``peaks`` holds each column's highest, in rising order, as many as the usual search has."""
+
+    peaks: Points
+    converged: Numbers  # (peaks, columns)
+    positions: Numbers  # (states, branches, ·)
+
+    def highest(self, count: int) -> Search:
+        """The ``count`` highest peaks of each column."""
+        peaks = Points(*(part[-count:] for part in self.peaks))
+        return Search(peaks, self.converged[-count:], peaks)
+
+
+def blank_survey(problem: Problem, storage: Storage, x: Numbers) -> Survey:
+    """A survey of the right shape that has found nothing."""
+    xp, n = array_module(x), problem.system.order
+    usual, starts = _usual_blocks(problem, storage)
+    shape = len(usual) * starts, problem.branches + len(CONDITIONS)
+    width = problem.position_size
+    peaks = Points(xp.ones((*shape, n)), xp.zeros((*shape, width)), xp.full(shape, -np.inf, float))
+    return Survey(peaks, xp.ones(shape, bool), xp.zeros((len(x), problem.branches, width)))
+
+
+def _usual_blocks(problem: Problem, storage: Storage) -> tuple[list[Numbers], int]:
+    mesh, starts = storage.mesh(problem.system, 1)
+    side = min(mesh.shape[-2], _BLOCK[problem.system.order])
+    return list(_blocks(mesh, side)), starts
+
+
+def survey(
+    problem: Problem, storage: Storage, x: Numbers, thorough: Numbers, floor: Numbers
+) -> Survey:
+    """Search V, and find the worst positions at the states x.
+
+    A ``thorough`` survey gives a bound. Peaks far below the log γ ``floor`` are found roughly.
+    """
+    xp, n = array_module(x), problem.system.order
+    usual, starts = _usual_blocks(problem, storage)
+    shape = usual[0].shape
+    stronger = list(_blocks(storage.mesh(problem.system, _STRONGER[n])[0], shape[-2]))
+    size = usual[0].size // n
+    owner = np.arange(len(x)) // size
+    given = x[np.arange((owner[-1] + 1) * size) % len(x)].reshape(-1, *shape)
+    blocks = xp.concatenate([given, xp.stack(usual + stronger)])
+    first_usual, first_stronger = len(given), len(given) + len(usual)
+    searched = storage if xp is not np else storage.padded()
+
+    def visit(carry: tuple[Numbers, Numbers, Survey]) -> tuple[Numbers, Numbers, Survey]:
+        turn, tops, so_far = carry
+        # Above order 2, a few ascents creep along flat ridges long after the rest have ended. So
+        # the stronger blocks get few steps, and the one with the highest peak a second turn.
+        again = turn == len(blocks)
+        index = xp.where(again, first_stronger + tops[first_stronger:].argmax(), turn)
+        is_given, is_stronger = index < first_usual, index >= first_stronger
+        hurried = is_stronger & ~again & (n > 2)
+        steps = xp.where(thorough, xp.where(hurried, 20 * (n - 1), FULL_STEPS), _QUICK_STEPS)
+        # On a fine circle each peak is next to its start, and a longer climb leaves the block.
+        cells = xp.where(is_stronger & (n == 2), 3, np.inf)
+        options = xp.stack([steps * ~is_given, cells, 0.5 * is_stronger, floor])
+        found = on_host(search(problem, searched, blocks[index], options, starts=starts))
+
+        t = found.mesh.t[np.arange(len(x)) % size, : problem.branches]
+        positions = xp.where((owner == index)[:, None, None], t, so_far.positions)
+        peaks = found.peaks._replace(value=xp.where(is_given, -np.inf, found.peaks.value))
+        tops = xp.where(np.arange(len(blocks)) == index, peaks.log_gain.max(), tops)
+        return turn + 1, tops, _merged(so_far, Survey(peaks, found.converged | hurried, positions))
+
+    turns = xp.where(thorough, len(blocks) + (n > 2), first_stronger)
+    start = xp.asarray(0), xp.zeros(len(blocks)), blank_survey(problem, storage, x)
+    return repeat(lambda carry: carry[0] < turns, visit, start)[2]
+
+
+def _merged(old: Survey, new: Survey) -> Survey:
+    """The highest peaks of both, and the new positions."""
+    xp = array_module((old, new))
+    both = jax.tree.map(lambda *parts: xp.concatenate(parts), old[:2], new[:2])
+    # A NaN sorts last, so it is among the highest and shows in the status.
+    rows = xp.argsort(both[0].value, axis=0)[-len(old.converged) :]
+    columns = np.arange(rows.shape[1])[None]
+    peaks, converged = jax.tree.map(lambda part: part[rows, columns], both)
+    return Survey(peaks, converged, new.positions)
