@@ -207,6 +207,30 @@ def test_a_compiled_step_is_within_the_errors_that_the_proof_allows(tmp_path, fl
         assert abs((z1 - new1) / H - g2) <= float(errors.share) * abs(g2) + float(errors.e2)
 
 
+def overshoot(claim):
+    """How far above its set a step can end, on a grid of inputs and with the worst gains."""
+    (k1, k2), d, h, e1, e2 = claim.gains, claim.d, claim.dt, *np.array([claim.e1, claim.e2])
+    w = np.sinh(np.linspace(-20, 20, 20001)) / 1e8
+    g2 = h * k2 * np.sign(w) * np.abs(w) ** ((1 + d) / (1 - d))
+    g1 = h * (k1 * np.sign(w) * np.abs(w) ** (1 / (1 - d)) + g2)
+    # The acceleration switches from -1 to 1 with a share of the step left.
+    i, left, noise, off = np.ix_(
+        range(len(e1)), np.linspace(0, 1, 21), np.linspace(-1, 1, 41), [-1, 1]
+    )
+    x, y = e1[i] + h * e2[i] + h * h * (left**2 - 0.5), e2[i] + h * (2 * left - 1)
+    g1, g2 = (np.interp(x + noise, w + g1, g) for g in (g1, g2))
+    x, y = x - g1 * (1 + off * claim.gain_error), y - g2 + claim.gain_error * np.abs(g2)
+    return (y - np.interp(x, e1, e2)).max()
+
+
+def test_the_proof_fails_once_a_step_with_wrong_gains_leaves_the_set():
+    claim = Claim.load(FIXTURE)
+    assert overshoot(claim) < 0
+    while overshoot(claim) <= 0:
+        claim = dataclasses.replace(claim, gain_error=1.05 * claim.gain_error)
+    assert verify(claim, workers=1).counterexample.fails == "invariance of the set"
+
+
 def _with_gains(claim, change):
     gains = tuple(max(entry + change, 0) for entry in claim.tables.gains)
     return {"tables": claim.tables._replace(gains=gains)}
@@ -220,7 +244,6 @@ def _with_gains(claim, change):
         (lambda c: {"max_sample": 10 * c.max_sample}, "miss"),
         (lambda c: {"max_sample": 3 * c.max_sample, "miss": 1.1 * c.miss}, "set"),
         (lambda c: {"max_known": 1e5, "miss": 1.1 * c.miss}, "set"),
-        (lambda c: {"gain_error": 5 * c.gain_error}, "invariance"),
         (lambda c: {"gain_error": c.gain_error / 5}, "tables"),
         (lambda c: _with_gains(c, 8), "tables"),
         (lambda c: _with_gains(c, -8), "tables"),
