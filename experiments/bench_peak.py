@@ -1,6 +1,6 @@
 """The peak error: gaps, witnesses through C, runs against the bound, designs, time and memory.
 
-python -m experiments.bench_peak [random] [commands] [designs]
+python -m experiments.bench_peak [random] [commands] [proofs] [designs]
 """
 
 import itertools
@@ -22,9 +22,11 @@ from .targets import on_host
 
 DEGREES = (-1, -0.75, -0.5, -0.25, 0, 0.25, 0.5)
 STEPS = (0.02, 0.2, 1.0, 4.0, None)
-# Levant's gains at orders 2 and 3, and the default ones at order 3.
+# Levant's gains at orders 2 and 3, overdamped ones, and the default ones at order 3.
 COMMANDS = [f"--d -1 --alpha 1.5,1.1{dt}" for dt in ("", " --dt 0.02", " --dt 0.2")]
-COMMANDS += [f"--d -1 --alpha 2,2.12,1.1{dt}" for dt in ("", " --dt 0.1")] + ["--d -0.2 --order 3"]
+COMMANDS += ["--d -1 --alpha 8,1.1", "--d -1 --alpha 2,2.12,1.1", "--d -0.2 --order 3"]
+# The steps at which Levant's gains at order 3 are proved, and the tolerances.
+PROOFS = ("--dt 1", "--dt 0.1", "--dt 0.1 --rtol 0.02", "--dt 0.025")
 
 
 def random_gains(d: float, rng: np.random.Generator) -> hd.Differentiator:
@@ -82,6 +84,16 @@ def brackets(*cases: str) -> Iterator[list[object]]:
         yield [f"`{flags}`", *bounds, f"{100 * out['gap']:.2g}", *cost]
 
 
+def proofs(folder: Path) -> Iterator[list[object]]:
+    file = folder / "peak.json"
+    for flags in PROOFS:
+        levant = f"peak --d -1 --alpha 2,2.12,1.1 --noise 1 {flags}"
+        out, *cost = command(*levant.split(), "--out", file)
+        check = run_hdiff("verify", file)
+        bounds = rounded_down(out["lower"], 4), rounded_up(out["upper"], 4)
+        yield [f"`{flags}`", *bounds, *cost, check.cpu, file.stat().st_size // 1000]
+
+
 def designs() -> Iterator[list[object]]:
     known = (f"--noise 1 --objective peak --d {d}" for d in ("0", "-0.25", "-1", "-0.5 --dt 0.5"))
     for flags in ("--noise 1", *known, "--noise 0.01:1", "--noise 0.01:1 --d 0"):
@@ -102,6 +114,10 @@ def main(*parts: str) -> None:
     if not parts or "commands" in parts:
         header = ["flags", "lower", "upper", "evidence", "gap %", "CPU s", "MB"]
         print_table("hdiff peak, at N = D = 1", header, brackets(*COMMANDS))
+    if not parts or "proofs" in parts:
+        header = ["flags", "lower", "upper", "CPU s", "MB", "`verify`, CPU s", "file, kB"]
+        with tempfile.TemporaryDirectory() as folder:
+            print_table("Proofs for Levant's gains at order 3", header, proofs(Path(folder)))
     if not parts or "designs" in parts:
         header = ["flags", "d", "`peak_bound`", "worst proved peak / floor", "CPU s", "MB"]
         print_table("hdiff design, at D = 1", header, designs())

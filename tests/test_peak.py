@@ -20,6 +20,8 @@ LEVANT = hd.Differentiator(-1, (1.5, 1.1))
         (-1, (4.1, 1.1), None, 4.1 * 2.1 / (2**0.5 * 1.1)),
         (-0.5, (2.445, 1.726), 2, 2.371),
         (-1, (1.5, 1.1), 0.2, 3.343),
+        # Overdamped: the worst orbit creeps along a corner of the set.
+        pytest.param(-1, (8, 1.1), None, 8 * 2.1 / (2**0.5 * 1.1), marks=pytest.mark.slow),
     ],
 )
 def test_brackets_hold_the_values_of_other_programs(d, gains, dt, attained):
@@ -27,6 +29,11 @@ def test_brackets_hold_the_values_of_other_programs(d, gains, dt, attained):
     assert peak.lower <= 1.002 * attained and attained <= peak.upper <= 1.01 * peak.lower
     assert peak.evidence == "proved" and peak.floor == 2
     assert (peak.exact_floor is not None) == (d == -1)
+
+
+def test_gains_with_less_to_spare_than_the_tolerance_have_a_peak():
+    peak = hd.peak_error(hd.Differentiator(-1, (3, 1.001)), 1, 1, dt=0.5)
+    assert peak.evidence == "proved" and peak.gap <= 0.01 and bang_bang(peak) <= 1
 
 
 @pytest.mark.parametrize("gains", [(2, 1), (1, 2), (5, 1)])

@@ -16,6 +16,7 @@ def coarse(monkeypatch):
     """Half the resolution, for a tenth of the time."""
     monkeypatch.setattr(space, "_ESTIMATE_GRIDS", (Grid(12, 16), Grid(24, 32)))
     monkeypatch.setattr(frontier, "_CUTS", 1)
+    monkeypatch.setattr(frontier, "_SURVIVALS", frontier._SURVIVALS[:1])
 
 
 def assert_not_beaten(peak, rounds):

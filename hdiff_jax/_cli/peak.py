@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
     }
     fields["bounded_from"] = design.moving_start and design.moving_start.span
     if design.moving_start:
-        summary["start"] = f"at any speed, from {rounded_up(design.moving_start.span, 6)} on"
+        summary["start"] = f"at any speed, from {design.moving_start.span:.9g} on"
     if peak.floor is not None:
         summary["floor"] = f"{rounded_down(peak.floor, 6)} (no causal differentiator promises less)"
     fields["exact_floor"] = peak.exact_floor

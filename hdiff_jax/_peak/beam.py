@@ -21,6 +21,9 @@ _PATIENCE = 10
 # little short of the limit, since e₁ bulges between the two ends of a step.
 _HELD, _REACH = 0.02, 0.995
 
+# Between so many points of each sign, the implicit step's correction is linear to about 1e-7.
+_TABLE_POINTS = 40_000
+
 # From the errors (…, n) before a step, those that are predicted, and innovations (…) to aim for:
 # the errors after the step, and the noise, for innovations as near the aims as may be.
 Corrector = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -77,13 +80,13 @@ def beam_search(
     return Inputs(h, *map(np.array, zip(*reversed(rows), strict=True)))
 
 
-def corrector(model: Model, h: float) -> Corrector:
+def corrector(model: Model, h: float, points: int = _TABLE_POINTS) -> Corrector:
     """For the implicit step, or in continuous time for innovations that are held for h."""
-    return _implicit(model) if model.h else _held(model, h)
+    return _implicit(model, points) if model.h else _held(model, h)
 
 
-def _implicit(model: Model) -> Corrector:
-    misses, corrections = model.table()
+def _implicit(model: Model, points: int) -> Corrector:
+    misses, corrections = model.table(points)
     columns = np.ascontiguousarray(corrections.T)
 
     def corrected(_: np.ndarray, predicted: np.ndarray, aims: np.ndarray) -> tuple[Any, Any]:

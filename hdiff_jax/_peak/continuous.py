@@ -41,8 +41,9 @@ def continuous_set(
         reach *= 3
         if reach > _WIDEST:
             raise InputError(
-                "these gains have no finite peak: a signal within the bound makes large errors "
-                "grow without end. Raise k1"
+                "these gains have no finite peak, or next to no reserve: a signal within "
+                f"{1 + margin:.6g} times the bound makes large errors grow without end. Raise k1, "
+                "or a k2 that barely exceeds the bound"
             )
     # The coarser grid gave a larger set, so this one has room.
     finer = _on_grid(d, gains, margin, 1.02 * chain[-1].real, edges, held)

@@ -33,8 +33,11 @@ _CUTS, _JITTER = 2, 0.3
 _PULSES = 10
 # Both ends of the noise's range, and both sides of the cusp at w = 0, are always aimed for.
 _FIXED_AIMS, _DRAWN_AIMS = (1e12, 1e-9), 2
-# In place of a move: the error stays among the candidates as it is.
-_STAY = -1
+# A search is made for each of these chances that an old error competes with the new ones. Old ones
+# preserve lucky draws, but can bar the way to a larger orbit. Their move is recorded as _STAY.
+_SURVIVALS, _STAY = (0.9, 0, 0.4), -1
+# The search interpolates the step between so many points: to 1e-4, and three times as fast.
+_TABLE_POINTS = 2000
 
 
 class _Moves(NamedTuple):
@@ -58,18 +61,41 @@ class _Moves(NamedTuple):
         return _Moves(self.signs[[push]], self.pulses[:, [push]], self.aims[[aim]])
 
 
+class _Search(NamedTuple):
+    """What all searches share. A move lasts for so many ``steps`` of the model."""
+
+    model: Model
+    steps: int
+    guide: Slices
+    output: int
+    enough: float
+    tick: Tick
+
+
 def frontier_search(model: Model, guide: Slices, output: int, enough: float, tick: Tick) -> Inputs:
     """The inputs for the largest error that is found; the search ends at one that is ``enough``."""
     time = motion_time(guide)
     h = model.h or _HELD_STEP * time
     merged = max(math.floor(_SEARCH_STEP * time / h), 1)
     steps = max(round(_MOVE * time / (merged * h)), 1)
-    path = _best_moves(model._replace(h=merged * h), steps, guide, output, enough, tick)
+    search = _Search(model._replace(h=merged * h), steps, guide, output, enough, tick)
+    rng, peak, path = np.random.default_rng(0), 0.0, []
+    for survival in _SURVIVALS:
+        found, moves = _best_moves(search, survival, rng)
+        if found > peak:
+            peak, path = found, moves
+        if peak >= enough:
+            break
+    return _played(path, merged * steps, model, h, tick)
+
+
+def _played(path: list[_Moves], steps: int, model: Model, h: float, tick: Tick) -> Inputs:
+    """The inputs of single moves from rest, each for so many steps of length h."""
     corrected, coast = corrector(model, h), coasting(3, h)
     e, rows = np.zeros((1, 3)), []
     for move in path:
         push = move.pushes(h)
-        for _ in range(merged * steps):
+        for _ in range(steps):
             e, noise = corrected(e, e @ coast.T + push, move.aims)
             rows.append((push, noise, e))
         tick()
@@ -77,11 +103,12 @@ def frontier_search(model: Model, guide: Slices, output: int, enough: float, tic
 
 
 def _best_moves(
-    model: Model, steps: int, guide: Slices, output: int, enough: float, tick: Tick
-) -> list[_Moves]:
-    """The single moves, of so many steps each, that lead from rest to the largest error."""
-    time, rng = motion_time(guide), np.random.default_rng(0)
-    corrected, pulses = corrector(model, model.h), int(_PULSES * min(model.h / time, 1))
+    search: _Search, survival: float, rng: np.random.Generator
+) -> tuple[float, list[_Moves]]:
+    """The largest error of one search, and the single moves that lead from rest to it."""
+    model, steps, guide, output, enough, tick = search
+    time, corrected = motion_time(guide), corrector(model, model.h, _TABLE_POINTS)
+    pulses = int(_PULSES * min(model.h / time, 1))
     patience = _IDLE_MOVES + _PATIENCE * time / (steps * model.h)
     e, records = np.zeros((1, 3)), []
     best, peak, idle = 0, 0.0, 0
@@ -89,9 +116,9 @@ def _best_moves(
         moves = _drawn(pulses, rng)
         reached = _after(e, moves, model.h, steps, corrected)
         parents, choices = np.divmod(np.arange(len(reached)), len(reached) // len(e))
-        if pulses:  # A lucky draw is not lost to the next, less lucky one.
-            parents, choices = np.r_[parents, : len(e)], np.r_[choices, [_STAY] * len(e)]
-            reached = np.r_[reached, e]
+        old = np.flatnonzero(rng.random(len(e)) < survival)
+        parents, choices = np.r_[parents, old], np.r_[choices, np.full(len(old), _STAY)]
+        reached = np.r_[reached, e[old]]
         sizes = abs(reached[:, output])
         kept = np.r_[sizes.argmax(), _extreme(reached, guide, rng)]
         e = reached[kept]
@@ -105,15 +132,16 @@ def _best_moves(
         if choices[i] != _STAY:
             path.append(moves.one(choices[i]))
         i = parents[i]
-    return path[::-1]
+    return peak, path[::-1]
 
 
 def _drawn(pulses: int, rng: np.random.Generator) -> _Moves:
     """δ held, and with random pulses; a pulse that reaches an end of the step is one switch."""
     ends = np.sort(np.clip(rng.uniform(-0.3, 1.1, (2, pulses)), 0, 1), axis=0)
     ends = np.c_[np.zeros(2), ends]
-    # The cube resolves the cusp at w = 0.
-    aims = np.r_[_FIXED_AIMS, 2 * rng.random(_DRAWN_AIMS) ** 3]
+    # One aim from each of equal parts of a range, whose cube resolves the cusp at w = 0.
+    shares = (np.arange(_DRAWN_AIMS) + rng.random(_DRAWN_AIMS)) / _DRAWN_AIMS
+    aims = np.r_[_FIXED_AIMS, 2 * shares**3]
     return _Moves(np.repeat([1.0, -1.0], pulses + 1), np.c_[ends, ends], np.r_[aims, -aims])
 
 

@@ -38,9 +38,9 @@ class Model(NamedTuple):
         terms = np.sign(w)[..., None] * abs(w)[..., None] ** (self.weights[1:] / self.weights[0])
         return terms @ self.correction(h).T
 
-    def table(self) -> tuple[np.ndarray, np.ndarray]:
-        """Misses e₁ + ν of the prediction, and their corrections, dense enough to interpolate."""
-        w = np.geomspace(1e-14, 1e12, 40_000)
+    def table(self, points: int) -> tuple[np.ndarray, np.ndarray]:
+        """Misses e₁ + ν of the prediction, and their corrections, at so many of each sign."""
+        w = np.geomspace(1e-14, 1e12, points)
         w = np.r_[-w[::-1], w]
         return w + (corrections := self.corrections(w, self.h))[:, 0], corrections
 

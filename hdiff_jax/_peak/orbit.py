@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from .model import Gauge, Inputs, Model, coasting, pushed
 
@@ -18,6 +19,8 @@ MAX_STEPS = 2_000_000
 
 # An orbit is given up when it has got no deeper for this many times the time of the motion.
 _PATIENCE = 12
+# Below this gauge an orbit is far enough inside to look for a way from rest to it.
+_DEEP = 0.8
 
 # The steps of one call; and the rounds, shrinking and points of the search for an innovation.
 _STEPS, _ROUNDS, _SHRINKING, _GRID = 512, 3, 0.3, np.linspace(-0.5, 0.5, 7)
@@ -30,11 +33,16 @@ def orbit_to(model: Model, gauge: Gauge, end: np.ndarray, h: float, time: float)
     """The inputs, or None if no way back to rest is found. ``time`` is that of the motion."""
     n, constants = len(end), _constants(model, h)
     parts: list[np.ndarray] = []
-    e, deepest, idle = end, 1.0, 0
-    while idle < _PATIENCE * time / h and len(parts) * _STEPS < MAX_STEPS:
-        e, rows, depth = map(np.asarray, _back(gauge, e, constants))
+    e, deepest, idle, guide = end, 1.0, 0, gauge
+    while len(parts) * _STEPS < MAX_STEPS:
+        if idle >= _PATIENCE * time / h:
+            if guide is not gauge or deepest >= _DEEP:
+                break
+            # Far inside, the corner of a level set can trap the orbit. A ball has no corner.
+            guide, deepest, idle = Partial(_ball, 2 * np.linalg.norm(e)), 1.0, 0
+        e, rows, depth = map(np.asarray, _back(guide, e, constants))
         last = np.nan_to_num(depth, nan=np.inf).argmin()
-        for phase in (0.7, 1.2, 1.7, 2.2) if depth[last] < 0.8 else ():
+        for phase in (0.7, 1.2, 1.7, 2.2) if depth[last] < _DEEP else ():
             if (start := _from_rest(rows[last, :n], h, math.ceil(phase / h))) is not None:
                 rows = np.vstack([start, np.vstack([*parts, rows[:last]])[::-1]])
                 return Inputs(h, rows[:, n:-1], rows[:, -1], rows[:, :n])
@@ -44,6 +52,10 @@ def orbit_to(model: Model, gauge: Gauge, end: np.ndarray, h: float, time: float)
         deepest = deepest if idle else depth[last]
         parts.append(rows)
     return None
+
+
+def _ball(radius: Array, e: Array) -> tuple[Array, None]:
+    return jnp.linalg.norm(e, axis=-1) / radius, None
 
 
 def orbit_before(model: Model, gauge: Gauge, end: np.ndarray, h: float, duration: float) -> Inputs:

@@ -28,6 +28,9 @@ from .start import covering_start, runs_from_reset, warn_if_stricter, with_start
 # The shortest step, in units of T, with which a witness stays under a million samples or so.
 _SHORTEST = 1e-4
 
+# A margin is cut down to this, but no further: the proof's budget would not suffice.
+_LEAST_MARGIN = 1e-4
+
 # A tracking limit is set this far above the largest miss, for rounding errors and jitter.
 LIMIT_MARGIN = 1.5
 
@@ -158,12 +161,24 @@ def proved_bound(problem: PeakProblem, margin: float, tick: Callable[[], Any] = 
     for attempt in range(3):
         edges = 2048 * 4 ** ((margin < 1.5e-3) + (margin < 4e-4))
         wider = margin * 2**attempt / (1 if model.h else 4)
-        chain = invariant_set(model, wider, edges, tick, held=problem.held)
+        chain = _set_within(problem, wider, edges, tick)
         if verify(certificate := problem.certificate(chain), workers=1):
             return UpperBound(
                 certificate.peak, "proved", np.c_[chain.real, chain.imag], certificate
             )
     raise ConvergenceError("the invariant set that was found could not be proved; loosen rtol")
+
+
+def _set_within(
+    problem: PeakProblem, margin: float, edges: int, tick: Callable[[], Any]
+) -> np.ndarray:
+    """An invariant set with this margin, or with less if the gains have no such margin to spare."""
+    while margin > _LEAST_MARGIN:
+        try:
+            return invariant_set(problem.model, margin, edges, tick, held=problem.held)
+        except InputError:
+            margin /= 4
+    return invariant_set(problem.model, margin, edges, tick, held=problem.held)
 
 
 def _linear(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple[UpperBound, Run]:
