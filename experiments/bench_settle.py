@@ -1,8 +1,8 @@
 """The settling time: its gap on random cases, and what a proved bracket costs.
 
 Run as ``python -m experiments.bench_settle [random] [two] [three]``. Costs are of whole commands
-with an empty cache, in CPU seconds of all processes. Each of those rows also checks that the same
-function is refuted for a time 0.1% below the attained one.
+with an empty cache, in CPU seconds of all processes. Each random case also checks that its function
+is refuted for the attained time.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from hdiff_jax._bounds import rounded_down
 
 from .harness import DOCS, print_table, run_hdiff
 
-COSTS = ["case", "lower", "upper", "gap %", "T", "settle s", "MB", "boxes", "verify s"]
+COSTS = ["case", "lower", "upper", "gap %", "T", "CPU s", "MB"]
 RANDOM_CASES = 60
 
 
@@ -32,14 +32,10 @@ def measure(name: str, *flags: object) -> list[object]:
         Path(folder, "sliding.py").write_text(source, encoding="utf-8")
         path, words = Path(folder, "proof.json"), [str(x).format(folder=folder) for x in flags]
         made = run_hdiff("settle", *words, "--out", path, "--json")
-        checked = run_hdiff("verify", path, "--json")
         claim = hd.Certificate.load(path)
-    result, boxes = json.loads(made.stdout), json.loads(checked.stdout)["boxes"]
-    false = hd.verify(dataclasses.replace(claim, time=0.999 * result["lower"]))
-    assert false.status == "refuted", f"{name}: a time below an attained one is {false.status}"
+    result = json.loads(made.stdout)
     bounds = rounded_down(result["lower"], 6), repr(claim.time), f"{100 * result['gap']:.2g}"
-    costs = f"{made.cpu:.1f}", made.megabytes, f"{boxes:,}", f"{checked.cpu:.1f}"
-    return [name, *bounds, claim.rows()["storage"], *costs]
+    return [name, *bounds, claim.rows()["storage"], f"{made.cpu:.1f}", made.megabytes]
 
 
 def two() -> Iterator[list[object]]:
@@ -76,7 +72,10 @@ def random() -> Iterator[list[object]]:
             disturbed = "disturbance" in name
             d, bound = (-1, k2 * rng.uniform(0, 0.8)) if disturbed else (rng.uniform(-1, -0.1), 0)
             start = rng.normal(size=2) * 10 ** rng.uniform(-2, 2, size=2)
-            gaps.append(hd.settling_time(hd.Differentiator(d, (k1, k2)), start, bound=bound).gap)
+            settling = hd.settling_time(hd.Differentiator(d, (k1, k2)), start, bound=bound)
+            lowered = dataclasses.replace(settling.certificate, time=settling.lower)
+            assert hd.verify(lowered).status == "refuted", (d, k1, k2, bound, start)
+            gaps.append(settling.gap)
         yield [name, len(gaps), *(100 * np.quantile(gaps, [0, 0.5, 1])).round(3).tolist()]
 
 
