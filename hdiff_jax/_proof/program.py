@@ -59,7 +59,6 @@ class Program:
 
     Attributes:
         signs: for the number of each value that is a sign, the number of its argument.
-        cusps: the numbers of the values of which a power or the size is taken.
     """
 
     def __init__(self, operations: Any, arguments: int) -> None:
@@ -69,9 +68,6 @@ class Program:
         numbered = list(enumerate(self.operations, arguments))
         self._arguments = arguments
         self.signs = {k: operands[0] for k, (name, *operands) in numbered if name == "sign"}
-        self.cusps = [
-            operands[0] for name, *operands in self.operations if name in ("power", "abs")
-        ]
         self._steps = []
         for name, *operands in self.operations:
             count = _RULES[name].operands.count("v")

@@ -69,9 +69,11 @@ def cusps(inclusion: Inclusion) -> np.ndarray:
     def argument(number: int, t: np.ndarray) -> np.ndarray:
         return inclusion.values(unit_vectors(t) * inclusion.scales)[number]
 
+    operations = inclusion.equations.operations
+    arguments = {first for name, first, *_ in operations if name in ("sign", "power", "abs")}
     found = np.empty(0)
     # An inner cusp comes first, so that the grid is fine around it for an outer one.
-    for number in sorted({*inclusion.program.cusps, *inclusion.program.signs.values()}):
+    for number in sorted(arguments):
         found = merged(found, _zeros(functools.partial(argument, number), found))
     return found
 

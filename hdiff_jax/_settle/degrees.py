@@ -30,8 +30,8 @@ from .programme import Fit
 
 # The first degree is also the one at which the scales are searched.
 _DEGREES = (12, 20, 26, 30)
-# For each coefficient: the even states, the places for further ones, and the valleys of a pass.
-_EVEN_STATES, _PLACES, _VALLEYS = 4, 10, 3
+# For each coefficient: the even states, the most that may join them, and the valleys of a pass.
+_EVEN_STATES, _PLACES, _VALLEYS = 8, 10, 3
 # The even states from which the search for valleys starts.
 _FINE_STATES = 20_000
 # Valleys lie this far apart, over the degree: an eighth of the polynomial's shortest wavelength.
@@ -138,12 +138,9 @@ class _Task:
         """Ever better meshes, starting with the states ``added``, until T falls as it should."""
         terms, spacing, fine = math.comb(degree + 2, 2), _SPACING / degree, _fine_mesh()
         even, places = sphere.mesh(_EVEN_STATES * terms), _PLACES * terms
-        # Places that are not yet needed hold random states, so the programme keeps its shape.
-        fillers = np.random.default_rng(0).permutation(fine)[:places]
         storage = None
         for _ in range(_MAX_PASSES):
-            units = np.vstack([even, added, fillers])[: len(even) + places]
-            solved = self.solve(degree, units, storage)
+            solved = self.solve(degree, np.vstack([even, added[:places]]), storage)
             if solved is None:
                 return
             storage, optimum = solved

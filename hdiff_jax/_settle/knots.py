@@ -11,9 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._storage.spline import MAX_KNOTS, spline
+from .._upper.basis import Basis
 from . import circle, programme
 from .inclusion import Inclusion
-from .programme import Fit, Slopes
+from .programme import Fit
 from .slowest import Slowest
 
 _EVEN_KNOTS = 24
@@ -23,8 +24,6 @@ _NEAREST, _GRADING = 1e-4, 3.0
 _LEAST_WIDTH = 1e-7
 # The states of an interval in the programme, and in the look that follows.
 _SAMPLES, _FINE_SAMPLES = 9, 29
-# The numbers of knots for which the programme is compiled.
-_CAPACITIES = (160, 448, MAX_KNOTS)
 _MAX_PASSES = 24
 # Intervals are halved down to this share of the largest need. A waste counts as at most so many
 # times the largest failure.
@@ -76,7 +75,7 @@ def _mesh(knots: np.ndarray, samples: int) -> np.ndarray:
     return knots[:, None] + np.clip(widths * shares, circle.NUDGE, widths - circle.NUDGE)
 
 
-def _with_control_points(slopes: Slopes) -> Slopes:
+def _with_control_points(slopes: Basis) -> Basis:
     """Put Bézier's control point 2·middle − (left + right)/2 in place of each halfway sample.
 
     A parabola lies within its control points. On a narrow interval the rate is a parabola, which
@@ -96,10 +95,8 @@ def _fitted(
     rows, time_unit = _rows(inclusion, slowest, knots, start)
     flat = {"knots": knots, "values": np.ones(len(knots)), "slopes": np.zeros(len(knots))}
     family = spline().with_params({**flat, "scale": float(inclusion.scales[1])})
-    capacity = next(size for size in _CAPACITIES if size >= len(knots))
-    room = capacity * _SAMPLES + 1, 2 * capacity
     basis = _with_control_points(programme.slope_basis(family, dilation, rows.units))
-    storage, rate, mass = programme.solve(family, dilation, rows, basis, gap, room)
+    storage, rate, mass = programme.solve(family, dilation, rows, basis, gap)
     mass = mass[:-1].reshape(len(knots), _SAMPLES).sum(axis=1)
     if rate == 0:
         return None, mass * np.diff(knots, append=1.0)

@@ -12,19 +12,15 @@ The result holds on those states only, and so is no bound. The checker makes it 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._cache import cached_jit
 from .._storage.base import Storage
 from .._upper.basis import Basis
 from .._upper.interior import LEAST_VALUE, maximise
 from .inclusion import Dilation
 
 # The solver starts from duals of a fixed size, and stalls if the true ones are much larger.
-_GOAL_SCALE = 0.02
+_GOAL_SCALE = 0.1
 
 
 class Rows(NamedTuple):
@@ -62,28 +58,14 @@ class Fit(NamedTuple):
     worst: np.ndarray
 
 
-class Slopes(NamedTuple):
-    """The map from the coefficients to the slopes of T along the scaled axes, as in `Basis`."""
-
-    weights: np.ndarray
-    columns: np.ndarray | None
-
-
-def slope_basis(family: Storage, dilation: Dilation, units: np.ndarray) -> Slopes:
-    """The family's `Slopes` at unit vectors, (states, n)."""
-    count, n = units.shape
-    states = (units * dilation.scales).repeat(n, axis=0)
-    matrix = family.basis(dilation, states, np.tile(np.diag(dilation.scales), (count, 1)))[1]
-    if hasattr(matrix, "indptr"):
-        return Slopes(matrix.data.reshape(count, n, -1), matrix.indices.reshape(count, n, -1)[:, 0])
-    return Slopes(np.asarray(matrix).reshape(count, n, -1), None)
+def slope_basis(family: Storage, dilation: Dilation, units: np.ndarray) -> Basis:
+    """The map from the coefficients to the slopes of T along the scaled axes, at unit vectors."""
+    return Basis(*family.slopes(dilation, units * dilation.scales))
 
 
 def slopes(storage: Storage, dilation: Dilation, units: np.ndarray) -> np.ndarray:
     """The slopes of T along the scaled axes at unit vectors. Both are shaped (states, n)."""
-    weights, columns = slope_basis(storage, dilation, units)
-    coefficients = storage.coefficients[None if columns is None else columns]
-    return np.asarray((weights * coefficients[:, None]).sum(axis=2))
+    return np.asarray(slope_basis(storage, dilation, units).times(storage.coefficients))
 
 
 def scaled(storage: Storage, factor: float) -> Storage:
@@ -96,57 +78,31 @@ def outward(dilation: Dilation, units: np.ndarray) -> np.ndarray:
     return units * dilation.state_weights / -dilation.degree
 
 
-def solve(
-    family: Storage,
-    dilation: Dilation,
-    rows: Rows,
-    slopes: Slopes,
-    gap: float,
-    room: tuple[int, int] | None = None,
-) -> Solution:
-    """The best member, to a relative ``gap``, with the ``slopes`` of `slope_basis` at the states.
-
-    ``room`` is a number of states and of coefficients to pad to, so that families of different
-    sizes share one compilation.
-    """
-    count, size = len(rows.units), len(family.coefficients)
-    most_states, most_size = room or (count, size)
-    weights, index = slopes
+def solve(family: Storage, dilation: Dilation, rows: Rows, slopes: Basis, gap: float) -> Solution:
+    """The best member, to a relative ``gap``, with the ``slopes`` of `slope_basis`."""
+    size = len(family.coefficients)
     radial = outward(dilation, rows.units)
 
     # A state's numbers are its slopes and λ. Its rows are the rates, T ≥ 0 and T ≤ cap.
-    velocities = rows.velocities.repeat(2 if rows.velocities.shape[1] == 1 else 1, axis=1)
-    rates = np.pad(velocities, [(0, 0), (0, 0), (0, 1)], constant_values=1.0)
+    rates = np.pad(rows.velocities, [(0, 0), (0, 0), (0, 1)], constant_values=1.0)
     value = np.pad(radial, [(0, 0), (0, 1)])[:, None]
     matrix = np.concatenate([rates, -value, value / rows.caps[:, None, None]], axis=1)
     limits = np.zeros(matrix.shape[:2])
     limits[:, -1] = 1.0
-    prices = np.pad(radial * rows.prices[:, None], [(0, 0), (0, 1)])
 
-    weights = np.pad(weights, [(0, 0), (0, 1), (0, 1)])
-    weights[:, -1, -1] = 1.0
-    if index is not None:
-        index = np.pad(index, [(0, 0), (0, 1)], constant_values=most_size)
-
-    def padded(array: np.ndarray, value: float = 0) -> Array:
-        widths = [(0, most_states - count)] + [(0, 0)] * (array.ndim - 1)
-        return jax.device_put(np.pad(array, widths, constant_values=value))
-
-    basis = Basis(padded(weights), None if index is None else padded(index))
-    found = _maximise(padded(matrix), padded(limits, 1), basis, padded(prices), gap, size=most_size)
-    x, duals = map(np.asarray, found)
-    mass = duals[:count, :-2].sum(axis=1)
+    mean = slopes.transposed_times(radial * rows.prices[:, None], size)
+    goal = _GOAL_SCALE * np.append(-mean, 1.0)
+    with np.errstate(all="ignore"):  # The solver keeps its last finite iterate.
+        found = maximise(goal, matrix, limits, _with_rate(slopes, size), gap)
+    x, mass = np.asarray(found.x), np.asarray(found.duals)[:, :-2].sum(axis=1)
     rate = float(x[-1]) if x[-1] > LEAST_VALUE else 0.0
-    return Solution(family.with_coefficients(x[:size]), rate, mass / mass.sum())
+    return Solution(family.with_coefficients(x[:-1]), rate, mass / mass.sum())
 
 
-def _maximised(
-    matrix: Array, limits: Array, basis: Basis, prices: Array, gap: Array, *, size: int
-) -> tuple[Array, Array]:
-    """The coefficients followed by λ, and the duals."""
-    goal = jnp.eye(1, size + 1, size)[0] - basis.transposed_times(prices, size + 1)
-    found = maximise(_GOAL_SCALE * goal, matrix, limits, basis, gap)
-    return jnp.asarray(found.x), jnp.asarray(found.duals)
-
-
-_maximise = cached_jit(_maximised, static_argnames="size")
+def _with_rate(slopes: Basis, size: int) -> Basis:
+    """With λ as a last coefficient, after ``size`` others, and as each state's last number."""
+    weights = np.pad(slopes.weights, [(0, 0), (0, 1), (0, 1)])
+    weights[:, -1, -1] = 1.0
+    if slopes.places is None:
+        return Basis(weights)
+    return Basis(weights, np.pad(slopes.places, [(0, 0), (0, 1)], constant_values=size))

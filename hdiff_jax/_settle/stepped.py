@@ -1,4 +1,4 @@
-"""Slow solutions of a system with one or three states, by integration. They are the lower bound.
+"""Slow solutions of a system with three states, by integration. They are the lower bound.
 
 The input is chosen by feedback: it is the one under which a given function falls most slowly. It
 changes only when another is better by a margin, so it switches finitely often. Between switches
