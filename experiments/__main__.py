@@ -8,6 +8,7 @@ NAMES = (
     "paper_figures",
     "tutorial_pictures",
     "check_search",
+    "check_bounds",
     "bench_gain",
     "bench_bracket",
     "bench_system",
