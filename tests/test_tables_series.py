@@ -223,3 +223,10 @@ def test_the_command_takes_the_advice_that_it_gives(hdiff, tmp_path):
     for wrong, cause in (("sensor", "expected COL=VALUE"), ("sensor=well", "two values")):
         status, _, err = hdiff("diff", path, *flags, "--where", wrong)
         assert status == 2 and cause in err
+
+
+@pytest.mark.parametrize("slip", ["Tank", "tank.", "\uff54ank"])
+def test_a_row_that_nearly_meets_the_condition_is_named(read, slip):
+    content = SENSORS.replace("\n7,tank,", f"\n7,{slip},")
+    data = read(content, "line 16 has .* and not 'tank'", where={"sensor": "tank"})
+    assert data.t.tolist() == [k for k in K if k != 7]

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .cells import COMMENT, Row, is_value
 from .columns import find_column, listing
 from .header import Heading
@@ -62,10 +62,11 @@ def selected(table: Table, conditions: Sequence[Condition]) -> Table:
 
 def _rows_with(table: Table, column: int, value: str) -> Table:
     wanted = comparable(value)
+    # Few different cells occur, so each is judged once.
+    matches: dict[str, bool] = {}
+    slips: list[str] = []
 
     def rows(columns: Sequence[int]) -> Iterator[Row]:
-        # Few different cells occur, so each is judged once.
-        matches: dict[str, bool] = {}
         for line, cells in table.rows([*columns, column]):
             if not cells or COMMENT.match(cells[0]):
                 yield line, cells
@@ -76,7 +77,12 @@ def _rows_with(table: Table, column: int, value: str) -> Table:
                 match = comparable(cell) == wanted
                 if len(matches) < _REMEMBERED:
                     matches[cell] = match
+                    if not match and _loose(cell) == _loose(value):
+                        slips.append(f"line {line} has {cell.strip()!r} and not {value!r}")
             yield line, cells if match else []
+        # If no row matches at all, the error lists what the column holds.
+        while slips and any(matches.values()):
+            warn(f"{slips.pop(0)}, so such rows are left out; if that is a slip, correct the file")
 
     first = list(itertools.islice(_data(rows([column])), HEAD))
     if not first:
@@ -84,6 +90,11 @@ def _rows_with(table: Table, column: int, value: str) -> Table:
     # The chosen rows may all be shorter than the usual row of the whole table.
     width = min(table.width, usual_width(first))
     return table._replace(rows=rows, width=width, fixed=(*table.fixed, column))
+
+
+def _loose(text: str) -> str:
+    """Text without what a typist may vary: the case and width of letters, and a final stop."""
+    return unicodedata.normalize("NFKC", text).casefold().strip().rstrip(".")
 
 
 def _data(rows: Iterable[Row]) -> Iterator[list[str]]:
