@@ -24,6 +24,7 @@ NAMES = (
     "bench_signals_design",
     "bench_signals_speed",
     "bench_firmware",
+    "check_header",
     "tuned_gains",
 )
 
