@@ -192,6 +192,7 @@ def test_the_units_do_not_matter():
         ((1.5, 0.9), "grows without bound"),
         ((2, 2.12, 0.9), "constant disturbance"),
         ((1, 1, 2), "grows"),
+        pytest.param((2, 1.3, 1.1), "disturbance that switches", marks=pytest.mark.slow),
     ],
 )
 def test_unstable_gains_come_with_a_disturbance_that_shows_it(gains, reason):

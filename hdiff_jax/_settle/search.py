@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._storage.base import Storage
 from .._storage.polynomial import polynomial
 from . import circle, degrees, knots
 from .inclusion import Dilation, Inclusion
 from .programme import Fit
 from .run import Run, on_ray
 from .slowest import Slowest
-from .stepped import Stepper
+from .stepped import Scores, Stepper
 
 # An attained time is lowered by this share, which is far above the error of its integration.
 _CIRCLE_ERROR, _STEPPED_ERROR = 1e-6, 1e-5
@@ -97,19 +98,27 @@ def _on_sphere(
     dilation, stepper = inclusion.dilation, Stepper(inclusion)
     size, unit = _placed(dilation, dilation.scales if start is None else start, start is not None)
     best = max((_attained(dilation, run, size) for run in stepper.probes(unit)), key=_time)
+    fit = None
     for fit in degrees.fits(inclusion, start, best.time, gap):
-        fitted = dataclasses.replace(dilation, scales=fit.storage.params["scales"])
-        ratio = dilation.scales / fitted.scales
-
-        def rates(z: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-            slopes = degrees.gradients(fit.storage, fitted, (z * ratio)[None])  # noqa: B023
-            return np.asarray(velocities @ (np.asarray(slopes)[0] * ratio))  # noqa: B023
-
         if start is None:
             size, unit = _placed(dilation, fit.worst, keep_size=False)
-        run = stepper.run(unit, rates, _TIME_LEFT)
+        run = stepper.run(unit, _rates_of(fit.storage, dilation), _TIME_LEFT)
         best = max(best, _attained(dilation, run, size), key=_time)
         yield best, fit
+    if fit is None:
+        stepper.refuse_resonance(unit)
+
+
+def _rates_of(T: Storage, dilation: Dilation) -> Scores:
+    """The scores ∇T·f, for a polynomial that has scales of its own."""
+    fitted = dataclasses.replace(dilation, scales=T.params["scales"])
+    ratio = dilation.scales / fitted.scales
+
+    def rates(z: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        slopes = np.asarray(degrees.gradients(T, fitted, (z * ratio)[None]))[0]
+        return np.asarray(velocities @ (slopes * ratio))
+
+    return rates
 
 
 def _time(attained: Attained) -> float:

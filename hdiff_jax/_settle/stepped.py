@@ -9,6 +9,7 @@ gives Filippov's sliding motion in the limit, and the ramp's width is below the 
 A run may end early, as the work is limited. The time that it has lasted is attained all the same.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -133,6 +134,15 @@ class Stepper:
             policies.append(self.outward)
         return [self.run(unit, scores, _GROWN**self.dilation.degree) for scores in policies]
 
+    def refuse_resonance(self, unit: np.ndarray) -> None:
+        """Try the inputs D·sign(c·x/scales) with cᵢ in −1, 0, 1. Raise if the state grows."""
+        if len(self.inclusion.inputs) == 1:
+            return
+        pushes = self.inclusion.inputs.sum(axis=1) / self.inclusion.bound
+        for normal in itertools.product((-1, 1, 0), repeat=len(unit)):
+            if any(normal):
+                self.run(unit, _relay(pushes, np.array(normal)), _GROWN**self.dilation.degree)
+
     def outward(self, z: np.ndarray, velocities: np.ndarray) -> np.ndarray:
         """The scores that push the state away from the origin."""
         return np.asarray(velocities @ z / self.speed)
@@ -140,6 +150,10 @@ class Stepper:
 
 def _constant(count: int, choice: int) -> Scores:
     return lambda z, velocities: np.eye(count)[choice]
+
+
+def _relay(pushes: np.ndarray, normal: np.ndarray) -> Scores:
+    return lambda z, velocities: pushes * (normal @ z)
 
 
 def _joined(pieces: list[Run]) -> Run:
