@@ -12,12 +12,13 @@ from .._systems.problem import Problem
 from .search import FULL_STEPS, Bound, Points, Search, bisect, search
 
 # How much finer the stronger search is along each axis, by order: 8 to 9 times as many states.
-_STRONGER = {1: 1, 2: 8, 3: 3, 4: 2}
+STRONGER = {1: 1, 2: 8, 3: 3, 4: 2}
 # The most states of a block along each axis of a patch, by order.
-_BLOCK = {1: 1, 2: 96, 3: 48, 4: 16}
+BLOCK_SIDE = {1: 1, 2: 96, 3: 48, 4: 16}
 
 
-def _blocks(mesh: np.ndarray, side: int) -> Iterator[np.ndarray]:
+def blocks_of(mesh: np.ndarray, side: int) -> Iterator[np.ndarray]:
+    """Blocks with ``side`` states along each axis of a patch, which cover the mesh."""
     length, axes = mesh.shape[-2], mesh.ndim - 2
     begins = np.linspace(0, length - side, -(-length // side)).round().astype(int)
     for corner in itertools.product(begins, repeat=axes):
@@ -41,10 +42,10 @@ def search_blocks(
     problem, storage = as_arrays((problem, storage))
     n, padded = problem.system.order, storage.padded()
     mesh, starts = storage.mesh(problem.system, 1)
-    side = min(mesh.shape[-2], _BLOCK[n])
+    side = min(mesh.shape[-2], BLOCK_SIDE[n])
     if stronger:
-        mesh = storage.mesh(problem.system, _STRONGER[n])[0]
-    blocks = [x for i, x in enumerate(_blocks(mesh, side)) if only is None or i in only]
+        mesh = storage.mesh(problem.system, STRONGER[n])[0]
+    blocks = [x for i, x in enumerate(blocks_of(mesh, side)) if only is None or i in only]
 
     # On a fine circle each peak is next to its start, and a longer climb leaves the block.
     cells = 3 if stronger and n == 2 else np.inf
@@ -67,7 +68,7 @@ def search_blocks(
 def search_whole(problem: Problem, storage: Storage) -> tuple[Points, Bound]:
     """The peaks and the bound of the usual search, in one piece that can be traced."""
     mesh, starts = storage.mesh(problem.system, 1)
-    starts *= -(-mesh.shape[-2] // _BLOCK[problem.system.order])
+    starts *= -(-mesh.shape[-2] // BLOCK_SIDE[problem.system.order])
     options = np.array([FULL_STEPS, np.inf, 0, -np.inf])
     peaks, converged, _ = search(problem, storage, mesh, options, starts=starts)
     return peaks, bisect(problem, storage, peaks, converged)

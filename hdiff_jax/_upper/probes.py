@@ -64,6 +64,7 @@ def probed(
     function: Callable[[Array], Array],
     mesh: Array,
     mesh_values: Array,
+    wanted: Array,
 ) -> Starts | None:
     """The mesh, with better states next to cusps in place of some. None if there are no switches.
 
@@ -71,6 +72,7 @@ def probed(
         function: maps states (rows, 1, n) to the values (rows, columns) that are maximised.
         mesh: states, shaped (patch, side, …, side, n).
         mesh_values: the values there, shaped (states, columns).
+        wanted: False if no ascent follows. The states then need not form a mesh.
     """
     if problem.is_differentiator and is_built_in(storage):
         return None
@@ -117,7 +119,7 @@ def probed(
         best = Starts(best.x.at[rows].set(x), best.value.at[rows].set(values.max(axis=1)))
         return waiting.at[rows].set(left), best
 
-    waiting = _distances(on_mesh, kinds, neighbours)
+    waiting = jnp.where(wanted, _distances(on_mesh, kinds, neighbours), np.inf)
     unmoved = Starts(jnp.broadcast_to(states[:, None], (*mesh_values.shape, n)), mesh_values)
     return lax.while_loop(lambda carry: carry[0].min() < np.inf, probe_some, (waiting, unmoved))[1]
 

@@ -121,7 +121,7 @@ def search(
         peaks = Points(states, t, value)
         return Search(peaks, jnp.ones(value.shape, bool), peaks)
     rough, t = map_batches(functools.partial(worst_at, fine=False), states)
-    better = probed(problem, storage, lambda x: worst_at(x, fine=False)[0], mesh, rough)
+    better = probed(problem, storage, lambda x: worst_at(x, fine=False)[0], mesh, rough, steps > 0)
     moved, heights = better or (None, rough)
     found = maximise(worst_at, mesh, heights, t.shape[-1], starts, steps, cells, shortfall, moved)
     peaks = Points(found.state, found.extra, found.value)

@@ -13,7 +13,7 @@ import numpy as np
 from .._staging import Numbers, array_module, on_host, repeat
 from .._storage.base import Storage
 from .._systems.problem import Problem
-from .blocks import _BLOCK, _STRONGER, _blocks
+from .blocks import BLOCK_SIDE, STRONGER, blocks_of
 from .search import CONDITIONS, FULL_STEPS, Points, Search, search
 
 # Ascent steps that bring a peak near enough to its top to be cut off.
@@ -45,8 +45,8 @@ def blank_survey(problem: Problem, storage: Storage, x: Numbers) -> Survey:
 
 def _usual_blocks(problem: Problem, storage: Storage) -> tuple[list[Numbers], int]:
     mesh, starts = storage.mesh(problem.system, 1)
-    side = min(mesh.shape[-2], _BLOCK[problem.system.order])
-    return list(_blocks(mesh, side)), starts
+    side = min(mesh.shape[-2], BLOCK_SIDE[problem.system.order])
+    return list(blocks_of(mesh, side)), starts
 
 
 def survey(
@@ -59,7 +59,7 @@ def survey(
     xp, n = array_module(x), problem.system.order
     usual, starts = _usual_blocks(problem, storage)
     shape = usual[0].shape
-    stronger = list(_blocks(storage.mesh(problem.system, _STRONGER[n])[0], shape[-2]))
+    stronger = list(blocks_of(storage.mesh(problem.system, STRONGER[n])[0], shape[-2]))
     size = usual[0].size // n
     owner = np.arange(len(x)) // size
     given = x[np.arange((owner[-1] + 1) * size) % len(x)].reshape(-1, *shape)
