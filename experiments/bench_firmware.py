@@ -56,7 +56,9 @@ def recovery(design: hd.Design, linear: hd.Design) -> Iterator[list[object]]:
         yield [name, *(f"{np.sqrt(np.mean(error[150:] ** 2)):.3g}" for error in errors)]
 
 
-def cycles(design: hd.Design, third: hd.Design, folder: Path) -> Iterator[list[object]]:
+def cycles(
+    design: hd.Design, third: hd.Design, moving: hd.Design, folder: Path
+) -> Iterator[list[object]]:
     """Every case, and noise of many sizes, which varies the time of the float routines most."""
     rng = np.random.default_rng(1)
     wild = rng.normal(size=1000) * 10 ** rng.uniform(-6, 3, 1000).repeat(10)[:1000]
@@ -67,6 +69,12 @@ def cycles(design: hd.Design, third: hd.Design, folder: Path) -> Iterator[list[o
         "fixed step": (design, {}),
         "fixed step, counts": (design, {"counts": 2.0**-12}),
         "fixed step, counts and period": (design.replace(period=16), {"counts": 2.0**-12}),
+        "fixed step, moving start": (moving, {}),
+        "fixed step, moving start, counts": (moving, {"counts": 2.0**-12}),
+        "fixed step, moving start, counts and period": (
+            moving.replace(period=16),
+            {"counts": 2.0**-12},
+        ),
         "fixed step, no tracking": (design.replace(tracking=None), {}),
         "fixed step, order 3": (third, {}),
         "general step": (design, {"fixed_step": False}),
@@ -123,6 +131,7 @@ def picture(folder: Path) -> None:
 def main() -> None:
     x = cases()["as fitted"][0]
     design = hd.fit(x, DT)
+    moving = hd.design(0.008, 10, dt=DT, objective="peak", start="moving")
     print_table(
         "RMS error of the slope after 0.3 s",
         ["signal", "with tracking", "without", "linear, without"],
@@ -132,7 +141,7 @@ def main() -> None:
         print_table(
             "One step on an ATmega328P",
             ["step", "mean", "worst", "worst / alpha-beta", "tables (B)", "flash (B)", "from JAX"],
-            cycles(design, hd.fit(x, DT, order=3), Path(name)),
+            cycles(design, hd.fit(x, DT, order=3), moving, Path(name)),
         )
         picture(Path(name))
 

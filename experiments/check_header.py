@@ -71,11 +71,15 @@ def bang_bang(rng: np.random.Generator, h: float, duration: float = 40) -> Motio
     return accelerated(h, rng.uniform(-100, 100), *(switching(rng, count, h) for _ in range(2)))
 
 
-def past(rng: np.random.Generator, h: float, speed: float, run_up: float) -> Motion:
-    """Full acceleration from ``run_up`` below a speed to well above it, and back."""
-    count = math.ceil((run_up + 20) / h)
+def past(rng: np.random.Generator, h: float, speed: float) -> Motion:
+    """Full acceleration from rest to well above a speed, and back.
+
+    It first reaches that speed at the position 0, so that float samples are in range there.
+    """
+    count = math.ceil((speed + 20) / h)
     pushes = np.r_[np.ones(count), -np.ones(count)]
-    return accelerated(h, speed - run_up, pushes, switching(rng, 2 * count, h))
+    motion = accelerated(h, 0, pushes, switching(rng, 2 * count, h))
+    return motion._replace(position=motion.position - motion.position[round(speed / h)])
 
 
 def at_speed(peak: hd.Peak, speed: float) -> Motion:
@@ -94,12 +98,10 @@ def largest_share(header: str, motion: Motion, found: np.ndarray) -> float:
 
 def _shares(header: str, peak: hd.Peak, counts: bool, folder: Path) -> dict[str, float]:
     rng, h, most = np.random.default_rng(0), peak.design.dt, defined(header, "MAX_SPEED")
-    # Float samples would leave their range on a long run at speed.
-    run_up = min(most, 1e6 * h) if counts else min(most, 4e4 / most)
     kinds = {
         "witness": [at_speed(peak, speed) for speed in (0, 100, most - 20)],
         "bang-bang": [bang_bang(rng, h) for _ in range(5)],
-        "acceleration": [past(rng, h, most, run_up)],
+        "acceleration": [past(rng, h, most)],
     }
     shares = dict.fromkeys(kinds, 0.0)
     for kind, motions in kinds.items():

@@ -1,6 +1,7 @@
 """Running exported code: on this machine, on a simulated ATmega328P or Cortex-M, and in Octave."""
 
 import ctypes
+import hashlib
 import re
 import subprocess
 from pathlib import Path
@@ -118,11 +119,12 @@ def on_host(
     (folder / "hdiff.h").write_text(header)
     source = _HOST.substitute(type=arguments[1], real=real, more=more, status=status)
     (folder / "driver.c").write_text(source)
-    # A library is loaded only once under each name.
-    library = folder / f"driver{len(list(folder.glob('*.so')))}.so"
-    build = f"cc {STRICT} -O1 -c -fPIC {flags} driver.c"
-    subprocess.run(build.split(), cwd=folder, check=True)
-    subprocess.run(["cc", "-shared", "driver.o", "-o", library, "-lm"], cwd=folder, check=True)
+    # A library is loaded only once under each name, so that is a digest of what it is made of.
+    library = folder / f"driver{hashlib.sha256((header + source + flags).encode()).hexdigest()}.so"
+    if not library.exists():
+        build = f"cc {STRICT} -O1 -c -fPIC {flags} driver.c"
+        subprocess.run(build.split(), cwd=folder, check=True)
+        subprocess.run(["cc", "-shared", "driver.o", "-o", library, "-lm"], cwd=folder, check=True)
     types = {"double": np.float64, "float": np.float32, "int32_t": np.int32}
     columns = [
         np.broadcast_to(column, len(x)).astype(types[kind], order="C")

@@ -91,10 +91,11 @@ def test_the_compiled_header_keeps_its_bound(tmp_path, d, h, counts):
         assert found[on:, 1].all() and on * h <= 1.5 + h
         assert (0.9 if i < len(witnesses) else 0) < largest_share(header, motion, found) <= 1
 
-    motion = past(rng, h, most, most if counts else 1e4 / most)
+    motion = past(rng, h, most)
     found = run(header, tmp_path, motion.samples(counts))
     assert 0 < largest_share(header, motion, found) <= 1
     assert not found[motion.speed > most + bound, 1].any()
+    assert found[(motion.speed > most - 10) & (motion.speed < most), 1].any()
     if counts:  # It is lost only near the largest speed, and comes back.
         assert found[on:, 1][motion.speed[on:] < most - bound - 1.5 - h].all()
 
@@ -129,6 +130,14 @@ def test_a_sample_out_of_range_ends_the_bound_and_does_no_harm(tmp_path):
     unbounded = np.r_[:K, outside[0] : outside[-1] + 1 + K]
     np.testing.assert_array_equal(np.flatnonzero(found[:, 1] == 0), unbounded)
     assert np.abs(found[K:, 0] + (t[K:] - 50) / 2).max() < 1
+
+
+@pytest.mark.slow
+def test_float_samples_that_wrap_keep_a_wider_bound(tmp_path):
+    # Rounding at the wrap moves the error across many edges of the set at once.
+    header, motion = exported(h=0.02, period=6000.0).header, at_speed(peak(h=0.02), 0)
+    found = run(header, tmp_path, motion.samples(False) % 6000)
+    assert found[-1, 1] and 0.85 < largest_share(header, motion, found) <= 1
 
 
 def test_fast_math_gets_no_bound(tmp_path):
@@ -303,7 +312,7 @@ def test_the_command_writes_a_certificate_that_verify_proves(hdiff, hdiff_json, 
             r"cannot hold this design: its rounding would add .* --precision double",
         ),
         ({"max_sample": 1e8}, r"to the noise.* --counts"),
-        ({"period": 4}, "half a period"),
+        ({"period": 400, "max_speed": 1000}, "half a period"),
         ({"max_speed": -1}, "max_speed must be positive"),
         ({"max_sample": 5, "counts": 1}, "for float samples"),
         ({"fixed_step": False, "certificate": "a.json"}, "are for a fixed step"),
@@ -313,6 +322,17 @@ def test_the_command_writes_a_certificate_that_verify_proves(hdiff, hdiff_json, 
 def test_what_cannot_be_proved_is_refused_with_the_remedy(options, cause):
     with pytest.raises(InputError, match=cause):
         export_c(peak(), **{"fixed_step": True} | options)
+
+
+def test_a_short_period_limits_the_speed_and_a_very_short_one_has_no_proof():
+    assert 10 < defined(export_c(peak(), fixed_step=True, period=128), "MAX_SPEED") < 64 / H
+    with pytest.warns(UserWarning, match="period is too short"):
+        assert "PEAK_BOUND" not in export_c(peak(), fixed_step=True, period=12)
+
+
+def test_a_range_that_costs_much_draws_a_warning():
+    with pytest.warns(UserWarning, match=r"bound 1\.\d+ times its design's.* --max-speed"):
+        export_c(peak(), fixed_step=True, max_speed=1e6)
 
 
 def test_a_step_too_short_for_a_float_is_refused():

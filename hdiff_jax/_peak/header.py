@@ -31,6 +31,8 @@ _SPEED_SHARE, _SAMPLE_SHARE = 0.005, 0.01
 _LARGEST_SHARE = 0.5
 # Or if its range of speeds would be under this many times its error.
 _FEWEST_PEAKS = 4
+# A bound over this multiple of the design's draws a warning. The defaults give 1.01 to 1.05.
+_LOOSE = 1.15
 
 # Added to the tables' estimated error. With less, the proof needs many more boxes.
 _GAIN_MARGIN = 3e-4
@@ -46,6 +48,8 @@ _SHARE_OF_A_TURN = 0.4
 
 # The edges of the first guess at the set, as for a design's own bound.
 _EDGES = 2048
+# A proof takes under 50,000 boxes. If it needs many more, a wider margin is the quicker way.
+_MAX_BOXES = 300_000
 
 
 class Build(NamedTuple):
@@ -79,7 +83,8 @@ def header_claim(
                 claim = _with_set(rough, problem, margin, bar.update)
             except (InputError, ConvergenceError):
                 break
-            if verify(claim, workers=1):
+            if verify(claim, max_boxes=_MAX_BOXES, workers=1):
+                _warn_if_loose(claim, design)
                 return claim
     raise InputError(
         f"no bound could be proved for this header, whose gains are up to {build.table_error:.1%} "
@@ -87,11 +92,20 @@ def header_claim(
     )
 
 
+def has_room(design: Design, noise: float, bound: float) -> bool:
+    """Whether the period, if there is one, is long enough for a useful range of speeds."""
+    assert design.peak_bound is not None
+    problem = PeakProblem(design, noise, bound, 1)
+    if design.period is None:
+        return True
+    return _short(_fastest(problem, design.period)) >= _FEWEST_PEAKS * design.peak_bound
+
+
 def _rough_claim(problem: PeakProblem, build: Build) -> HeaderCertificate:
     """The claim with its ranges, a generous peak and miss, and no real set yet."""
     design, noise = problem.design, problem.noise
-    assert design.dt is not None and design.peak_bound is not None
-    peak, short = _ROOM * design.peak_bound, min(problem.model.h, 1)
+    assert design.dt is not None
+    (peak, miss), short = _rough_bounds(problem), min(problem.model.h, 1)
     max_speed, max_sample = _ranges(problem, build)
     plain = vars(problem.certificate(np.array([-1 + 1j, 1 + 1j]), peak))
     return HeaderCertificate(
@@ -100,7 +114,7 @@ def _rough_claim(problem: PeakProblem, build: Build) -> HeaderCertificate:
         tables=build.tables,
         gain_error=float(rounded_up(build.table_error + _GAIN_MARGIN, 3)),
         gain_floors=(_FLOOR_SHARE * noise * short, _FLOOR_SHARE * noise * short**2),
-        miss=_ROOM * (noise + design.peak_bound * (problem.time + design.dt)),
+        miss=miss,
         max_speed=max_speed,
         counts=build.counts,
         max_sample=max_sample,
@@ -108,6 +122,22 @@ def _rough_claim(problem: PeakProblem, build: Build) -> HeaderCertificate:
         max_known=_short(max_speed / max(problem.time, design.dt)) if design.known_input else None,
         period=design.period,
     )
+
+
+def _rough_bounds(problem: PeakProblem) -> tuple[float, float]:
+    """Generous guesses at the header's peak and its largest miss."""
+    peak, dt = problem.design.peak_bound, problem.design.dt
+    assert peak is not None and dt is not None
+    return _ROOM * peak, _ROOM * (problem.noise + peak * (problem.time + dt))
+
+
+def _fastest(problem: PeakProblem, turn: float) -> float:
+    """The speed at which a step, with its errors, still moves well under half of ``turn``."""
+    design, (peak, miss) = problem.design, _rough_bounds(problem)
+    assert design.dt is not None
+    speed = (_SHARE_OF_A_TURN * turn - 2 * miss) / design.dt - peak
+    # The largest known input can move the states twice as far again.
+    return speed / 3 if design.known_input else speed
 
 
 def _ranges(problem: PeakProblem, build: Build) -> tuple[float, float | None]:
@@ -120,10 +150,12 @@ def _ranges(problem: PeakProblem, build: Build) -> tuple[float, float | None]:
         # For a speed of 1, in units of u: the acceleration that rounding the speed amounts to,
         # and the speed and the noise that the roundings of a miss amount to.
         cost = (1 / h + 6 + 6 * h) * (2 if design.known_input else 1)
-        to_a_wrap = (design.period or math.inf) / design.dt
-        to_an_overflow = 2**32 * (build.counts or math.inf) / (problem.span or design.dt)
         affordable = _SPEED_SHARE / (u * cost) * problem.units[1]
-        max_speed = _short(min(affordable, _SHARE_OF_A_TURN * min(to_a_wrap, to_an_overflow)))
+        start_steps = (problem.span or design.dt) / design.dt
+        turn = min(design.period or math.inf, 2**32 * (build.counts or math.inf) / start_steps)
+        if (fastest := _fastest(problem, turn)) <= 0:
+            raise InputError("counts this small would overflow 32 bits; check the size of a count")
+        max_speed = _short(min(affordable, fastest))
     if build.counts is not None:
         return max_speed, None
     if build.max_sample is not None:
@@ -162,10 +194,19 @@ def _check_rounding(rough: HeaderCertificate, problem: PeakProblem) -> None:
     )
 
 
+def _warn_if_loose(claim: HeaderCertificate, design: Design) -> None:
+    assert design.peak_bound is not None
+    if (ratio := claim.peak / design.peak_bound) > _LOOSE:
+        warn(
+            f"tables and rounding make this header's bound {ratio:.2f} times its design's. "
+            f"For a lower one, {_remedy(claim)}"
+        )
+
+
 def _remedy(claim: HeaderCertificate) -> str:
     ways = ["design for another dt or in other units", "give another --max-speed"]
     if claim.counts is None:
-        ways.append("take integer --counts" if claim.period else "a lower --max-sample or --counts")
+        ways += ["take integer --counts"] + ["lower --max-sample"] * (claim.period is None)
     if claim.precision == "float":
         ways.append("export with --precision double")
     return f"{', '.join(ways[:-1])}, or {ways[-1]}"

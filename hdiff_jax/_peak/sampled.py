@@ -30,6 +30,10 @@ class Slack(NamedTuple):
     share: float  # of the correction
     offset: complex  # on top of that
 
+    def box(self, corrections: np.ndarray) -> np.ndarray:
+        """For each correction, the upper right corner of the errors that it may have."""
+        return self.share * (abs(corrections.real) + 1j * abs(corrections.imag)) + self.offset
+
     def as_margin(self, h: float) -> float:
         """By about how much larger inputs move the error as far, in short steps of length h."""
         return _INPUT_PER_SHARE * self.share + 2 * (self.offset.real + self.offset.imag) / h
@@ -121,20 +125,9 @@ class Step:
         side = (miss >= high).astype(int) - (miss <= low)
         new = abs(side[:, :-1] + side[:, 1:]) < 2
         new[:2] = True
-        starts, ends = [], []
-        for moved in self._with_slack(curves, corrections):
-            starts.append(moved[:, :-1][new])
-            ends.append(moved[:, 1:][new])
-        return envelope(np.concatenate(starts), np.concatenate(ends))
-
-    def _with_slack(self, curves: np.ndarray, corrections: np.ndarray) -> list[np.ndarray]:
-        """The curves through the two upper corners of the box that the slack spans."""
         if self.slack is None:
-            return [curves]
-        share, offset = self.slack
-        sideways = share * abs(corrections.real) + offset.real
-        raised = curves + 1j * (share * abs(corrections.imag) + offset.imag)
-        return [raised - sideways, raised + sideways]
+            return envelope(curves[:, :-1][new], curves[:, 1:][new])
+        return _swept(curves, new, self.slack.box(corrections))
 
     def holding(self, chain: np.ndarray) -> np.ndarray:
         """The set, grown to hold what a start may leave, with the whole margin around that."""
@@ -198,6 +191,18 @@ def closed(step: Step, chain: np.ndarray) -> Iterator[np.ndarray]:
         points = np.r_[chain[stays], union[patch]]
         order = np.argsort(points.real, kind="stable")
         chain = step.tidy(points[order], np.flatnonzero(order < stays.sum()))
+
+
+def _swept(curves: np.ndarray, drawn: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """The upper edge that boxes sweep along the ``drawn`` segments of ``curves`` (count, points).
+
+    It is traced by their two upper corners, and by their top side where a curve has a crest.
+    """
+    left, right = curves - boxes.conj(), curves + boxes
+    heights = np.pad(right.imag, ((0, 0), (1, 1)), constant_values=-np.inf)
+    crests = right.imag >= np.maximum(heights[:, :-2], heights[:, 2:])
+    starts = np.r_[left[:, :-1][drawn], right[:, :-1][drawn], left[crests]]
+    return envelope(starts, np.r_[left[:, 1:][drawn], right[:, 1:][drawn], right[crests]])
 
 
 def _union(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -116,13 +116,16 @@ class Invariance:
         targets, low, high = [source], self.at(start), self.at(stop)
         if self.claim.dt is not None:
             sideways = self._slack(low)[0].max(self._slack(high)[0])
-            left = ((source.left - high.g1).max(low.w - self.noise) - sideways).lower()
-            right = ((source.right - low.g1).min(high.w + self.noise) + sideways).upper()
-            first, last = bisect_left(self.knots, left), bisect_right(self.knots, right)
+            exact_left = (source.left - high.g1).max(low.w - self.noise).lower()
+            exact_right = (source.right - low.g1).min(high.w + self.noise).upper()
+            left, right = (exact_left - sideways).lower(), (exact_right + sideways).upper()
             if not self.knots[0] < left or not right < self.knots[-1]:
                 return self._breach(source, None, middle(start, stop)) or 1
-            if last - first >= _MAX_EDGES:
+            # Cutting a box narrows its exact image, but not what the step's errors add to that.
+            spanned = bisect_right(self.knots, exact_right) - bisect_left(self.knots, exact_left)
+            if spanned >= _MAX_EDGES:
                 return 0 if source.right - source.left > high.g1 - low.g1 else 1
+            first, last = bisect_left(self.knots, left), bisect_right(self.knots, right)
             targets = self.edges[first - 1 : last]
         ends = self.ends(start, stop)
         for target in targets:

@@ -191,9 +191,18 @@ def _exported(given: Any, method: str | None, period: float | None, dt: float | 
 
 def _is_provable(design: Design) -> bool:
     """Whether a fixed step of this design is to have a proved bound of its own."""
-    bounded = design.peak_bound is not None and len(input_limits(design)) == 2
+    bounded = design.peak_bound and design.dt and len(limits := input_limits(design)) == 2
     starts_at_rest = design.tracking is None or design.tracking.from_rest
-    return bounded and starts_at_rest and design.differentiator.order == 2
+    if not (bounded and starts_at_rest and design.differentiator.order == 2):
+        return False
+    from .._peak.header import has_room
+
+    if not (room := has_room(design, **limits)):
+        warn(
+            "the period is too short against this design's errors to prove a bound for the header; "
+            "unwrap the samples yourself, and export without a period"
+        )
+    return room
 
 
 def _defines(
