@@ -1,6 +1,6 @@
 """Sweeps: speed against NumPy, two cores against one, and growth with the grid.
 
-``python -m experiments.bench_sweep`` takes about four minutes, and needs Linux and two idle cores.
+``python -m experiments.bench_sweep`` takes about eight minutes, and needs Linux and two idle cores.
 ``--scale 0.05`` shrinks every grid for a trial.
 """
 
@@ -45,6 +45,29 @@ def warm_seconds(points: int, devices: int) -> float:
     hd.sweep(*subjects, over={})
     over = {"d": np.linspace(-0.9, 0, 10), "L": np.linspace(0.3, 2, points // 10)}
     return best_time(lambda: hd.sweep(*subjects, over=over), repeats=2)
+
+
+def true_gain_seconds(points: int) -> dict[str, list[float]]:
+    """The time of a first call, and of a point after it, for each way to sweep the true gain."""
+    import hdiff_jax as hd
+    from hdiff_jax._sweep import traced_fits
+
+    def seconds(over: dict[str, np.ndarray]) -> float:
+        start = time.perf_counter()
+        result = hd.sweep(hd.Differentiator(), "spline", over=over, rtol=0.005)
+        assert result.converged.all()
+        return time.perf_counter() - start
+
+    few = {"d": np.array([-0.6, -0.3]), "L": np.array([1.0])}
+    many = {"d": np.linspace(-0.9, 0, 10), "L": np.linspace(0.3, 2, points // 10)}
+    found = {}
+    # A sweep chooses by its size. Here each way is forced on both grids.
+    for way, least in (("plain fits in workers", points), ("one program", 0)):
+        with mock.patch.object(traced_fits, "_POINTS_A_CORE", least):
+            # The second call has nothing to compile, but starts its workers again.
+            cold, start = seconds(few), seconds(few)
+            found[way] = [cold, (seconds(many) - start) / (points - 2)]
+    return found
 
 
 def command(points: int, folder: str) -> Run:
@@ -97,6 +120,15 @@ def tuning(points: int, folder: str) -> Iterator[tuple]:
         yield cores, json.loads(run.stdout)["statuses"]["ok"], run.seconds, seconds[1] / run.seconds
 
 
+def true_gain(points: int) -> Iterator[tuple]:
+    """With nothing cached, so the first call's time is that of compiling."""
+    found = json.loads(run_python("-m", __spec__.name, "--true-gain", points).stdout)
+    (plain_cold, plain), (cold, traced) = found.values()
+    for way, (first, each) in found.items():
+        yield way, first, 1e3 * each, plain / each
+    yield f"level at {(cold - plain_cold) / (plain - traced):.0f} points", "", "", ""
+
+
 def main(scale: float = 1.0) -> None:
     def scaled(count: int, step: int) -> int:
         return max(round(count * scale / step), 4) * step
@@ -119,14 +151,22 @@ def main(scale: float = 1.0) -> None:
             ("cores", "points tuned", "seconds", "times one core's speed"),
             tuning(scaled(300, 1), folder),
         )
+        print_table(
+            "The true gain at order 2 and rtol 0.005, on 2 cores",
+            ("method", "seconds for a first call", "ms a point", "times the plain fits' speed"),
+            true_gain(scaled(500, 10)),
+        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="share of the full grids")
     parser.add_argument("--warm", type=int, nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--true-gain", type=int, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.warm:
         print(warm_seconds(*args.warm))
+    elif args.true_gain:
+        print(json.dumps(true_gain_seconds(args.true_gain)))
     else:
         main(args.scale)

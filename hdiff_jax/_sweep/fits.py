@@ -1,4 +1,4 @@
-"""Points that are tuned or fitted. That is a Python loop, so each core gets a process."""
+"""Points that are tuned or fitted by a Python loop, so that each core needs a process."""
 
 import contextlib
 import os

@@ -48,7 +48,7 @@ class Plan:
 
     @property
     def fitted(self) -> bool:
-        """Whether each point needs an optimisation, which cannot be traced."""
+        """Whether each point needs an optimisation."""
         return self.tunes or self.storage.fit is not None
 
     def template(self) -> tuple[Any, Storage]:

@@ -1,6 +1,7 @@
 """The entry point, and the loop that hands out chunks and keeps their results."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -108,7 +109,8 @@ def sweep(
 
         resumed, computed = int(table.done.sum()), 0
         if resumed < plan.size:
-            with contextlib.closing(_engine(plan, workers, plan.size - resumed)) as engine:
+            engine = _engine(plan, workers, math.ceil((plan.size - resumed) / group.size))
+            with contextlib.closing(engine):
                 computed = _compute(table, engine, group, folder, progress and group.leads)
         if folder is not None:
             folder.finish(table.dataset(), progress)
@@ -117,12 +119,16 @@ def sweep(
 
 
 def _engine(plan: Plan, workers: int | None, points: int) -> _Engine:
+    """The quickest way for this process to compute about this many points."""
     # This count respects CPU affinity and a container's quota.
     cores = min(loky.cpu_count(), workers or _MAX_WORKERS)
     if not plan.fitted:
         return Searches(plan, cores, workers)
     from .fits import Fits
+    from .traced_fits import TracedFits, tracing_pays
 
+    if tracing_pays(plan, points, cores):
+        return TracedFits(plan, cores, workers)
     return Fits(plan, min(cores, points))
 
 

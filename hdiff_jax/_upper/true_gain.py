@@ -16,7 +16,7 @@ from .._storage.base import Storage
 from .._storage.families import as_storage, checked_storage
 from .._systems.problem import Inputs, Problem
 from .._systems.scope import problem_of
-from .fitter import Fitter, Found, estimate_from, plain_fitter
+from .fitter import Fit, Fitter, Found, estimate_from, plain_fitter
 from .level import Aim
 from .result import RTOL_RANGE
 from .search import bisect
@@ -97,13 +97,16 @@ def _fitted(
         with jax.core.eval_context():
             return _plain(*as_arrays((problem, family)), rtol, with_slopes)
     try:
-        return _traced(problem, family, rtol, with_slopes)
+        fit = traced_fit(problem, family, rtol, with_slopes)
     except _NEEDS_PLAIN_NUMBERS as error:
         raise InputError(
             f"a method of the {family.name} family needs plain numbers, so it cannot run under jit "
             "or vmap. Write its start, mesh, basis and grow with jax.numpy, and let their shapes "
             "not depend on values; or apply only grad to true_gain"
         ) from error
+    gamma, slopes = fit.kept
+    close = (fit.gamma < np.inf) & fit.tight & (~fit.outgrown | fit.largest)
+    return jnp.where(close, gamma, np.inf), slopes
 
 
 def _plain(
@@ -121,16 +124,15 @@ def _plain(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _traced(
+def traced_fit(
     problem: Problem, family: Storage, rtol: float, with_slopes: bool
-) -> tuple[Array, Problem | None]:
+) -> Fit[tuple[Array, Problem | None]]:
+    """The fit of traced parameters. It keeps γ̂, and the slopes of its logarithm if asked."""
+
     def keep(found: Found) -> tuple[Array, Problem | None]:
         solution, (peaks, converged, _) = found
         gamma = bisect(problem, solution.storage, peaks, converged).gamma_hat
         slopes = log_gain_slopes(problem, solution, gamma / (1 + rtol)) if with_slopes else None
         return gamma, slopes
 
-    fit = Fitter(problem, Aim(rtol), keep).fit(family)
-    gamma, slopes = fit.kept
-    close = (fit.gamma < np.inf) & fit.tight & (~fit.outgrown | fit.largest)
-    return jnp.where(close, gamma, np.inf), slopes
+    return Fitter(problem, Aim(rtol), keep).fit(family)
