@@ -81,8 +81,8 @@ def beam_search(
 
 
 def corrector(model: Model, h: float, points: int = _TABLE_POINTS) -> Corrector:
-    """For the implicit step, or in continuous time for innovations that are held for h."""
-    return _implicit(model, points) if model.h else _held(model, h)
+    """For the implicit step, or for innovations that are held for another time h."""
+    return _implicit(model, points) if h == model.h else Held(model, h)
 
 
 def _implicit(model: Model, points: int) -> Corrector:
@@ -97,16 +97,23 @@ def _implicit(model: Model, points: int) -> Corrector:
     return corrected
 
 
-def _held(model: Model, h: float) -> Corrector:
-    """The noise that this gives is the largest during the step."""
+class Held:
+    """The `Corrector` for an innovation that is held for h. It gives the largest noise."""
 
-    def corrected(e: np.ndarray, predicted: np.ndarray, aims: np.ndarray) -> tuple[Any, Any]:
+    def __init__(self, model: Model, h: float) -> None:
+        self.model, self.h, self.correction = model, h, model.held_correction(h)
+
+    def innovation(self, e: np.ndarray, predicted: np.ndarray, aims: np.ndarray) -> np.ndarray:
+        """The nearest to the aims that the noise can hold from the start to the end."""
         w = np.clip(aims, e[..., 0] - _REACH, e[..., 0] + _REACH)
-        end = predicted[..., 0] - model.corrections(w, h)[..., 0]
-        w = np.clip(w, end - _REACH, end + _REACH)
-        reached = predicted - model.corrections(w, h)
-        bulge = h * abs(reached - e)[..., 1:].sum(axis=-1) / 4
+        end = predicted[..., 0] - (self.model.terms(w) @ self.correction.T)[..., 0]
+        return np.clip(w, end - _REACH, end + _REACH)
+
+    def __call__(
+        self, e: np.ndarray, predicted: np.ndarray, aims: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        w = self.innovation(e, predicted, aims)
+        reached = predicted - self.model.terms(w) @ self.correction.T
+        bulge = self.h * abs(reached - e)[..., 1:].sum(axis=-1) / 4
         most = np.maximum(abs(w - e[..., 0]), abs(w - reached[..., 0])) + bulge
         return reached, np.copysign(most, w - reached[..., 0])
-
-    return corrected

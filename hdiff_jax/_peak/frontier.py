@@ -6,7 +6,8 @@ along each normal is kept. Every one is the end of a real run. A sliced estimate
 the cells and the normals, and the slope of each side, without which one end of a cell would win.
 
 A move holds δ and the innovation that the noise aims for, over one long step or several short ones.
-The best moves are then played again with the real step, which may be shorter than the search's.
+In continuous time and for the shortest steps, the innovation itself is held for a while, which is
+again an exact step. Moves that were found with another step would drift when they are played.
 """
 
 import math
@@ -14,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .beam import Corrector, corrector
+from .beam import Corrector, Held, corrector
 from .invariant import Tick, motion_time
 from .model import Inputs, Model, coasting, pushed
 from .slices import Slices
 
-# As shares of the time of the motion: a move, the shortest step of the search, and the step for
-# which an innovation is held in continuous time. Each costs about half a percent of the peak.
-_MOVE, _SEARCH_STEP, _HELD_STEP = 1 / 25, 1 / 150, 1 / 900
+# As shares of the time of the motion: a move, and the time for which an innovation is held. Each
+# costs under a percent of the peak.
+_MOVE, _HELD = 1 / 25, 1 / 125
 # The search ends when so many moves, and so many times the time of the motion, gain under _GAIN.
 _IDLE_MOVES, _PATIENCE, _GAIN = 50, 10, 5e-4
 # Its records take under 100 kB a move.
@@ -62,9 +63,10 @@ class _Moves(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """What all searches share. A move lasts for so many ``steps`` of the model."""
+    """What all searches share. A move lasts for so many ``steps`` of length h."""
 
     model: Model
+    h: float
     steps: int
     guide: Slices
     output: int
@@ -75,30 +77,34 @@ class _Search(NamedTuple):
 def frontier_search(model: Model, guide: Slices, output: int, enough: float, tick: Tick) -> Inputs:
     """The inputs for the largest error that is found; the search ends at one that is ``enough``."""
     time = motion_time(guide)
-    h = model.h or _HELD_STEP * time
-    merged = max(math.floor(_SEARCH_STEP * time / h), 1)
-    steps = max(round(_MOVE * time / (merged * h)), 1)
-    search = _Search(model._replace(h=merged * h), steps, guide, output, enough, tick)
+    h = model.h * max(math.floor(_HELD * time / model.h), 1) if model.h else _HELD * time
+    search = _Search(model, h, max(round(_MOVE * time / h), 1), guide, output, enough, tick)
     rng, peak, path = np.random.default_rng(0), 0.0, []
-    for survival in _SURVIVALS:
+    # Held innovations make a search several times dearer, so they go without the third.
+    for survival in _SURVIVALS if h == model.h else _SURVIVALS[:2]:
         found, moves = _best_moves(search, survival, rng)
         if found > peak:
             peak, path = found, moves
         if peak >= enough:
             break
-    return _played(path, merged * steps, model, h, tick)
+    return _played(path, search)
 
 
-def _played(path: list[_Moves], steps: int, model: Model, h: float, tick: Tick) -> Inputs:
-    """The inputs of single moves from rest, each for so many steps of length h."""
-    corrected, coast = corrector(model, h), coasting(3, h)
+def _played(path: list[_Moves], search: _Search) -> Inputs:
+    """The inputs of single moves from rest, with a row for every sample."""
+    model, h = search.model, search.model.h or search.h
+    corrected, coast, held = corrector(model, h), coasting(3, h), Held(model, search.h)
     e, rows = np.zeros((1, 3)), []
     for move in path:
-        push = move.pushes(h)
-        for _ in range(steps):
-            e, noise = corrected(e, e @ coast.T + push, move.aims)
-            rows.append((push, noise, e))
-        tick()
+        push, aims = move.pushes(h), move.aims
+        for _ in range(search.steps):
+            if search.h > h:
+                predicted = e @ coasting(3, search.h).T + move.pushes(search.h)
+                aims = held.innovation(e, predicted, move.aims)
+            for _ in range(round(search.h / h)):
+                e, noise = corrected(e, e @ coast.T + push, aims)
+                rows.append((push, noise, e))
+        search.tick()
     return Inputs(h, *map(np.concatenate, zip(*rows, strict=True)))
 
 
@@ -106,15 +112,15 @@ def _best_moves(
     search: _Search, survival: float, rng: np.random.Generator
 ) -> tuple[float, list[_Moves]]:
     """The largest error of one search, and the single moves that lead from rest to it."""
-    model, steps, guide, output, enough, tick = search
-    time, corrected = motion_time(guide), corrector(model, model.h, _TABLE_POINTS)
+    model, h, steps, guide, output, enough, tick = search
+    time, corrected = motion_time(guide), corrector(model, h, _TABLE_POINTS)
     pulses = int(_PULSES * min(model.h / time, 1))
-    patience = _IDLE_MOVES + _PATIENCE * time / (steps * model.h)
+    patience = _IDLE_MOVES + _PATIENCE * time / (steps * h)
     e, records = np.zeros((1, 3)), []
     best, peak, idle = 0, 0.0, 0
     while peak < enough and idle < patience and len(records) < _MAX_MOVES:
         moves = _drawn(pulses, rng)
-        reached = _after(e, moves, model.h, steps, corrected)
+        reached = _after(e, moves, h, steps, corrected)
         parents, choices = np.divmod(np.arange(len(reached)), len(reached) // len(e))
         old = np.flatnonzero(rng.random(len(e)) < survival)
         parents, choices = np.r_[parents, old], np.r_[choices, np.full(len(old), _STAY)]

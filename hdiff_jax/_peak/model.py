@@ -33,10 +33,20 @@ class Model(NamedTuple):
         states = np.triu(h ** (1.0 + np.arange(n) - np.arange(n)[:, None])) * self.gains
         return np.array(estimates(State(tuple(states), 0.0, 0.0, h), "implicit"))
 
+    def held_correction(self, h: float) -> np.ndarray:
+        """G for an innovation that is held for h. With sampling, h is whole steps."""
+        if not self.h:
+            return self.correction(h)
+        later = [coasting(len(self.gains), i * self.h) for i in range(round(h / self.h))]
+        return np.sum(later, axis=0) @ self.correction(self.h)
+
+    def terms(self, w: np.ndarray) -> np.ndarray:
+        """(…, n): ⌈w⌋^p₁ … ⌈w⌋^pₙ."""
+        return np.sign(w)[..., None] * abs(w)[..., None] ** (self.weights[1:] / self.weights[0])
+
     def corrections(self, w: np.ndarray, h: float) -> np.ndarray:
         """What a step subtracts for the innovations w."""
-        terms = np.sign(w)[..., None] * abs(w)[..., None] ** (self.weights[1:] / self.weights[0])
-        return terms @ self.correction(h).T
+        return self.terms(w) @ self.correction(h).T
 
     def table(self, points: int) -> tuple[np.ndarray, np.ndarray]:
         """Misses e₁ + ν of the prediction, and their corrections, at so many of each sign."""
