@@ -125,6 +125,10 @@ def test_heavy_damping_is_bracketed_next_to_its_slow_ray():
     assert hd.settling_time(differentiator(-0.3, 100, 1), (1, 0)).gap <= 0.01
 
 
+def test_a_thin_layer_next_to_a_cusp_is_seen_by_the_fit():
+    assert hd.settling_time(differentiator(-0.6143, 0.4204, 0.01972), (0.02267, -63.6)).gap <= 0.01
+
+
 @pytest.mark.parametrize("start", [None, [-8.0]])
 def test_one_state_takes_its_closed_form(start):
     """ẋ = (u² − 3)·⌈x⌋^(1/3) takes (3/2)·|x|^(2/3)/(3 − D²)."""

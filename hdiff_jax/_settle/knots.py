@@ -24,6 +24,8 @@ _NEAREST, _GRADING = 1e-4, 3.0
 _LEAST_WIDTH = 1e-7
 # The states of an interval in the programme, and in the look that follows.
 _SAMPLES, _FINE_SAMPLES = 9, 29
+# The look also comes this close to both ends. Next to a cusp the rate can peak in a thin layer.
+_END_SHARES = 4.0 ** -np.arange(4, 11)
 _MAX_PASSES = 24
 # Intervals are halved down to this share of the largest need. A waste counts as at most so many
 # times the largest failure.
@@ -64,14 +66,15 @@ def _first_knots(slowest: Slowest) -> np.ndarray:
     return circle.merged(knots, np.arange(_EVEN_KNOTS) / _EVEN_KNOTS, 1 / _EVEN_KNOTS / 4)
 
 
-def _mesh(knots: np.ndarray, samples: int) -> np.ndarray:
-    """An odd number of angles in each interval, (intervals, samples). The ends lie just inside.
-
-    Every other one is a Chebyshev point, and the rest lie halfway between those.
-    """
-    widths = np.diff(knots, append=1.0)[:, None]
+def _shares(samples: int) -> np.ndarray:
+    """An odd number of places from 0 to 1: Chebyshev's points, and those halfway between them."""
     chebyshev = (1 - np.cos(np.linspace(0, np.pi, samples // 2 + 1))) / 2
-    shares = np.interp(np.arange(samples) / 2, np.arange(len(chebyshev)), chebyshev)
+    return np.interp(np.arange(samples) / 2, np.arange(len(chebyshev)), chebyshev)
+
+
+def _mesh(knots: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The angles at shares of each interval, (intervals, shares). The ends lie just inside."""
+    widths = np.diff(knots, append=1.0)[:, None]
     return knots[:, None] + np.clip(widths * shares, circle.NUDGE, widths - circle.NUDGE)
 
 
@@ -101,13 +104,14 @@ def _fitted(
     if rate == 0:
         return None, mass * np.diff(knots, append=1.0)
 
-    units = circle.unit_vectors(np.append(_mesh(knots, _FINE_SAMPLES), start or 0.0))
+    shares = np.concatenate([_shares(_FINE_SAMPLES), _END_SHARES, 1 - _END_SHARES])
+    units = circle.unit_vectors(np.append(_mesh(knots, shares), start or 0.0))
     slopes = programme.slopes(storage, dilation, units)
     rates = (inclusion.velocities(units[:-1]) * slopes[:-1, None]).sum(axis=2).max(axis=1)
-    falls = -time_unit * rates.reshape(len(knots), _FINE_SAMPLES)
+    falls = -time_unit * rates.reshape(len(knots), len(shares))
     # Both are shares of the bound: what is lost to the least fall, and to falling needlessly fast.
     failure = 1 - falls.min(axis=1) / rate
-    waste = mass * (falls.mean(axis=1) / rate - 1)
+    waste = mass * (falls[:, :_FINE_SAMPLES].mean(axis=1) / rate - 1)
     # On a ray the duals are a point mass, which overstates the waste. It must not hide a failure.
     waste = np.minimum(waste * np.sqrt(len(knots)), max(failure.max(), gap) * _MOST_WASTE)
     need = np.maximum(failure, waste)
@@ -126,7 +130,7 @@ def _rows(
     inclusion: Inclusion, slowest: Slowest, knots: np.ndarray, start: float | None
 ) -> tuple[programme.Rows, float]:
     """The programme's states, the last of which is the start, and its unit of time."""
-    angles = np.append(_mesh(knots, _SAMPLES), start or 0.0)
+    angles = np.append(_mesh(knots, _shares(_SAMPLES)), start or 0.0)
     units = circle.unit_vectors(angles)
     attained = np.interp(angles, slowest.nodes, slowest.times, period=1)
     caps = np.full(len(angles), _LOOSE_CAP * attained.max())
