@@ -74,7 +74,7 @@ def design(
         quantum: the step to which measurements are rounded. Half of it is added to ``noise``.
         start: with "rest", the peak bound is for a signal that starts at rest. With "moving", at
             order 2, it also holds whatever the signal's speed, from ``moving_start.span`` on, which
-            is about 1.2·T. That raises it by 1 to 3%.
+            is about 1.2·T. That raises it by up to about 3%.
         progress: whether to show progress on stderr.
 
     >>> round(design(0.01, 4.0, d=0).origin["time_scale"], 6)
