@@ -123,6 +123,24 @@ def test_workers_end_with_a_parent_that_is_killed(start, tmp_path):
     assert child.returncode == -signal.SIGKILL
 
 
+@pytest.mark.slow
+def test_ctrl_c_does_not_wait_for_a_compilation(start, tmp_path):
+    endless = textwrap.dedent("""
+        import sys, threading
+        from hdiff_jax._cli import main
+        from hdiff_jax._sweep import searches
+        searches.search_chunk = lambda *arguments: threading.Event().wait()
+        sys.exit(main(sys.argv[1:]))
+    """)
+    # The refused points go to the workers, while the others wait for their program.
+    grid = "--d=-1,0", "--L", "1:2:300", "--storage", "spline", "--workers", 2
+    child = start(*grid, "--out", "t.csv", program=("-c", endless))
+    wait_for_chunks(child, tmp_path / "t.csv.resume", 18)
+    os.killpg(child.pid, signal.SIGINT)
+    status, _, err = ended(child)
+    assert (status, err.splitlines()[-1]) == (130, "hdiff: interrupted"), err
+
+
 def test_two_devices(start, tmp_path):
     spy = textwrap.dedent("""
         import sys

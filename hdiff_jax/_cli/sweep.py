@@ -2,6 +2,8 @@
 
 import argparse
 import collections
+import os
+import signal
 import sys
 from typing import Any
 
@@ -105,6 +107,7 @@ def run(args: argparse.Namespace) -> int:
         notice(f"process {rank} of {cluster['num_processes']} is waiting for the others")
         launch.join(cluster)
     from .._sweep.group import process_group
+    from .._sweep.searches import left_compiling
     from .._sweep.table import write_csv
 
     try:
@@ -126,6 +129,9 @@ def run(args: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         if args.out is not None:
             notice("the finished points are kept, and the same command resumes")
+        if left_compiling():
+            notice("interrupted")
+            os._exit(128 + signal.SIGINT)
         raise
     if rank != 0:
         notice(f"process {rank} computed {result.attrs['computed']} points")

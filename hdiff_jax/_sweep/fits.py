@@ -27,6 +27,9 @@ from .parameters import at_point, parameters_of
 from .plan import Plan
 from .table import Rows, blank_row
 
+# The longest wait for a pool's feeder thread, which may be stuck on a killed worker's pipe.
+_FEEDER_SECONDS = 2.0
+
 # A worker's plan. It is sent once: each copy of a user's function would be compiled anew.
 _plan: Plan
 
@@ -124,6 +127,7 @@ class Fits:
         for name in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
             if (value := jax.config.values[name]) is not None:
                 env[name.upper()] = str(value)
+        self.earlier_threads = threading.enumerate()
         self.pool = loky.ProcessPoolExecutor(
             workers,
             initializer=_start_worker,
@@ -144,3 +148,7 @@ class Fits:
     def close(self) -> None:
         if self.pool is not None:
             self.pool.shutdown(kill_workers=True)
+            # The pool's last thread frees its semaphores. An exit before that draws a warning.
+            for thread in threading.enumerate():
+                if thread.name == "QueueFeederThread" and thread not in self.earlier_threads:
+                    thread.join(_FEEDER_SECONDS)

@@ -32,6 +32,7 @@ _STEPS = 16
 # A point's numbers: its status, γ̂ and the plan's `found`. Equal ones share a compilation.
 AtPoint = Callable[[Any, Storage], list[Array]]
 
+_THREAD_NAME = "hdiff-sweep"
 _SHARDED = PartitionSpec(None, "device")
 _STATUS_NAMES = {int(status): status.name.lower() for status in Status}
 
@@ -108,7 +109,7 @@ class Searches:
         # Devices wait for each other at the end of a chunk, and a second call fills that time.
         threads = max(-(-cores // len(devices)) if on_cpu else 1, min(2, len(devices)))
         self.slots = threads + 1
-        self.pool = ThreadPoolExecutor(threads)
+        self.pool = ThreadPoolExecutor(threads, _THREAD_NAME)
         at = at or Searched(plan.options["output"], plan.options["inputs"], plan.found)
         static = Mesh(np.array(devices), ("device",)), at, 2 + len(plan.found)
         self.search = functools.partial(search_chunk, *static, template)
@@ -136,4 +137,10 @@ class Searches:
         return {"index": index.tolist(), "status": [_STATUS_NAMES[x] for x in status], **numbers}
 
     def close(self) -> None:
-        self.pool.shutdown(cancel_futures=True)
+        # A compilation cannot be stopped and may take a minute, so it is left to end by itself.
+        self.pool.shutdown(wait=self.compiled, cancel_futures=True)
+
+
+def left_compiling() -> bool:
+    """Whether a closed sweep still compiles. Python would wait for that before it exits."""
+    return any(thread.name.startswith(_THREAD_NAME) for thread in threading.enumerate())
