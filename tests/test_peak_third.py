@@ -30,6 +30,7 @@ def test_random_gains_are_proved_and_not_beaten(coarse, d, dt, output):
     peak = hd.peak_error(random_gains(d, np.random.default_rng(output)), 1, 1, dt=dt, output=output)
     assert peak.evidence == "proved"
     assert_not_beaten(peak, rounds=40)
+    assert abs(peak.outline[:, 1]).max() == pytest.approx(peak.upper) and len(peak.outline) < 500
     false = dataclasses.replace(peak.certificate, peak=peak.lower)
     assert hd.verify(false, workers=1).status == "refuted"
 

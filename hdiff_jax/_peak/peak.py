@@ -66,7 +66,7 @@ def peak_error(
 
     The bound holds from rest, and in continuous time after any start has settled. With a moving
     start it also holds from ``design.moving_start.span`` on, whatever the signal's speed. It is
-    proved at order 2, and at order 3 for steps down to about T/80. Otherwise it is exact at d = 0,
+    proved at order 2, and at order 3 for all but very short steps. Otherwise it is exact at d = 0,
     and searched at order 3.
 
     Args:

@@ -51,12 +51,13 @@ class Slices(NamedTuple):
         return np.stack([e1, (p * d - q * b) / determinant, (q * a - p * c) / determinant], -1)
 
     def edge(self) -> np.ndarray:
-        """(n·K, 3): all vertices."""
-        return self.vertices().reshape(-1, 3)
+        """(2·n·K, 3): the vertices of both halves."""
+        half = self.vertices().reshape(-1, 3)
+        return np.r_[half, -half]
 
     def size(self) -> np.ndarray:
         """(3,): the largest of each error."""
-        return abs(self.edge()).max(axis=0)
+        return abs(self.vertices()).max(axis=(0, 1))
 
     def with_normals(self, normals: np.ndarray) -> "Slices":
         """A set that holds this one."""

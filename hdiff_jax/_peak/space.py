@@ -30,8 +30,8 @@ _MAX_EXCESS = 0.006
 # The claimed peak is this share above the set's largest error, for rounding errors.
 _SPARE_PEAK = 1e-9
 
-# A searched bound is this far above both the extrapolated estimate and the attained error. Those
-# two are within 4% of each other and of independent searches, as a rule within 2%.
+# A searched bound is this far above both the extrapolated estimate and the attained error. That is
+# about twice the most by which those two have been seen to differ.
 CLEARANCE = 1.08
 
 
