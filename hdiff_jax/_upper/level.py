@@ -39,6 +39,8 @@ _PATIENCE, _WIDENING, _HARMLESS_WIDENING = 14, 1.3, 2.0
 _MAX_PASSES = 40
 # Light damping can put γ far above its first guess, so each failure raises the guess this much.
 _BOLDER = 3.0
+# After so many passes, γ should no longer rise by this share in one.
+_FIRST_LEAPS, _LEAP = 3, 0.5
 # With a target, a family grows until that lowers γ by less than this share of rtol.
 _PLATEAU = 0.1
 # A size that is outgrown by this factor is left at once. Any other is finished first, as the next
@@ -164,7 +166,9 @@ class Level:
             if self.problem.system.order == 2 and adapts(solution.storage):
                 # Until the inputs of the cuts are nearly the worst, their slack is no ripple.
                 wanted &= self._near(last) & (self._ripple(solution) > least_gain)
-        return self._adapted(last) & (wanted | ~solution.feasible)
+        # If the family holds no V, new cuts drive γ up and up before the programme fails.
+        diverging = (last.solves > _FIRST_LEAPS) & (last.change > _LEAP) & (last.top == np.inf)
+        return self._adapted(last) & (wanted | diverging | ~solution.feasible)
 
     def _next(self, last: Pass) -> Pass:
         """A thorough survey if the last solution is promising, and otherwise a new solution."""
