@@ -34,7 +34,9 @@ def _storage(subject: Any, storage: Storage) -> dict[str, Any]:
     """The checker's own families go by name, and any other function as a program."""
     states, family = subject.order, storage.name
     if is_built_in(storage) and family in ("lyapunov", "spline", "polynomial") and states > 1:
-        return {"storage": family, "params": storage.params}
+        # A polynomial's stretch is part of its scales, and only says how they were chosen.
+        params = {key: value for key, value in storage.params.items() if key != "stretch"}
+        return {"storage": family, "params": params}
     function = functools.partial(storage.function, storage.params, subject)
     trace = Trace(states, np.asarray(subject.scales).tolist())
     (V,) = trace.call("the storage function", function, trace.tape.arguments)

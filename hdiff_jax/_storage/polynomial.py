@@ -22,6 +22,11 @@ from .base import Storage
 _DEGREES = {1: (2,), 2: (2, 6, 12, 20, 30), 3: (2, 6, 10, 14, 20, 26, 30), 4: (2, 4, 6, 8, 10, 12)}
 # How far degree 10 typically stays above the true gain. That falls with the cube of the degree.
 _ERROR_AT_TEN = 0.05
+# At each growth, the scales go this share of the way to even mean squares of the coordinates on the
+# worst orbit. A coordinate's mean square counts as at least the second share of the even one.
+_STRETCHING, _LEAST_SHARE = 0.8, 0.02
+# Scales whose logarithms would change by less than this are good enough.
+_LEAST_CHANGE = 0.3
 
 
 def polynomial(degree: int | None = None) -> Storage:
@@ -127,8 +132,15 @@ class _Polynomial(Storage):
         return dataclasses.replace(self, params={"coefficients": zero, "scales": system.scales})
 
     def start(self, system: Any, free: tuple[str, ...] = ()) -> Self:
-        params = self.complete(system).params | ({"scales": system.scales} if self.fit else {})
+        params = self.complete(system).params
+        if self.fit:
+            params = params | {"scales": system.scales * params.get("stretch", 1.0)}
         return dataclasses.replace(self, params=params)
+
+    def mesh(self, system: Any, fineness: int) -> tuple[Any, int]:
+        mesh, starts = super().mesh(system, fineness)
+        stretch = self.params["scales"] / system.scales
+        return mesh * stretch.reshape((1,) * system.order + (-1,)), starts
 
     def _shape(self) -> tuple[int, int]:
         order = len(self.params["scales"])
@@ -176,4 +188,24 @@ class _Growing(_Polynomial):
     def grow(self, system: Any, e: Numbers, weights: Numbers) -> Self | None:
         order, degree = self._shape()
         higher = [m for m in _DEGREES[order] if m > degree]
-        return self.with_coefficients(np.zeros(_terms(order, higher[0]))) if higher else None
+        if not higher:
+            return None
+        stretch = self._stretch(system, e, weights)
+        zero = np.zeros(_terms(order, higher[0]))
+        params = {"coefficients": zero, "scales": system.scales * stretch, "stretch": stretch}
+        return self.with_params(params)
+
+    def _stretch(self, system: Any, e: Numbers, weights: Numbers) -> Numbers:
+        """Factors on the system's scales that spread the weighted states over the sphere.
+
+        A polynomial resolves all of the sphere alike, and the worst orbit may keep to a thin part
+        of it, such as a slow manifold.
+        """
+        xp, scales, r = array_module((self, e)), self.params["scales"], system.state_weights
+        u = by_rows(_polar_rates, (scales, system), e, e)[0][1]
+        shares = weights @ u**2 / weights.sum()
+        # If a solve has left no duals, the scales stay.
+        change = xp.nan_to_num(xp.log(system.order * shares + _LEAST_SHARE)) * _STRETCHING / 2
+        logs = xp.log(scales / system.scales) + change * (abs(change).max() > _LEAST_CHANGE)
+        # A dilation changes nothing but the size of the mesh, which should stay.
+        return xp.exp(logs - r * (logs / r).mean())

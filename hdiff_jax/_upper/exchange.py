@@ -19,10 +19,11 @@ from .survey import Survey
 
 # Own and spare states for each coefficient, by order. More of them save passes, but a step of the
 # solver costs in proportion.
-_OWN = {1: 1, 2: 3, 3: 5, 4: 6}
-_SPARE = {1: 0, 2: 0.5, 3: 2, 4: 3}
-# So many states a small family gets all the same: own ones for each axis of the sphere, and spare.
-_LEAST_OWN, _LEAST_SPARE = 96, 32
+_OWN = {2: 3, 3: 5, 4: 6}
+_SPARE = {2: 0.5, 3: 2, 4: 3}
+# So many states a small family gets all the same, by order. They cost it little.
+_LEAST_OWN = {2: 96, 3: 700, 4: 800}
+_LEAST_SPARE = {2: 32, 3: 160, 4: 200}
 # A failed condition ranks this much higher than an excess of the same size in log γ.
 _URGENT = 1e3
 # Ascents that end with excesses this close, relatively, have found the same peak.
@@ -35,7 +36,7 @@ def own_states(problem: Problem, family: Storage) -> Numbers:
     mesh = family.mesh(problem.system, 1)[0]
     if n == 1:
         return mesh.reshape(-1, 1)
-    count = max(_OWN[n] * family.coefficients.size, _LEAST_OWN * (n - 1))
+    count = max(_OWN[n] * family.coefficients.size, _LEAST_OWN[n])
     if n == 2:
         # Between the usual mesh's states, so that a survey looks where the cuts do not.
         mesh = family.mesh(problem.system, 2 * -(-count // mesh[..., 0].size))[0].reshape(-1, 2)
@@ -52,7 +53,7 @@ def own_states(problem: Problem, family: Storage) -> Numbers:
 def spare_count(problem: Problem, family: Storage) -> int:
     """How many spare states follow the own ones."""
     n = problem.system.order
-    return 0 if n == 1 else int(_SPARE[n] * family.coefficients.size) + _LEAST_SPARE
+    return 0 if n == 1 else int(_SPARE[n] * family.coefficients.size) + _LEAST_SPARE[n]
 
 
 def first_states(problem: Problem, family: Storage, inherited: Numbers | None) -> Numbers:

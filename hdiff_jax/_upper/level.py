@@ -157,7 +157,7 @@ class Level:
         solution, aim = last.solution, self.aim
         if aim.target is not None:
             # The programme's value only rises from pass to pass, so there is no need to wait.
-            wanted = ~self._on_target(solution.gamma * (1 + _QUICK_EXCESS * aim.rtol))
+            wanted = ~self._on_target(solution.gamma * (1 + _HARMLESS_EXCESS * aim.rtol))
             wanted &= solution.gamma * (1 + _PLATEAU * aim.rtol) < self.smaller.value
             wanted &= ~self._on_target(last.top)
         else:
@@ -227,7 +227,7 @@ class Level:
         tolerance = self.aim.rtol * self._widening(last.solves - 1)
         allowed = last.solution.gamma * (1 + share * tolerance)
         # While the target is within reach, nothing less will do.
-        reachable = self._on_target(last.solution.gamma * (1 + _QUICK_EXCESS * tolerance))
+        reachable = self._on_target(last.solution.gamma * (1 + _HARMLESS_EXCESS * tolerance))
         return self._on_target(last.top) | ((last.top < allowed) & ~reachable)
 
     def _near(self, last: Pass) -> Numbers:
