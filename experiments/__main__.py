@@ -10,6 +10,7 @@ NAMES = (
     "check_search",
     "check_bounds",
     "bench_gain",
+    "bench_true_gain",
     "bench_bracket",
     "bench_system",
     "systems",

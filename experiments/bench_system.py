@@ -18,7 +18,14 @@ from .harness import print_table
 def rows() -> Iterator[tuple]:
     import hdiff_jax as hd
 
-    from .systems import by_hand, controller, random_linear
+    from .systems import (
+        by_hand,
+        controller,
+        extended_observer,
+        filtered_differentiator,
+        integral_controller,
+        random_linear,
+    )
 
     def row(label: str, system: object, known: str = "", rtol: float = 0.01) -> tuple:
         start = time.process_time()
@@ -42,6 +49,9 @@ def rows() -> Iterator[tuple]:
         system = random_linear(states, inputs, seed)
         norm = control.norm(control.ss(*(system.params[k] for k in "ABCD")), "inf", method="scipy")
         yield row(f"linear, {states} states, seed {seed}", system, f"{np.round(norm, 4)}, H∞ norm")
+    yield row("integral controller, to 5%", integral_controller(), rtol=0.05)
+    yield row("extended observer, to 5%", extended_observer(), rtol=0.05)
+    yield row("changed correction, to 5%", filtered_differentiator(), rtol=0.05)
 
 
 if __name__ == "__main__":

@@ -41,6 +41,29 @@ def damped(k1: float) -> hd.System:
     return hd.System(dynamics, params={"k1": k1}, **weights, degree=-0.5)
 
 
+def integral_controller() -> hd.System:
+    """From a drifting force to the position. The heavy damping leaves a slow manifold."""
+
+    def dynamics(_: None, x: jax.Array, u: jax.Array) -> list:
+        position, speed, integral = x
+        force = integral - 2 * signed_power(position, 1 / 2) - 5 * signed_power(speed, 2 / 3)
+        return [speed, force, u[0] - signed_power(position, 1 / 4) / 2]
+
+    weights = {"state_weights": [2, 1.5, 1], "input_weights": [0.5], "output_weights": [2]}
+    return hd.System(dynamics, lambda _, x, u: x[0], **weights, degree=-0.5)
+
+
+def extended_observer() -> hd.System:
+    """From the noise and the drift of a disturbance to the error of its estimate."""
+
+    def dynamics(_: None, x: jax.Array, u: jax.Array) -> jax.Array:
+        corrections = np.array([3, 3, 1]) * signed_power(x[0] + u[0], np.array([0.8, 0.6, 0.4]))
+        return jnp.array([x[1], x[2], u[1]]) - corrections
+
+    weights = {"state_weights": [1, 0.8, 0.6], "input_weights": [1, 0.4], "output_weights": [0.6]}
+    return hd.System(dynamics, lambda _, x, u: x[2], **weights, degree=-0.2)
+
+
 def filtered_differentiator(k1: float = 2.45, k2: float = 1.73, a: float = 3.0) -> hd.System:
     """The errors at d = −1/2, when the second correction sees the innovation through a filter."""
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
 import hdiff_jax as hd
-from experiments.systems import by_hand, controller, random_linear
+from experiments.systems import by_hand, controller, integral_controller, random_linear
 from hdiff_jax import Status, signed_power
 
 
@@ -218,3 +218,10 @@ def test_the_commands_take_a_system(hdiff, hdiff_json, tmp_path):
     assert hdiff_json("sweep", *system, *table)["resumed"] == 2
     for wrong in (["--L", 2], ["--output", 0], ["--param", "q=1"], ["--storage", "lyapunov"]):
         assert hdiff("gain", *system, *wrong)[0] == 2
+
+
+@pytest.mark.slow
+def test_a_slow_manifold_of_three_states_is_bracketed():
+    found = hd.bracket(integral_controller(), rtol=0.05)
+    # The constant input 1/2 holds the position at 1, which attains 4.
+    assert found.converged and found.lower > 4

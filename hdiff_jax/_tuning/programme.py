@@ -33,6 +33,8 @@ _FINER = 0.25
 # of the family is chosen once, and a larger one must promise this many times rtol: the optimum
 # moves less than its value does.
 _GROWTH = 3.0
+# A fit's bound can lie this share of rtol below the value of one that was only settled.
+_UNSURE = 0.7
 # The most steps of a run, for L alone and for more.
 _STEPS_FOR_L, _STEPS = 24, 60
 
@@ -99,8 +101,10 @@ def tune_convex(
     result = bound_at(best)
     # A bound well above the programme's value shows that tuning was misled by too few cuts.
     stationary = stationary and result.gamma_hat < best.gamma * (1 + 2 * rtol)
-    # The start's bound may lie below its value here by what a larger family would gain.
+    # The steps may have had a smaller family, with which the start looked worse than it is.
     doubt = rtol + objective.aim.growth * objective.aim.rtol
     if best is not first and result.gamma_hat * (1 + doubt) > first.gamma:
-        result = min(result, bound_at(first), key=lambda one: one.gamma_hat)
+        start_fitter = plain_fitter(variables.decode(start)[0], Aim(rtol, bound=False))
+        if result.gamma_hat > start_fitter.fit(variables.storage).gamma / (1 + _UNSURE * rtol):
+            result = min(result, bound_at(first), key=lambda one: one.gamma_hat)
     return dataclasses.replace(result, converged=stationary and result.converged), path

@@ -15,7 +15,7 @@ from .._systems.problem import Problem
 from .cuts import Cuts, moved_cuts, with_worst_inputs
 from .programme import Solution
 from .search import Points
-from .survey import Survey
+from .survey import Survey, thinned
 
 # Own and spare states for each coefficient, by order. More of them save passes, but a step of the
 # solver costs in proportion.
@@ -44,10 +44,7 @@ def own_states(problem: Problem, family: Storage) -> Numbers:
     side = 2 * math.ceil((count / len(mesh)) ** (1 / (n - 1)) / 2)
     if side > mesh.shape[1]:
         mesh = family.mesh(problem.system, -(-side // mesh.shape[1]))[0]
-    kept = np.linspace(0, mesh.shape[1] - 1, side).round().astype(int)
-    for axis in range(1, n):
-        mesh = mesh.take(kept, axis=axis)
-    return mesh.reshape(-1, n)
+    return thinned(mesh, side).reshape(-1, n)
 
 
 def spare_count(problem: Problem, family: Storage) -> int:

@@ -19,7 +19,7 @@ from .cuts import Cuts, moved_cuts, nearest
 from .exchange import exchanged, first_states, spare_count
 from .programme import Solution, solve
 from .search import Points
-from .survey import Survey, blank_survey, survey
+from .survey import Effort, Survey, blank_survey, survey
 
 # Shares of rtol. The margin ε may raise γ by the first. A quick survey may find γ̂ above the
 # programme's value by the second, and a thorough one by the third.
@@ -37,6 +37,8 @@ _SETTLED = 0.3
 # widens the tolerance by this factor. Up to the widening below, the sum still meets rtol.
 _PATIENCE, _WIDENING, _HARMLESS_WIDENING = 14, 1.3, 2.0
 _MAX_PASSES = 40
+# From so many coefficients on, a solve takes longer than a quick survey.
+_DEAR_SOLVE = 150
 # Light damping can put γ far above its first guess, so each failure raises the guess this much.
 _BOLDER = 3.0
 # After so many passes, γ should no longer rise by this share in one.
@@ -76,7 +78,11 @@ class Pass(NamedTuple):
     survey: Survey
     solves: Numbers  # so far
     change: Numbers  # in γ by the latest, relatively
-    thorough: Numbers  # whether the survey was
+    effort: Numbers  # of the survey
+
+    @property
+    def thorough(self) -> Numbers:
+        return self.effort == int(Effort.THOROUGH)
 
     @property
     def top(self) -> Numbers:
@@ -120,7 +126,10 @@ class Level:
         """The last pass. Under ``vmap``, a member for which it is not ``needed`` takes none."""
         xp = array_module(self.problem)
         nothing = blank_survey(self.problem, start.storage, start.cuts.x)
-        first = Pass(start, nothing, xp.asarray(0), xp.asarray(np.inf), xp.asarray(False))
+        # A glance saves time only where a survey costs more than a solve.
+        glancing = self.problem.system.order > 2 and start.storage.coefficients.size < _DEAR_SOLVE
+        effort = xp.asarray(int(Effort.GLANCE if glancing else Effort.QUICK))
+        first = Pass(start, nothing, xp.asarray(0), xp.asarray(np.inf), effort)
 
         def unfinished(last: Pass) -> Numbers:
             leaving = (self.outgrown(last, _CLEARLY) & self.can_grow) | self.needless(last)
@@ -171,14 +180,16 @@ class Level:
         return self._adapted(last) & (wanted | diverging | ~solution.feasible)
 
     def _next(self, last: Pass) -> Pass:
-        """A thorough survey if the last solution is promising, and otherwise a new solution."""
+        """A closer survey if the last solution is promising, and otherwise a new solution."""
+        xp = array_module(last)
         promising = self._adapted(last) & self._within(last, _QUICK_EXCESS)
-        thorough = (promising | (last.solves >= _MAX_PASSES)) & ~last.thorough
-        now = when(~thorough, self._improved, last)
-        storage, x = now.solution.storage, now.solution.cuts.x
-        floor = array_module(last).log(now.solution.gamma)
-        found = survey(self.problem, storage, x, thorough, floor)
-        return now._replace(survey=found, thorough=thorough)
+        closer = (promising | (last.solves >= _MAX_PASSES)) & ~last.thorough
+        effort = xp.where(closer, last.effort + 1, xp.minimum(last.effort, int(Effort.QUICK)))
+        now = when(~closer, self._improved, last)
+        solution = now.solution
+        floor = xp.log(solution.gamma)
+        found = survey(self.problem, solution.storage, solution.cuts.x, effort, floor)
+        return now._replace(survey=found, effort=effort)
 
     def _improved(self, last: Pass) -> Pass:
         """Move the cuts, and the family if it adapts, and solve again."""

@@ -1,10 +1,11 @@
 """What a fit needs to know of one V: its highest peaks, and the worst inputs at the cuts' states.
 
 `search` takes long to compile. So all of this goes through one call of it, in a loop over blocks
-of one shape: first those that hold the cuts' states, then those of the usual mesh, and then, in a
-thorough survey, those of the stronger one.
+of one shape. They hold, in this order: a coarse mesh, the cuts' states, the usual mesh and the
+stronger one. Each `Effort` visits a stretch of them.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,16 @@ from .search import CONDITIONS, FULL_STEPS, Points, Search, search
 
 # Ascent steps that bring a peak near enough to its top to be cut off.
 _QUICK_STEPS = 6
+# A quarter of the ascents follow the guide, so a block needs at least this many.
+_LEAST_STARTS = 4
+
+
+class Effort(enum.IntEnum):
+    """How closely a survey looks."""
+
+    GLANCE = 0  # quick ascents from every second point of the usual mesh, along each axis
+    QUICK = 1  # quick ascents from the usual mesh
+    THOROUGH = 2  # both searches in full, which gives a bound
 
 
 class Survey(NamedTuple):
@@ -44,27 +55,43 @@ def blank_survey(problem: Problem, storage: Storage, x: Numbers) -> Survey:
 
 
 def _usual_blocks(problem: Problem, storage: Storage) -> tuple[list[Numbers], int]:
+    """The usual mesh in blocks, and the ascents for each."""
+    n = problem.system.order
     mesh, starts = storage.mesh(problem.system, 1)
-    side = min(mesh.shape[-2], BLOCK_SIDE[problem.system.order])
+    side = min(mesh.shape[-2], BLOCK_SIDE[n])
+    if n > 2 and side == BLOCK_SIDE[n]:
+        # These meshes are dear. In smaller blocks a glance and the cuts' states cost less.
+        side, starts = side // 2, max(starts // 2 ** (n - 1), _LEAST_STARTS)
     return list(blocks_of(mesh, side)), starts
 
 
-def survey(
-    problem: Problem, storage: Storage, x: Numbers, thorough: Numbers, floor: Numbers
-) -> Survey:
-    """Search V, and find the worst positions at the states x.
+def thinned(mesh: Numbers, side: int) -> Numbers:
+    """A regular part of a mesh (patch, m, …, m, n), with ``side`` points along each axis."""
+    kept = np.linspace(0, mesh.shape[1] - 1, side).round().astype(int)
+    for axis in range(1, mesh.ndim - 1):
+        mesh = mesh.take(kept, axis=axis)
+    return mesh
 
-    A ``thorough`` survey gives a bound. Peaks far below the log γ ``floor`` are found roughly.
+
+def survey(
+    problem: Problem, storage: Storage, x: Numbers, effort: Numbers, floor: Numbers
+) -> Survey:
+    """Search V with this `Effort`, and find the worst positions at the states x.
+
+    Peaks far below the log γ ``floor`` are found roughly.
     """
     xp, n = array_module(x), problem.system.order
     usual, starts = _usual_blocks(problem, storage)
     shape = usual[0].shape
+    coarse = thinned(storage.mesh(problem.system, 1)[0], shape[-2])
     stronger = list(blocks_of(storage.mesh(problem.system, STRONGER[n])[0], shape[-2]))
     size = usual[0].size // n
-    owner = np.arange(len(x)) // size
-    given = x[np.arange((owner[-1] + 1) * size) % len(x)].reshape(-1, *shape)
-    blocks = xp.concatenate([given, xp.stack(usual + stronger)])
-    first_usual, first_stronger = len(given), len(given) + len(usual)
+    owner = 1 + np.arange(len(x)) // size
+    given = x[np.arange(owner[-1] * size) % len(x)].reshape(-1, *shape)
+    blocks = xp.concatenate([coarse[None], given, xp.stack(usual + stronger)])
+    first_usual = 1 + len(given)
+    first_stronger = first_usual + len(usual)
+    thorough = effort == int(Effort.THOROUGH)
     searched = storage if xp is not np else storage.padded()
 
     def visit(carry: tuple[Numbers, Numbers, Survey]) -> tuple[Numbers, Numbers, Survey]:
@@ -73,7 +100,7 @@ def survey(
         # the stronger blocks get few steps, and the one with the highest peak a second turn.
         again = turn == len(blocks)
         index = xp.where(again, first_stronger + tops[first_stronger:].argmax(), turn)
-        is_given, is_stronger = index < first_usual, index >= first_stronger
+        is_given, is_stronger = (index > 0) & (index < first_usual), index >= first_stronger
         hurried = is_stronger & ~again & (n > 2)
         steps = xp.where(thorough, xp.where(hurried, 20 * (n - 1), FULL_STEPS), _QUICK_STEPS)
         # On a fine circle each peak is next to its start, and a longer climb leaves the block.
@@ -87,9 +114,10 @@ def survey(
         tops = xp.where(np.arange(len(blocks)) == index, peaks.log_gain.max(), tops)
         return turn + 1, tops, _merged(so_far, Survey(peaks, found.converged | hurried, positions))
 
-    turns = xp.where(thorough, len(blocks) + (n > 2), first_stronger)
-    start = xp.asarray(0), xp.zeros(len(blocks)), blank_survey(problem, storage, x)
-    return repeat(lambda carry: carry[0] < turns, visit, start)[2]
+    first = xp.where(effort == int(Effort.GLANCE), 0, 1)
+    end = xp.asarray([first_usual, first_stronger, len(blocks) + (n > 2)])[effort]
+    start = first, xp.zeros(len(blocks)), blank_survey(problem, storage, x)
+    return repeat(lambda carry: carry[0] < end, visit, start)[2]
 
 
 def _merged(old: Survey, new: Survey) -> Survey:
