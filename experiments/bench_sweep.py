@@ -1,6 +1,6 @@
 """Sweeps: speed against NumPy, two cores against one, and growth with the grid.
 
-``python -m experiments.bench_sweep`` takes about eight minutes, and needs Linux and two idle cores.
+``python -m experiments.bench_sweep`` takes about six minutes, and needs Linux and two idle cores.
 ``--scale 0.05`` shrinks every grid for a trial.
 """
 
@@ -10,7 +10,7 @@ import json
 import os
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from unittest import mock
 
@@ -48,25 +48,24 @@ def warm_seconds(points: int, devices: int) -> float:
 
 
 def true_gain_seconds(points: int) -> dict[str, list[float]]:
-    """The time of a first call, and of a point after it, for each way to sweep the true gain."""
+    """For each way to sweep the true gain: a first point, a later one, and that on the clock."""
     import hdiff_jax as hd
     from hdiff_jax._sweep import traced_fits
 
-    def seconds(over: dict[str, np.ndarray]) -> float:
-        start = time.perf_counter()
-        result = hd.sweep(hd.Differentiator(), "spline", over=over, rtol=0.005)
+    def seconds(over: Mapping[str, object], workers: int) -> np.ndarray:
+        start = np.array([time.process_time(), time.perf_counter()])
+        result = hd.sweep(hd.Differentiator(), "spline", over=over, rtol=0.005, workers=workers)
         assert result.converged.all()
-        return time.perf_counter() - start
+        return np.array([time.process_time(), time.perf_counter()]) - start
 
-    few = {"d": np.array([-0.6, -0.3]), "L": np.array([1.0])}
-    many = {"d": np.linspace(-0.9, 0, 10), "L": np.linspace(0.3, 2, points // 10)}
+    grid = {"d": np.linspace(-0.9, 0, 10), "L": np.linspace(0.3, 2, points // 10)}
     found = {}
-    # A sweep chooses by its size. Here each way is forced on both grids.
-    for way, least in (("plain fits in workers", points), ("one program", 0)):
+    # A sweep chooses its way by its size. Here each is forced.
+    for way, least, cores in (("plain fits", points + 1, [1]), ("one program", 0, [1, 2])):
         with mock.patch.object(traced_fits, "_POINTS_A_CORE", least):
-            # The second call has nothing to compile, but starts its workers again.
-            cold, start = seconds(few), seconds(few)
-            found[way] = [cold, (seconds(many) - start) / (points - 2)]
+            first = seconds({}, 1)[0]
+            for count in cores:
+                found[f"{way}, workers={count}"] = [first, *seconds(grid, count) / points]
     return found
 
 
@@ -121,12 +120,11 @@ def tuning(points: int, folder: str) -> Iterator[tuple]:
 
 
 def true_gain(points: int) -> Iterator[tuple]:
-    """With nothing cached, so the first call's time is that of compiling."""
+    """With nothing cached, so the first point's time is that of compiling."""
     found = json.loads(run_python("-m", __spec__.name, "--true-gain", points).stdout)
-    (plain_cold, plain), (cold, traced) = found.values()
-    for way, (first, each) in found.items():
-        yield way, first, 1e3 * each, plain / each
-    yield f"level at {(cold - plain_cold) / (plain - traced):.0f} points", "", "", ""
+    plain = next(iter(found.values()))[-1]
+    for way, (first, cpu, clock) in found.items():
+        yield way, first, 1e3 * cpu, 1e3 * clock, plain / clock
 
 
 def main(scale: float = 1.0) -> None:
@@ -152,9 +150,9 @@ def main(scale: float = 1.0) -> None:
             tuning(scaled(300, 1), folder),
         )
         print_table(
-            "The true gain at order 2 and rtol 0.005, on 2 cores",
-            ("method", "seconds for a first call", "ms a point", "times the plain fits' speed"),
-            true_gain(scaled(500, 10)),
+            "The true gain at order 2 and rtol 0.005",
+            ("method", "CPU s to compile", "CPU ms a point", "ms a point", "speed-up"),
+            true_gain(scaled(40, 10)),
         )
 
 

@@ -133,9 +133,9 @@ def test_ctrl_c_does_not_wait_for_a_compilation(start, tmp_path):
         sys.exit(main(sys.argv[1:]))
     """)
     # The refused points go to the workers, while the others wait for their program.
-    grid = "--d=-1,0", "--L", "1:2:300", "--storage", "spline", "--workers", 2
+    grid = "--d=-1,0", "--L", "1:2:400", "--storage", "spline", "--workers", 2
     child = start(*grid, "--out", "t.csv", program=("-c", endless))
-    wait_for_chunks(child, tmp_path / "t.csv.resume", 18)
+    wait_for_chunks(child, tmp_path / "t.csv.resume", 25)
     os.killpg(child.pid, signal.SIGINT)
     status, _, err = ended(child)
     assert (status, err.splitlines()[-1]) == (130, "hdiff: interrupted"), err

@@ -27,7 +27,7 @@ from .searches import Searches
 from .table import Rows, blank_row
 
 # From this many points for each core, the quicker fits make up for the longer compilation.
-_POINTS_A_CORE = 250
+_POINTS_A_CORE = 400
 # Above this order, linear algebra takes nearly all of a fit's time, and tracing saves none of it.
 _HIGHEST_ORDER = 2
 # The work of a fit in the units of `Searches`. It fills a CPU's batch, as vmap slows a fit there.
