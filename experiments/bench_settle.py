@@ -52,13 +52,12 @@ def two() -> Iterator[list[object]]:
 
 def three() -> Iterator[list[object]]:
     """Three states, D = 1"""
-    subjects = {
-        "Levant's gains": ("--d", -1, "--alpha", "2,2.12,1.1"),
-        "continuous twisting": ("--system", "{folder}/sliding.py:continuous_twisting"),
-    }
-    for name, flags in subjects.items():
-        yield measure(f"{name}, from (0, 0, 1)", *flags, "--bound", 1, "--initial-error", "0,0,1")
-        yield measure(f"{name}, constant", *flags, "--bound", 1)
+    levant = ("--d", -1, "--alpha", "2,2.12,1.1", "--bound", 1)
+    twisting = ("--system", "{folder}/sliding.py:continuous_twisting", "--bound", 1)
+    start = ("--initial-error", "0,0,1")
+    yield measure("Levant's gains", *levant, *start)
+    yield measure("the same, constant", *levant)
+    yield measure("continuous twisting", *twisting, *start)
 
 
 def random() -> Iterator[list[object]]:
