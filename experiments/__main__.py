@@ -17,6 +17,7 @@ NAMES = (
     "bench_proof",
     "check_proof",
     "bench_peak",
+    "check_peak",
     "peak_pictures",
     "bench_settle",
     "settling_pictures",

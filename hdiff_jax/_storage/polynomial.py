@@ -27,6 +27,8 @@ _ERROR_AT_TEN = 0.05
 _STRETCHING, _LEAST_SHARE = 0.8, 0.02
 # Scales whose logarithms would change by less than this are good enough.
 _LEAST_CHANGE = 0.3
+# An orbit that lingers at one state asks for ever more, but V must fit the rest of the sphere too.
+_MOST_STRETCH = 5.0
 
 
 def polynomial(degree: int | None = None) -> Storage:
@@ -208,4 +210,4 @@ class _Growing(_Polynomial):
         change = xp.nan_to_num(xp.log(system.order * shares + _LEAST_SHARE)) * _STRETCHING / 2
         logs = xp.log(scales / system.scales) + change * (abs(change).max() > _LEAST_CHANGE)
         # A dilation changes nothing but the size of the mesh, which should stay.
-        return xp.exp(logs - r * (logs / r).mean())
+        return xp.clip(xp.exp(logs - r * (logs / r).mean()), 1 / _MOST_STRETCH, _MOST_STRETCH)
