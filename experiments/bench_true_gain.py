@@ -1,4 +1,4 @@
-"""`true_gain`: its time as one compiled program, and the accuracy of its gradient.
+"""`true_gain`: its time as one compiled program, its optimisers, and the accuracy of its gradient.
 
 The gradient is compared with central differences of tight fits, on seeded random cases. A case
 whose two one-sided differences disagree has a kink within the step, and is left out.
@@ -95,6 +95,22 @@ def gradients(errors: list[float]) -> Iterator[tuple]:
         yield name, difference, slopes[0], round(100 * usual, 2), round(100 * loose, 1)
 
 
+def optimizers() -> Iterator[tuple]:
+    """Both gains, from the defaults. The others get as many steps as the default has taken."""
+    import optax
+
+    import hdiff_jax as hd
+
+    for d in 0.0, -0.5:
+        tune = functools.partial(hd.tune, hd.Differentiator(d), "spline", free="gains", rtol=0.002)
+        default = tune()
+        steps = len(default.history["gamma_hat"]) - 1
+        rates = [optax.cosine_decay_schedule(rate, steps) for rate in (0.1, 0.3)]
+        adam = min(tune(optimizer=optax.adam(rate, 0.5), steps=steps).gamma_hat for rate in rates)
+        lbfgs = tune(optimizer=optax.lbfgs(0.5, linesearch=None), steps=steps).gamma_hat
+        yield d, steps, *(f"{gain:.4f}" for gain in (default.gamma_hat, adam, lbfgs))
+
+
 def main() -> None:
     compile_quickly()  # as the command does
     import jax
@@ -102,6 +118,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     header = ["d", "L", "gain", "slope in L", "grad ms", "jit(grad) ms", "ratio"]
     print_table(f"A value and gradient at rtol {TIMED_RTOL}", header, timings())
+    print_table("Tuned gains", ["d", "steps", "default", "Adam", "L-BFGS"], optimizers())
     errors: list[float] = []
     header = ["case", "difference", "slope", "error %", f"error % at rtol {TIMED_RTOL}"]
     print_table("Slopes of log γ", header, gradients(errors))
