@@ -116,7 +116,8 @@ def _best_moves(
     time, corrected = motion_time(guide), corrector(model, h, _TABLE_POINTS)
     pulses = int(_PULSES * min(model.h / time, 1))
     patience = _IDLE_MOVES + _PATIENCE * time / (steps * h)
-    e, records = np.zeros((1, 3)), []
+    e = np.zeros((1, 3))
+    records: list[tuple] = []  # of each move: what was drawn, and each state's parent and choice
     best, peak, idle = 0, 0.0, 0
     while peak < enough and idle < patience and len(records) < _MAX_MOVES:
         moves = _drawn(pulses, rng)

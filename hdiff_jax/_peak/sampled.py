@@ -167,7 +167,8 @@ def settled(make_step: Callable[[complex], Step], chain: np.ndarray) -> Iterator
 
 def closed(step: Step, chain: np.ndarray) -> Iterator[np.ndarray]:
     """A set, raised wherever its image comes too near its edge, until that happens nowhere."""
-    share, seen = _PATCH, set()
+    share = _PATCH
+    seen: set[int] = set()
     while True:
         yield chain
         # Where an envelope cuts across a notch, patches can undo each other. Larger ones fill it.

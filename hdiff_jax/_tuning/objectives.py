@@ -112,10 +112,10 @@ def _storage_loss(problem: Problem, storage: Storage, temperature: Array) -> Arr
     peaks, bound = _searched(problem, storage)
     bounded = bound.gamma_hat < np.inf
     # Without a bound the gains have slopes of NaN, which must not reach the parameters.
-    guarded = jax.tree.map(
+    *guarded, guarded_temperature = jax.tree.map(
         lambda x: jnp.where(bounded, x, jax.lax.stop_gradient(x)), (problem, storage, temperature)
     )
-    gain = _smoothed(_on_mesh_and_peaks(*guarded[:2], peaks), bound, guarded[2])
+    gain = _smoothed(_on_mesh_and_peaks(guarded[0], guarded[1], peaks), bound, guarded_temperature)
     failing = failures(_on_mesh_and_peaks(problem, storage, peaks).conditions)
     failure = temperature * jax.nn.logsumexp(jnp.append(failing, 0.0) / temperature)
     mendable = ~jnp.isin(bound.status, np.array(_BEYOND_TRAINING)) & (temperature > 0)
