@@ -22,6 +22,7 @@ NAMES = (
     "bench_settle",
     "settling_pictures",
     "bench_sweep",
+    "bench_cache",
     "bench_signals",
     "bench_signals_design",
     "bench_signals_speed",

@@ -153,7 +153,7 @@ def export_matlab(
         dt: the time between samples, in place of the design's.
 
     >>> export_matlab(Differentiator(), name="wheel").splitlines()[0]
-    'function [x, status] = wheel(samples, dt) %#codegen'
+    'function [x, status, bounded] = wheel(samples, dt) %#codegen'
     """
     design = _exported(design, method, period, dt)
     if name is None:

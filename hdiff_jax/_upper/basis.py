@@ -17,7 +17,9 @@ from .._precision import is_traced
 from .._staging import Numbers, array_module, summed_into
 
 # Added to a unit diagonal before it is factorised, so that redundant coefficients do no harm.
-_RIDGE = 1e-13
+# A dense basis gets that for each coefficient. In a local one far fewer terms add to the rounding,
+# and a larger ridge would hide the nearly conserved energy of a lightly damped system.
+_RIDGE, _LOCAL_RIDGE = 1e-13, 1e-14
 # A pivot that has shrunk to this share of its entry is mere rounding.
 _ROUNDING = 1e-15
 # A column whose mean square should be 1, and is below this, was only kept alive by the ridge.
@@ -55,7 +57,7 @@ class Basis(NamedTuple):
     def orthonormal(self) -> tuple["Basis", Numbers]:
         """A dense basis made orthonormal on the states, and the map back to its coefficients."""
         flat = self.weights.reshape(-1, self.weights.shape[-1])
-        scale, factor = _factorised(flat.T @ flat / len(self.weights))
+        scale, factor = _factorised(flat.T @ flat / len(self.weights), _RIDGE * flat.shape[1])
         change = _triangular_solve(factor, array_module(scale).diag(scale)).T
         columns = flat @ change
         # A redundant coefficient leaves a column of rounding errors, whose multiple could be huge.
@@ -67,12 +69,14 @@ class Basis(NamedTuple):
         if self.places is None:
             # As a product of one matrix with itself, this costs NumPy half as much.
             half = _products(_roots(blocks), self.weights).reshape(-1, size)
-            return _dense_solver(half.T @ half)
+            return _dense_solver(half.T @ half, _RIDGE * size)
         local = _products(self.weights.mT, _products(blocks, self.weights))
         if size >= _SPARSE_FROM and not is_traced((self, blocks)):
             return _sparse_solver(np.asarray(local), np.asarray(self.places), size)
         entries = self.places[:, :, None] * size + self.places[:, None]
-        return _dense_solver(summed_into(size * size, entries, local).reshape(size, size))
+        return _dense_solver(
+            summed_into(size * size, entries, local).reshape(size, size), _LOCAL_RIDGE
+        )
 
     def projected(self, matrix: Numbers) -> Numbers:
         """basis[s] @ matrix @ basis[s]ᵀ, shaped (states, numbers, numbers)."""
@@ -103,12 +107,12 @@ def _roots(blocks: Numbers) -> Numbers:
     return xp.stack(rows, axis=1)
 
 
-def _factorised(matrix: Numbers) -> tuple[Numbers, Numbers]:
+def _factorised(matrix: Numbers, ridge: float) -> tuple[Numbers, Numbers]:
     """The scale that gives a symmetric matrix a unit diagonal, and then its Cholesky factor."""
     xp = array_module(matrix)
     scale = _unit_scale(xp.diag(matrix))
     unit = matrix * scale[:, None] * scale[None]
-    ridged = xp.where(xp.eye(len(scale), dtype=bool), 1 + _RIDGE * len(scale), unit)
+    ridged = xp.where(xp.eye(len(scale), dtype=bool), 1 + ridge, unit)
     if is_traced(ridged):
         return scale, lax.linalg.cholesky(ridged, symmetrize_input=False)
     factor, failed = scipy.linalg.lapack.dpotrf(ridged.T, lower=True, overwrite_a=True)
@@ -126,8 +130,8 @@ def _triangular_solve(factor: Numbers, right_sides: Numbers, transposed: bool = 
     return linalg.solve_triangular(factor, right_sides, **options)
 
 
-def _dense_solver(matrix: Numbers) -> Solver:
-    scale, factor = _factorised(matrix)
+def _dense_solver(matrix: Numbers, ridge: float) -> Solver:
+    scale, factor = _factorised(matrix, ridge)
 
     def solve(right_sides: Numbers) -> Numbers:
         half = _triangular_solve(factor, scale[:, None] * right_sides)
@@ -145,7 +149,7 @@ def _sparse_solver(local: np.ndarray, index: np.ndarray, size: int) -> Solver:
     unit = local * scale[index][:, :, None] * scale[index][:, None]
     rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None])
     matrix = csc_array((unit.ravel(), (rows.ravel(), columns.ravel())), (size, size))
-    matrix += _RIDGE * size * eye_array(size, format="csc")
+    matrix += _LOCAL_RIDGE * eye_array(size, format="csc")
     try:
         # Without pivoting, this is Cholesky's method.
         factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})

@@ -133,7 +133,7 @@ class Fitter(Generic[T]):
             family = solution.storage.grow(system, solution.cuts.x, solution.mass)
             if family is None:
                 return self._from(self._continued(solution, solution.storage), smaller, needed, 1)
-            reached = Smaller(xp.where(solution.feasible, solution.gamma, np.inf), own.gamma)
+            reached = Smaller(level.value(last), own.gamma)
             larger = self._from(self._continued(solution, family), reached, growing, levels - 1)
             confirmed = own._replace(outgrown=larger.outgrown)
             return chosen(larger.gamma <= own.gamma, larger, confirmed)

@@ -126,7 +126,9 @@ def _follow_path(
         corrector = direction(aim - predictor.slacks * predictor.duals)
         new, length = _moved(at, corrector, _STEP_SHARE)
         feasible = (1 - length) * abs(residual).max() < _FEASIBLE * gap
-        return new, feasible & (_gap(new) < wanted_gap(new)), by_state
+        # The two differ if the duals are not feasible, as after steps that rounding has spoilt.
+        gaps = _gap(new), xp.abs((limits * new.duals).sum() - goal @ new.x)
+        return new, feasible & (xp.maximum(*gaps) < wanted_gap(new)), by_state
 
     def advance(path: _Path) -> _Path:
         new, converged, by_state = improved(path.at)

@@ -175,9 +175,20 @@ class Level:
             if self.problem.system.order == 2 and adapts(solution.storage):
                 # Until the inputs of the cuts are nearly the worst, their slack is no ripple.
                 wanted &= self._near(last) & (self._ripple(solution) > least_gain)
+        return self._adapted(last) & (wanted | self._without_value(last))
+
+    def value(self, last: Pass) -> Numbers:
+        """What the programme's γ would come to at this size, to compare the next size with."""
+        xp = array_module(last)
+        still_to_come = xp.where(self._settled(last), 0.0, last.change)
+        return xp.where(
+            self._without_value(last), np.inf, last.solution.gamma * (1 + still_to_come)
+        )
+
+    def _without_value(self, last: Pass) -> Numbers:
         # If the family holds no V, new cuts drive γ up and up before the programme fails.
         diverging = (last.solves > _FIRST_LEAPS) & (last.change > _LEAP) & (last.top == np.inf)
-        return self._adapted(last) & (wanted | diverging | ~solution.feasible)
+        return diverging | ~last.solution.feasible
 
     def _next(self, last: Pass) -> Pass:
         """A closer survey if the last solution is promising, and otherwise a new solution."""
