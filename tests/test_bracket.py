@@ -59,7 +59,9 @@ def test_assumption_1_is_not_needed(alpha, most):
     assert found.converged and found.upper < most
 
 
-@pytest.mark.parametrize(("order", "output", "rtol"), [(2, 1, 1e-4), (4, 1, 1e-3)])
+@pytest.mark.parametrize(
+    ("order", "output", "rtol"), [(2, 1, 1e-4), pytest.param(4, 1, 1e-3, marks=pytest.mark.slow)]
+)
 def test_linear_case_holds_the_hinf_norm(order, output, rtol):
     diff = Differentiator(0, order=order)
     found, norm = hd.bracket(diff, output=output, rtol=rtol), hinf(diff, output)
@@ -73,16 +75,24 @@ def test_third_order():
     assert largest_violation(found.estimate, 200_000) < 0
 
 
+@pytest.mark.slow
 def test_third_order_with_weak_gains():
-    """The worst orbit pins little of V here, so the cutting rounds tend to oscillate."""
+    """The worst orbit pins little of V here, so the passes tend to oscillate."""
     found = hd.bracket(Differentiator(-0.25, (2, 1.5, 1.1), 0.4), rtol=0.05)
     assert found.converged and largest_violation(found.estimate, 100_000) < 0
     assert found.upper > 17.47  # an input attains this; rtol does not ask for one so good
 
 
+@pytest.mark.slow
 def test_weak_damping_is_bracketed_by_a_resonant_disturbance():
     found = hd.bracket(Differentiator(-0.5, (0.03, 3)), rtol=0.02)
     assert found.converged and not found.witness.noise.any()
+
+
+def test_a_fit_does_not_stop_at_a_size_that_is_too_small_for_weak_damping():
+    found = hd.estimate_gain(Differentiator(-0.5, (0.03, 3)), "spline", rtol=0.02)
+    attained = 595.58  # by a resonant disturbance
+    assert found.converged and attained < found.gamma_hat < 1.025 * attained
 
 
 def test_the_independent_check_can_fail():

@@ -197,6 +197,7 @@ def test_each_column_gets_its_own_fit(hdiff, hdiff_json, table, tmp_path):
     assert [(one["column"], one["missing"]) for one in signals] == [("a", 0), ("b", 1)]
 
 
+@pytest.mark.slow
 def test_auto_raises_the_order_only_where_that_pays(hdiff, table):
     x = np.sin(2 * T) + 1e-4 * WHITE
     assert rms(hd.differentiate(x, T, order="auto")[1], SLOPE) < 0.4 * error(x, T, SLOPE)

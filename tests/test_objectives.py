@@ -47,6 +47,7 @@ def test_the_true_gains_gradient_in_d_and_l_agrees_with_differences():
 
 
 @pytest.mark.parametrize("k1", [3.0, 8.0])
+@pytest.mark.slow
 def test_its_gradient_is_right_when_the_worst_input_is_constant(k1):
     found = jax.value_and_grad(lambda k1: hd.true_gain(damped(1.0).replace(k1=k1)))(k1)
     gain = np.hypot(1, k1)
@@ -54,6 +55,7 @@ def test_its_gradient_is_right_when_the_worst_input_is_constant(k1):
     assert found[1] == pytest.approx(k1 / gain, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tuning_leaves_a_heavily_damped_start():
     tuned = hd.tune(damped(6.0), free=["k1"], bounds=(0.5, 10))
     assert tuned.gamma_hat < 1.7 and tuned.converged

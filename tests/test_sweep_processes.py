@@ -89,6 +89,7 @@ def assert_single_evaluations(path):
         assert row.gamma_hat == pytest.approx(single.gamma_hat, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_that_is_killed_and_interrupted_ends_with_the_same_table(
     start, hdiff, hdiff_json, tmp_path
 ):
@@ -162,6 +163,7 @@ def test_two_devices(start, tmp_path):
     assert_single_evaluations(tmp_path / "t.csv")
 
 
+@pytest.mark.slow
 def test_two_processes_resume_a_sweep_without_a_shared_disk(start, hdiff_json, tmp_path):
     hdiff_json("sweep", *SMALL, "--out", tmp_path / "t.csv", "--workers", 1)
     (tmp_path / "t.csv").unlink()

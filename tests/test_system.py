@@ -69,6 +69,7 @@ def test_a_linear_system_of_three_states():
     assert norm <= hd.estimate_gain(system, hd.polynomial(2), rtol=1e-3).gamma_hat <= norm * 1.002
 
 
+@pytest.mark.slow
 def test_random_controllers_are_bracketed():
     random, system = np.random.default_rng(0), controller()
     for k1, k2 in 2 ** random.uniform(-1, 1.5, (3, 2)):
@@ -77,6 +78,7 @@ def test_random_controllers_are_bracketed():
         assert np.hypot(1, k1**-2) * 0.99 <= found.lower <= found.upper <= 1.01 * found.lower
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_ridge_beside_a_cusp_that_it_was_not_told_of():
     def papers(params, system, x):
         e = x[::-1] / system.params["units"]

@@ -98,6 +98,7 @@ def test_small_gains_are_worst_under_a_constant_disturbance():
     ("diff", "least"),
     [(Differentiator(-0.5, (1.3, 1), 0.5), 10.85), (Differentiator(0.5, (6, 2), 2), 4.2)],
 )
+@pytest.mark.slow
 def test_the_bracket_goes_past_a_local_optimum(diff, least, tmp_path):
     found = bracket(diff)
     assert found.converged and found.lower > least
