@@ -29,10 +29,11 @@ from .variables import Variables
 
 # The steps are fitted to this share of rtol, so that their noise does not pass for a gain.
 _FINER = 0.25
-# On the circle a fit from nothing is cheap, and its knots suit the parameters. Above it, the size
-# of the family is chosen once, and a larger one must promise this many times rtol: the optimum
-# moves less than its value does.
+# Above order 2 a larger family is dear, and must promise this many times rtol: the optimum moves
+# less than its value does.
 _GROWTH = 3.0
+# On the circle, a variable that moves by more than this gets a fit from nothing, with new knots.
+_FAR = 0.25
 # A fit's bound can lie this share of rtol below the value of one that was only settled.
 _UNSURE = 0.7
 # The most steps of a run, for L alone and for more.
@@ -59,6 +60,7 @@ class BestOfFamily:
         if not self.on_circle:
             self.aim = dataclasses.replace(self.aim, growth=_GROWTH / _FINER)
         self.latest: tuple[Solution, Problem] | None = None
+        self.fitted_at = np.asarray(np.inf)  # the variables of the last fit from nothing
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         return space_dilation()
@@ -67,9 +69,11 @@ class BestOfFamily:
         """Like `evaluate`, but it raises if the family holds no storage function."""
         x, problem = as_arrays((x, problem))
         fitter = plain_fitter(problem, self.aim)
-        fit = None if self.on_circle or self.latest is None else fitter.refit(*self.latest)
+        here = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(x)])
+        far = self.on_circle and np.abs(here - self.fitted_at).max() > _FAR
+        fit = None if far or self.latest is None else fitter.refit(*self.latest)
         if fit is None or fit.gamma == np.inf:
-            fit = fitter.fit(self.variables.storage)
+            fit, self.fitted_at = fitter.fit(self.variables.storage), here
         solution = fit.kept.solution
         if fit.gamma == np.inf:
             raise no_storage_function(solution)

@@ -41,8 +41,8 @@ def true_gain(
 
     The value is a searched upper bound, within ``rtol`` of the family's best. It composes with
     ``jit``, ``vmap`` and ``grad`` in the system's parameters, a differentiator's d included, and
-    needs float64. First derivatives are good to about 1% at the default ``rtol``, and to about 10%
-    at 0.005. A second derivative raises an error.
+    needs float64. First derivatives are good to about 1% at the default ``rtol``, and to a few
+    percent at 0.005. A second derivative raises an error.
 
     Under ``jit`` or ``vmap`` a failure is ∞ and not an error, and the family grows only once. So
     the value is ∞ also if a still larger family is needed: pass one, such as ``spline(256)``. The
