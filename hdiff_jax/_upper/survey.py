@@ -105,7 +105,11 @@ def survey(
         steps = xp.where(thorough, xp.where(hurried, 20 * (n - 1), FULL_STEPS), _QUICK_STEPS)
         # On a fine circle each peak is next to its start, and a longer climb leaves the block.
         cells = xp.where(is_stronger & (n == 2), 3, np.inf)
-        options = xp.stack([steps * ~is_given, cells, 0.5 * is_stronger, floor])
+        least = floor
+        if xp is np and thorough and n <= 2:
+            # Just as `both_searches` does, so that passing the fitted V on gives the same digits.
+            least = tops[first_usual:first_stronger].max() if is_stronger else np.asarray(-np.inf)
+        options = xp.stack([steps * ~is_given, cells, 0.5 * is_stronger, least])
         found = on_host(search(problem, searched, blocks[index], options, starts=starts))
 
         t = found.mesh.t[np.arange(len(x)) % size, : problem.branches]
