@@ -138,7 +138,9 @@ class Problem(abc.ABC):
     def value_at(self, x: Any, slope: Any, u: Any, gamma: Any) -> Any:
         """J at these inputs, where ∇V = ``slope``."""
         velocity, cost = self.rates(x, u)
-        return (slope * velocity).sum(axis=-1) + cost - gamma**self.system.p * self.price(u)
+        # Term by term: under vmap, jaxlib 0.10 on a CPU can get `sum` of this broadcast wrong.
+        rate = sum(slope[..., i] * velocity[..., i] for i in range(self.system.order))
+        return rate + cost - gamma**self.system.p * self.price(u)
 
     def size(self, x: Numbers) -> Numbers:
         """The scaled state's homogeneous norm to the power p, in the unit of the cost."""

@@ -74,7 +74,7 @@ class Fitter(Generic[T]):
         problem, traced = self.problem, is_traced(self.problem)
         xp, family = array_module(problem), family.start(problem.system)
         # On the circle even a large family is cheap, so no time is lost on small ones.
-        if traced or (problem.system.order == 2 and self.aim.target is None):
+        if traced or problem.system.order == 2:
             family = family.sized_for(problem.system, self.aim.rtol)
         family = _member(family)
         guess = xp.asarray(self.aim.target or _first_guess(problem))
