@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .reference import ALPHA, spow
+from tests.support.reference import ALPHA, spow
 
 # check_search measures the accuracy of these sizes.
 ANGLES, OFFSETS, PEAKS, SIDE, ZOOMS = 48, 16, 6, 9, 12

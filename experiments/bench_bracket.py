@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from hdiff_jax._bounds import rounded_down, rounded_up
+from hdiff_jax._core.bounds import rounded_down, rounded_up
 
 from .harness import output_path, print_table, run_python
 
@@ -26,7 +26,7 @@ HEADER = ["n", "d", "L", "rtol", "basis", "lower", "upper", "gap %", "s", "MB", 
 
 def measure(order: int, d: float, L: float, rtol: float, degree: int | None) -> list:
     start = time.perf_counter()
-    from hdiff_jax._cache import compile_quickly
+    from hdiff_jax._core.cache import compile_quickly
 
     compile_quickly()  # as the command does
     import hdiff_jax as hd

@@ -14,7 +14,7 @@ _WITH_TRACES = "-m", "hdiff_jax"
 # Without a folder of its own, the command keeps no traces. JAX still has the one that it is given.
 _WITHOUT_TRACES = (
     "-c",
-    "import sys, hdiff_jax._cache.settings as settings, hdiff_jax._cli as cli;"
+    "import sys, hdiff_jax._core.cache.settings as settings, hdiff_jax._cli as cli;"
     "settings.own_folder = lambda: None; sys.exit(cli.main())",
 )
 

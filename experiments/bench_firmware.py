@@ -14,23 +14,11 @@ from pathlib import Path
 import numpy as np
 
 import hdiff_jax as hd
+from tests.support.targets import ALPHA_BETA, on_avr
 
 from .harness import DOCS, print_table
-from .targets import on_avr
 
 DT = 0.002
-
-ALPHA_BETA = """
-#include <stdint.h>
-typedef struct { float x[2]; } hdiff_state;
-static inline void hdiff_init(hdiff_state *s) { s->x[0] = s->x[1] = 0; }
-static inline void hdiff_step(hdiff_state *s, float sample)
-{
-    const float predicted = s->x[0] + 0.002f * s->x[1], miss = sample - predicted;
-    s->x[0] = predicted + 0.07f * miss;
-    s->x[1] += 8.1f * miss;
-}
-"""
 
 
 def cases() -> dict[str, tuple[np.ndarray, np.ndarray]]:

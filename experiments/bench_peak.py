@@ -14,11 +14,10 @@ from pathlib import Path
 import numpy as np
 
 import hdiff_jax as hd
-from hdiff_jax._bounds import rounded_down, rounded_up
+from hdiff_jax._core.bounds import rounded_down, rounded_up
+from tests.support.runs import bang_bang, random_gains, through_c
 
-from .bench_signals_design import random_inputs, sampled_errors
 from .harness import print_table, run_hdiff
-from .targets import on_host
 
 DEGREES = (-1, -0.75, -0.5, -0.25, 0, 0.25, 0.5)
 STEPS = (0.02, 0.2, 1.0, 4.0, None)
@@ -27,27 +26,6 @@ COMMANDS = [f"--d -1 --alpha 1.5,1.1{dt}" for dt in ("", " --dt 0.02", " --dt 0.
 COMMANDS += ["--d -1 --alpha 8,1.1", "--d -1 --alpha 2,2.12,1.1", "--d -0.2 --order 3"]
 # The steps at which Levant's gains at order 3 are proved, and the tolerances.
 PROOFS = ("--dt 1", "--dt 0.1", "--dt 0.1 --rtol 0.02", "--dt 0.025")
-
-
-def random_gains(d: float, rng: np.random.Generator) -> hd.Differentiator:
-    """For N = D = 1: k₂ from 1.1 to 5, and k₁ from 1.2 to 3.5 times its root."""
-    k2 = np.exp(rng.uniform(np.log(1.1), np.log(5)))
-    return hd.Differentiator(d, (k2**0.5 * rng.uniform(1.2, 3.5), k2))
-
-
-def through_c(peak: hd.Peak, folder: Path) -> float:
-    """The largest error of the exported C on the witness, as a share of the lower bound."""
-    run = peak.witness
-    estimates = on_host(hd.export_c(peak.design), folder, run.measured, peak.design.dt)
-    return float(abs(estimates[:, peak.output] - run.derivative).max() / peak.lower)
-
-
-def bang_bang(peak: hd.Peak) -> float:
-    """The largest error of inputs that switch between their limits, as a share of the bound."""
-    design = peak.design.replace(origin={"noise": peak.noise, "bound": peak.bound})
-    share = design.dt / (peak.noise / peak.bound) ** (1 / design.order)
-    errors = (sampled_errors(design, *pair, design.dt) for pair in random_inputs(share, 5000))
-    return float(max(abs(error).max() for error in errors) / peak.upper)
 
 
 def gaps(folder: Path) -> Iterator[list[object]]:

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hdiff_jax import Certificate, verify
-from hdiff_jax._bounds import rounded_up
+from hdiff_jax._core.bounds import rounded_up
 
 from .harness import DOCS, print_table, run_hdiff
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import hdiff_jax as hd
-from hdiff_jax._bounds import rounded_down
+from hdiff_jax._core.bounds import rounded_down
 
 from .harness import DOCS, print_table, run_hdiff
 

@@ -50,7 +50,7 @@ def warm_seconds(points: int, devices: int) -> float:
 def true_gain_seconds(points: int) -> dict[str, list[float]]:
     """For each way to sweep the true gain: a first point, a later one, and that on the clock."""
     import hdiff_jax as hd
-    from hdiff_jax._sweep import traced_fits
+    from hdiff_jax._gain.sweep import traced_fits
 
     def seconds(over: Mapping[str, object], workers: int) -> np.ndarray:
         start = np.array([time.process_time(), time.perf_counter()])

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import control
 import numpy as np
 
-from hdiff_jax._bounds import rounded_down, rounded_up
-from hdiff_jax._cache import compile_quickly
+from hdiff_jax._core.bounds import rounded_down, rounded_up
+from hdiff_jax._core.cache import compile_quickly
 
 from .harness import print_table
 

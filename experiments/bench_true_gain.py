@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hdiff_jax._cache import compile_quickly
+from hdiff_jax._core.cache import compile_quickly
 
 from .harness import best_time, print_table
 

@@ -1,32 +1,17 @@
 """The sphere search against the NumPy/SciPy reference, on seeded random parameters."""
 
 import argparse
-from collections.abc import Iterator
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
 import hdiff_jax as hd
+from tests.support import reference
+from tests.support.searched_bounds import random_cases
 
-from . import baseline, reference
+from . import baseline
 from .harness import print_table
-
-
-def random_cases(count: int, seed: int = 0) -> Iterator[tuple]:
-    """(d, α, L, β, ã), all admissible. Every second one is within 0.1% of its best L."""
-    random = np.random.default_rng(seed)
-    for i in range(count):
-        d, beta, alpha1 = random.uniform(-0.9, 0.6), *10 ** random.uniform([-1, -0.3], [1, 1])
-        g_max = reference.thresholds(d, beta=beta)[0]
-        alpha = (alpha1, alpha1**2 / g_max / (1 + 10 ** random.uniform(-2, 1)))
-        a_tilde = reference.thresholds(d, alpha, beta)[1] * (1 + 10 ** random.uniform(-4, 1))
-        L = 10 ** random.uniform(-0.5, 1)
-        if i % 2:
-            start, storage = hd.Differentiator(d, alpha, L), hd.lyapunov(beta, a_tilde)
-            best = hd.tune(start, storage, free="L", method="bisection").differentiator.L
-            L = best * (1 + random.uniform(-1e-3, 1e-3))
-        yield d, alpha, L, beta, a_tilde
 
 
 def main(count: int = 300) -> None:

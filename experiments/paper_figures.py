@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import hdiff_jax as hd
-from hdiff_jax._bounds import rounded_up
+from hdiff_jax._core.bounds import rounded_up
 
 from . import paper_simulation
 from .harness import output_path, print_table

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import hdiff_jax as hd
-from hdiff_jax._settle.inclusion import of_differentiator
-from hdiff_jax._settle.slowest import Slowest
+from hdiff_jax._gain.settling.inclusion import of_differentiator
+from hdiff_jax._gain.settling.slowest import Slowest
 
 from .harness import DOCS
 

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator
 
 import hdiff_jax as hd
-from hdiff_jax._bounds import rounded_down, rounded_up
+from hdiff_jax._core.bounds import rounded_down, rounded_up
 
 from .harness import print_table
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ._design.differentiate import differentiate
-from ._differentiator import Differentiator
-from ._signals.design_file import Design
+from hdiff_jax._core.differentiator import Differentiator
+from hdiff_jax._signals.design.design import Design
+from hdiff_jax._signals.differentiate import differentiate
 
 try:
     from pysindy.differentiation import BaseDifferentiation

@@ -8,8 +8,8 @@ import tempfile
 
 import pytest
 
-from hdiff_jax._cache import compile_quickly
 from hdiff_jax._cli import main
+from hdiff_jax._core.cache import compile_quickly
 
 # The environment before the settings below, for tests that run as a user's program does.
 USERS_ENVIRONMENT = {

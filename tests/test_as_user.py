@@ -2,14 +2,12 @@
 
 import json
 import textwrap
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import hdiff_jax as hd
-
-FIXTURES = Path(__file__).parent / "fixtures"
+from tests.support.paths import FIXTURES
 
 _BEFORE = """
 import json, os, sys

@@ -10,8 +10,8 @@ from matplotlib import pyplot
 
 import hdiff_jax as hd
 from hdiff_jax._cli import _parser
+from tests.support.paths import ROOT
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(python|console)\n((?:.*\n)*?)```")
 

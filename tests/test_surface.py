@@ -17,10 +17,10 @@ import pytest
 
 import hdiff_jax as hd
 from hdiff_jax._cli import _parser, main
+from tests.support.paths import DOCS, FIXTURES
 
-FIXTURES = Path(__file__).parent / "fixtures"
 RECORDS = sorted(FIXTURES.glob("surface*.json"))
-SAMPLE = Path(__file__).parent.parent / "docs" / "sample.csv"
+SAMPLE = DOCS / "sample.csv"
 RUNS = (
     "gain",
     "tune --free L --method bisection",

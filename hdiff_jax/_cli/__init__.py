@@ -13,8 +13,9 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-from .. import __version__
-from .._cache import compile_quickly, use_compilation_cache
+from hdiff_jax import __version__
+from hdiff_jax._core.cache import compile_quickly, use_compilation_cache
+
 from .process import exit_status, guarded_files, reporting
 
 _COMMANDS = {

@@ -3,8 +3,8 @@
 import argparse
 
 import hdiff_jax as hd
+from hdiff_jax._core.bounds import rounded_down, rounded_up
 
-from .._bounds import rounded_down, rounded_up
 from . import flags
 from .gain_report import problem_rows, search_note, system_fields
 from .report import attributes, figure_file, notice, report

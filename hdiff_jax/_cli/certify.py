@@ -3,8 +3,8 @@
 import argparse
 
 import hdiff_jax as hd
+from hdiff_jax._core.exceptions import ConvergenceError, InputError
 
-from .._errors import ConvergenceError, InputError
 from . import flags
 from .report import figure_file, notice
 from .verify import add_budget, report_verdict
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._proof.certificate import check_order
+    from hdiff_jax._proof.gain.certificate import check_order
 
     check_order(2 if args.order is None else args.order)
     problem, options = flags.problem(args), flags.given(args, "output", "inputs", "rtol")

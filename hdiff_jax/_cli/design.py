@@ -3,8 +3,8 @@
 import argparse
 
 import hdiff_jax as hd
+from hdiff_jax._core.bounds import rounded_up
 
-from .._bounds import rounded_up
 from . import flags
 from .report import design_fields, design_row, report, sampling, written
 

@@ -5,9 +5,9 @@ import warnings
 from typing import Any, NamedTuple
 
 import hdiff_jax as hd
+from hdiff_jax._core import defaults
+from hdiff_jax._core.exceptions import InputError
 
-from .. import _defaults
-from .._errors import InputError
 from . import flags, table_flags
 from .report import design_fields, design_row, figure_file, notice, report, written
 
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     switch: Any = {"action": "store_true", "default": None}
     order.add_argument("--auto", **switch, help="choose the order, the degree and the filtering")
     order.add_argument("--order", type=int, metavar="N", help="give N - 1 derivatives (default 2)")
-    degree.add_argument("--d", type=float, help=f"degree (default {_defaults.DEGREE})")
+    degree.add_argument("--d", type=float, help=f"degree (default {defaults.DEGREE})")
     degree.add_argument("--fit-d", **switch, help="fit the degree too")
     fit.add_argument(
         "--filter-order", type=int, metavar="M", help="M more states against hum and vibration"
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
-    from .._signals.design_file import as_design
+    from hdiff_jax._signals.design.design import as_design
 
     given = args.design and as_design(hd.Design.load(args.design), args.method, args.period)
     recordings = table_flags.read(args)
@@ -98,7 +98,7 @@ def _check_flags(args: argparse.Namespace) -> None:
 def _differentiated(args: argparse.Namespace, data: Any, design: Any) -> _Result:
     import numpy as np
 
-    from .._design.checks import check_reference
+    from hdiff_jax._signals.fitting.checks import check_reference
 
     x, times = data.values, data.t if data.dt is None else data.dt
     options = {"known": data.known, "period": args.period, "progress": True}

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import hdiff_jax as hd
-
-from .._defaults import DEGREE, MAX_GAIN_ORDER
-from .._errors import InputError
+from hdiff_jax._core.defaults import DEGREE, MAX_GAIN_ORDER
+from hdiff_jax._core.exceptions import InputError
 
 _FIT_RTOL = "how close a fitted family should come to its best bound"
 

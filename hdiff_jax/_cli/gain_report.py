@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from .._bounds import rounded_up
+from hdiff_jax._core.bounds import rounded_up
+
 from .report import differentiator_fields, differentiator_row, listed
 
 
 def _named(params: Any) -> dict[str, Any]:
-    from .._precision import named_leaves
+    from hdiff_jax._core.precision import named_leaves
 
     return dict(named_leaves(params, bare=""))
 
@@ -25,7 +26,7 @@ def system_fields(result: Any) -> dict[str, Any]:
     system = result.system
     if result.output is not None:
         return {**differentiator_fields(system), "output": result.output}
-    from .._static import static_paths
+    from hdiff_jax._core.tracing.static import static_paths
 
     # JSON has no form for a model with functions in it, so its numbers go by name.
     params = _named(system.params) if static_paths(system.params) else system.params
@@ -77,7 +78,7 @@ def estimate_rows(result: Any) -> dict[str, str]:
 
 def search_note(result: Any) -> dict[str, str]:
     """A summary row that names the proof, if a searched bound rests on a user's function."""
-    from .._storage.base import is_built_in
+    from hdiff_jax._gain.storage.base import is_built_in
 
     is_system = result.output is None
     if not is_system and is_built_in(result.storage):

@@ -3,9 +3,9 @@
 import argparse
 
 import hdiff_jax as hd
+from hdiff_jax._core.bounds import rounded_down, rounded_up
+from hdiff_jax._core.exceptions import InputError
 
-from .._bounds import rounded_down, rounded_up
-from .._errors import InputError
 from . import flags
 from .report import attributes, design_row, figure_file, notice, report, sampling, written
 

@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from types import FrameType
 
-from .. import _files, _progress
-from .._errors import ConvergenceError, InputError
+from hdiff_jax._core import files, progress
+from hdiff_jax._core.exceptions import ConvergenceError, InputError
+
 from .report import notice
 
 # Besides these, --save-… is an output. Every other file on a command line is an input.
@@ -126,23 +127,23 @@ def guarded_files(args: argparse.Namespace) -> Iterator[None]:
         inputs += [getattr(args, name).rpartition(":")[0] for name in has_code]
         existing = filter(os.path.exists, map(os.path.realpath, outputs.values()))
         inputs += [path for path in existing if path.endswith(".py")]
-    _files.command_inputs[:] = inputs
+    files.command_inputs[:] = inputs
     try:
         # Of a sweep's processes only the first writes, and it must tell the others of an error.
         if args.command != "sweep":
             for i, path in enumerate(outputs.values()):
-                _files.check_writable(path, *list(outputs.values())[:i])
+                files.check_writable(path, *list(outputs.values())[:i])
             if "plot" in outputs:
-                _files.check_picture(outputs["plot"])
+                files.check_picture(outputs["plot"])
         yield
     finally:
-        _files.command_inputs.clear()
+        files.command_inputs.clear()
 
 
 @contextmanager
 def reporting(args: argparse.Namespace) -> Iterator[None]:
     """Show warnings as notices, and progress only where it is wanted."""
-    _progress.terminal_only = not args.progress
+    progress.terminal_only = not args.progress
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
@@ -151,4 +152,4 @@ def reporting(args: argparse.Namespace) -> Iterator[None]:
     except SystemExit as stop:
         raise InputError(f"your code called sys.exit({stop.code!r}); remove that call") from None
     finally:
-        _progress.terminal_only = False
+        progress.terminal_only = False

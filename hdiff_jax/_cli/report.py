@@ -38,7 +38,7 @@ def notice(message: str) -> None:
 
 def figure_file(path: str, *size: float) -> Any:
     """A context with a new figure, which is then written. Matplotlib loads only now."""
-    from .._plots import figure
+    from hdiff_jax._plots import figure
 
     return figure.figure_file(path, *size)
 

@@ -3,8 +3,8 @@
 import argparse
 
 import hdiff_jax as hd
+from hdiff_jax._core.bounds import rounded_down
 
-from .._bounds import rounded_down
 from . import flags
 from .report import (
     attributes,

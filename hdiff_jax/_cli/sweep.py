@@ -8,13 +8,13 @@ import sys
 from typing import Any
 
 import hdiff_jax as hd
+from hdiff_jax._core import defaults
+from hdiff_jax._core.bounds import rounded_up
+from hdiff_jax._core.cache import compile_quickly
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._core.files import check_picture, check_writable
+from hdiff_jax._gain.sweep.size import checked_size
 
-from .. import _defaults
-from .._bounds import rounded_up
-from .._cache import compile_quickly
-from .._errors import InputError
-from .._files import check_picture, check_writable
-from .._sweep.size import checked_size
 from . import flags
 from .ranges import FORMS, Range, named_ranges, ranges, values_of
 from .report import figure_file, notice, report
@@ -29,7 +29,7 @@ _FEW_POINTS, _FEW_TUNED = 2000, 20
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("parameters", f"VALUES is {FORMS}.").add_argument
     swept: Any = {"type": ranges, "metavar": "VALUES"}
-    add("--d", **swept, help=f"degree (default {_defaults.DEGREE})")
+    add("--d", **swept, help=f"degree (default {defaults.DEGREE})")
     add("--L", **swept, help="gain scaling (default 1)")
     add("--alpha", type=ranges, metavar="A1,A2,...", help="all unscaled gains: numbers or ranges")
     add("--alpha1", **swept, help="one unscaled gain; also --alpha2 to --alpha4")
@@ -98,7 +98,7 @@ def _subjects(args: argparse.Namespace, leads: bool) -> tuple[Any, Any]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._sweep import launch
+    from hdiff_jax._gain.sweep import launch
 
     grid = _grid(args)
     cluster = launch.cluster_options(args.coordinator, args.processes, args.process_id)
@@ -106,9 +106,9 @@ def run(args: argparse.Namespace) -> int:
     if cluster is not None:
         notice(f"process {rank} of {cluster['num_processes']} is waiting for the others")
         launch.join(cluster)
-    from .._sweep.group import process_group
-    from .._sweep.searches import left_compiling
-    from .._sweep.table import write_csv
+    from hdiff_jax._gain.sweep.group import process_group
+    from hdiff_jax._gain.sweep.searches import left_compiling
+    from hdiff_jax._gain.sweep.table import write_csv
 
     try:
         subjects = _subjects(args, rank == 0)

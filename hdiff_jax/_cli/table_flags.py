@@ -5,8 +5,8 @@ import functools
 from collections.abc import Sequence
 
 import hdiff_jax as hd
+from hdiff_jax._core.exceptions import InputError
 
-from .._errors import InputError
 from . import flags
 
 _OPTIONS = ("time", "dt", "time_unit", "time_format", "decimal", "encoding", "sheet")

@@ -5,8 +5,8 @@ import dataclasses
 from typing import Any
 
 import hdiff_jax as hd
+from hdiff_jax._core.bounds import rounded_up
 
-from .._bounds import rounded_up
 from . import flags
 from .report import report
 

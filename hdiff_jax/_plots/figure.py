@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogLocator
 
-from .._errors import InputError, instance
-from .._files import PathLike, as_path, atomic_path, check_picture
+from hdiff_jax._core.arguments import instance
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._core.files import PathLike, as_path, atomic_path, check_picture
 
 _SYMBOLS = {"d": "$d$", "L": "$L$", "beta": r"$\beta$", "a_tilde": r"$\tilde a$"}
 _SYMBOLS |= {f"alpha{i}": rf"$\alpha_{i}$" for i in range(1, 5)}

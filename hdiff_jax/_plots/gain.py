@@ -8,15 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from .._bounds import rounded_up
-from .._lower.witness import witness_of
-from .._precision import as_arrays, in_float64
-from .._storage.base import Storage
-from .._systems.problem import power
-from .._systems.scope import problem_of
-from .._upper.result import GainEstimate, estimate_of
-from .._upper.search import evaluate
-from .._upper.value import value_function
+from hdiff_jax._core.bounds import rounded_up
+from hdiff_jax._core.precision import as_arrays, in_float64
+from hdiff_jax._gain.lower.witness import witness_of
+from hdiff_jax._gain.storage.base import Storage
+from hdiff_jax._gain.systems.problem import power
+from hdiff_jax._gain.systems.scope import problem_of
+from hdiff_jax._gain.upper.result import GainEstimate, estimate_of
+from hdiff_jax._gain.upper.search import evaluate
+from hdiff_jax._gain.upper.value import value_function
+
 from .figure import axes_or_new, plain
 
 

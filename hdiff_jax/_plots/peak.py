@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._bounds import rounded_down, rounded_up
-from .._errors import instance
-from .._peak.result import Peak
+from hdiff_jax._core.arguments import instance
+from hdiff_jax._core.bounds import rounded_down, rounded_up
+from hdiff_jax._signals.peak.result import Peak
+
 from .figure import panels
 
 # A picture shows at most this many points of a run.

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._bounds import rounded_up
-from .._differentiator import Differentiator
-from .._errors import ConvergenceError, InputError
-from .._estimate import estimate_gain
-from .._precision import in_float64
-from .._progress import progress_bar
-from .._systems.scope import problem_of
-from .._tuning.tune import tune
+from hdiff_jax._core.bounds import rounded_up
+from hdiff_jax._core.differentiator import Differentiator
+from hdiff_jax._core.exceptions import ConvergenceError, InputError
+from hdiff_jax._core.precision import in_float64
+from hdiff_jax._core.progress import progress_bar
+from hdiff_jax._gain.estimate import estimate_gain
+from hdiff_jax._gain.systems.scope import problem_of
+from hdiff_jax._gain.tuning.tune import tune
+
 from .figure import axes_or_new
 
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._bounds import rounded_down, rounded_up
-from .._errors import instance
-from .._settle.result import Settling
+from hdiff_jax._core.arguments import instance
+from hdiff_jax._core.bounds import rounded_down, rounded_up
+from hdiff_jax._gain.settling.result import Settling
+
 from .figure import panels
 
 # The points along each side of the plane, and how far the plane reaches beyond the run.

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import InputError
+from hdiff_jax._core.exceptions import InputError
+
 from .figure import extremes, panels, plain
 
 # A picture is under 2000 pixels wide, so longer curves are drawn by their extremes in as many bins.

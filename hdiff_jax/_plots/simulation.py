@@ -2,8 +2,9 @@
 
 from matplotlib.axes import Axes
 
-from .._errors import instance, positive
-from .._simulation import Simulation
+from hdiff_jax._core.arguments import instance, positive
+from hdiff_jax._gain.simulation import Simulation
+
 from .figure import axes_or_new, extremes, plain
 
 # More columns than a printed figure resolves; a million points would make a PDF unreadable.

@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
-from .._bounds import rounded_up
-from .._errors import InputError, one_of
+from hdiff_jax._core.arguments import one_of
+from hdiff_jax._core.bounds import rounded_up
+from hdiff_jax._core.exceptions import InputError
+
 from .figure import axes_or_new, plain, plain_ticks, symbol
 
 _GAMMA = r"$\hat\gamma$"

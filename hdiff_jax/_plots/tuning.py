@@ -4,8 +4,9 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from .._bounds import rounded_up
-from .._errors import InputError
+from hdiff_jax._core.bounds import rounded_up
+from hdiff_jax._core.exceptions import InputError
+
 from .figure import axes_or_new, plain_ticks, symbol
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from .._bounds import rounded_down
-from .._lower.witness import witness_of
+from hdiff_jax._core.bounds import rounded_down
+from hdiff_jax._gain.lower.witness import witness_of
+
 from .figure import panels
 
 

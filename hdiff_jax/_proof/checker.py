@@ -4,9 +4,10 @@ import dataclasses
 import math
 from typing import Any, Literal
 
-from .._bounds import rounded_up
-from .._errors import whole
-from .._progress import progress_bar
+from hdiff_jax._core.arguments import whole
+from hdiff_jax._core.bounds import rounded_up
+from hdiff_jax._core.progress import progress_bar
+
 from .claim import Claim
 from .subdivision import STUCK
 from .workers import prove

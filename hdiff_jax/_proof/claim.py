@@ -10,8 +10,10 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self
 
-from .._errors import InputError, finite, instance, one_of
-from .._files import PathLike, read_bytes, write_text
+from hdiff_jax._core.arguments import finite, instance, one_of
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._core.files import PathLike, read_bytes, write_text
+
 from . import MAX_BOXES
 from .subdivision import Inequalities
 
@@ -29,12 +31,12 @@ class _Kind(NamedTuple):
 
 # A file of version 1 names no kind, and is a gain.
 _KINDS = {
-    "gain": _Kind("certificate", "Certificate", since=2),
-    "system": _Kind("system", "SystemCertificate", since=2),
-    "peak": _Kind("peak", "PeakCertificate", since=2),
-    "sliced_peak": _Kind("peak_slices", "SlicedCertificate", since=3),
-    "header": _Kind("peak_header", "HeaderCertificate", since=3),
-    "settling": _Kind("settling", "SettlingCertificate", since=3),
+    "gain": _Kind("gain.certificate", "Certificate", since=2),
+    "system": _Kind("gain.system_certificate", "SystemCertificate", since=2),
+    "peak": _Kind("peak.certificate", "PeakCertificate", since=2),
+    "sliced_peak": _Kind("peak.sliced_certificate", "SlicedCertificate", since=3),
+    "header": _Kind("peak.header_certificate", "HeaderCertificate", since=3),
+    "settling": _Kind("settling.certificate", "SettlingCertificate", since=3),
 }
 
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 from flint import arb
 
-from .._errors import InputError
+from hdiff_jax._core.exceptions import InputError
+
 from .affine import ZERO, Affine, as_written
 from .claim import is_integer, number
 

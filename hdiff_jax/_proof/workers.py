@@ -7,7 +7,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from flint import ctx
 
-from .._errors import ConvergenceError
+from hdiff_jax._core.exceptions import ConvergenceError
+
 from . import subdivision
 from .claim import Claim
 from .subdivision import STUCK, Inequalities, Outcome, Strip, subdivide

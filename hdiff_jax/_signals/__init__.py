@@ -1,1 +1,1 @@
-"""Running a design on sampled signals: the discrete step, streams and exported code."""
+"""Differentiators on sampled signals: designing, fitting, running, bounding and exporting them."""

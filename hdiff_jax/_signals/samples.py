@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, one_of, positive, warn
+from hdiff_jax._core.arguments import one_of, positive
+from hdiff_jax._core.exceptions import InputError, warn
 
 # The units of time that a design can record, in seconds.
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}

@@ -3,7 +3,8 @@
 import difflib
 from collections.abc import Sequence
 
-from .._errors import InputError
+from hdiff_jax._core.exceptions import InputError
+
 from .cells import OTHER_TIME_NAME, TIME_NAME, is_value, key
 from .header import Heading
 from .layout import Table

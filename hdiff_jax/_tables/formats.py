@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._errors import InputError
-from .._files import read_bytes
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._core.files import read_bytes
+
 from .cells import CHUNK, Row, short_names, time_unit_in
 from .header import Heading
 from .labelled import labelled_table

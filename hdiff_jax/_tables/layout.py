@@ -8,7 +8,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from .._errors import InputError
+from hdiff_jax._core.exceptions import InputError
+
 from .cells import COMMENT, TIME_NAME, Row, is_value, key
 from .header import Heading, find_header, used
 from .numbers import MISSING

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, positive, warn
-from .._files import PathLike, as_cell, as_path, atomic_path, check_writable
-from .._progress import progress_bar
+from hdiff_jax._core.arguments import positive
+from hdiff_jax._core.exceptions import InputError, warn
+from hdiff_jax._core.files import PathLike, as_cell, as_path, atomic_path, check_writable
+from hdiff_jax._core.progress import progress_bar
+
 from .cells import CHUNK, SECONDS, time_unit_in
 from .columns import choose, find_column, wanted_keys
 from .formats import open_table

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.dtypes import StringDType
 
-from .._errors import InputError
-from .._progress import progress_bar
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._core.progress import progress_bar
+
 from .cells import CHUNK, COMMENT, OTHER_KIND, Row, is_value
 from .columns import listing
 from .layout import Table

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, one_of
-from .._signals.samples import time_fault
+from hdiff_jax._core.arguments import one_of
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._signals.samples import time_fault
+
 from . import times
 from .cells import SECONDS, is_value
 from .layout import Table

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
 
-from .._errors import InputError, warn
+from hdiff_jax._core.exceptions import InputError, warn
+
 from .cells import COMMENT, Row, is_value
 from .columns import find_column, listing
 from .header import Heading

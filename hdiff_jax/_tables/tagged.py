@@ -17,7 +17,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from .._errors import InputError
+from hdiff_jax._core.exceptions import InputError
+
 from .cells import COMMENT, is_value
 from .columns import listing
 from .header import Heading, keys_of, used

@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable
 from pathlib import Path
 
-from .._errors import InputError, warn
+from hdiff_jax._core.exceptions import InputError, warn
 
 # UTF-32's mark starts like UTF-16's, so it comes first.
 _MARKS = {

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from .._errors import InputError
-from .._signals.samples import time_fault
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._signals.samples import time_fault
+
 from .cells import CHUNK
 from .numbers import SKIP_HINT, Column
 

@@ -17,7 +17,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import InputError
+from hdiff_jax._core.exceptions import InputError
+
 from .cells import is_value
 from .columns import listing, place
 from .header import Heading

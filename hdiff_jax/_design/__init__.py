@@ -1,1 +1,0 @@
-"""Gains in physical units: from bounds on the signal, or fitted to a recording."""

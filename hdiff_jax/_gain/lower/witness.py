@@ -1,0 +1,136 @@
+"""The gain from below: a periodic noise and disturbance, and the ratio that they attain."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hdiff_jax._core.arguments import instance, positive, whole, within
+from hdiff_jax._core.bounds import rounded_down
+from hdiff_jax._core.differentiator import Differentiator
+from hdiff_jax._core.exceptions import ConvergenceError, InputError
+from hdiff_jax._core.files import PathLike, write_numbers
+from hdiff_jax._core.precision import as_arrays, in_float64
+from hdiff_jax._gain.systems.problem import Problem
+from hdiff_jax._gain.systems.scope import problem_of
+
+from .worst_orbit import worst_orbit
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Witness:
+    """One period of an input and of the errors' periodic response to it.
+
+    The inputs are linear between rows, and a jump is two rows with the same time. For a
+    `System`, ``output`` is None; read its `inputs` and `states`.
+
+    Attributes:
+        lower: the ratio of the output's homogeneous L2 norm to the input's, less the quadrature
+            error. The true gain is at least this.
+        output: which derivative's error is the output; also its column in ``errors``.
+        t: the times, from 0 to ``period``.
+        noise: ν at those times.
+        disturbance: δ at those times.
+        errors: e₁ … eₙ, one row for each time.
+    """
+
+    lower: float
+    output: int | None
+    t: np.ndarray
+    noise: np.ndarray
+    disturbance: Any
+    errors: np.ndarray
+    evidence: ClassVar[str] = "attained"
+
+    def __repr__(self) -> str:
+        shown = f"lower={rounded_down(self.lower, 6)}, output={self.output}"
+        return f"Witness({shown}, period={self.period:.6g})"
+
+    @property
+    def period(self) -> float:
+        """The length of one period."""
+        return float(self.t[-1])
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """All inputs, one row for each time."""
+        return np.column_stack([u for u in (self.noise, self.disturbance) if u is not None])
+
+    @property
+    def states(self) -> np.ndarray:
+        """Another name for ``errors``."""
+        return self.errors
+
+    def save(self, path: PathLike) -> None:
+        """Write a CSV file with the columns t, noise, disturbance, e1, e2 and so on.
+
+        A `System` has t, u1, u2, x1, x2 and so on.
+        """
+        general = self.output is None
+        inputs = ["u1", "u2"][: self.inputs.shape[1]] if general else ["noise", "disturbance"]
+        states = (f"{'x' if general else 'e'}{i + 1}" for i in range(self.errors.shape[1]))
+        rows = np.column_stack([self.t, self.inputs, self.errors]).tolist()
+        write_numbers(path, ["t", *inputs, *states], rows)
+
+
+@in_float64
+def worst_case_input(
+    differentiator: Differentiator,
+    *,
+    output: int | None = None,
+    rtol: float = 0.01,
+    target: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Witness:
+    """A lower bound on the homogeneous L2 gain γ, with the periodic input that attains it.
+
+    Every periodic solution of the error dynamics has, over one period::
+
+        γ² ≥ ∫ |e_(I+1)|^(2/r_(I+1)) dt / ∫ |ν|^(2/r₁) + |δ|^(2/rₙ₊₁) dt.
+
+    That ratio is maximised by gradient from many starts. The bound holds wherever the search
+    ends; only an upper bound can tell how close it is.
+
+    Args:
+        differentiator: a stable differentiator of order 2 to 4.
+        output: I, the derivative whose error is the output. The default is the last.
+        rtol: the input is refined until finer cells promise only a part of this.
+        target: stop as soon as the bound reaches this value.
+        seed: picks the random starts; another may end at a better input.
+        progress: show a progress bar on stderr.
+
+    >>> witness = worst_case_input(Differentiator(d=-0.5, L=0.975), target=1.8)
+    >>> round(witness.lower, 1), witness.evidence
+    (1.9, 'attained')
+    """
+    problem: Any = problem_of(differentiator, output)
+    if not problem.is_differentiator:
+        raise InputError(
+            "a System's input comes from its storage function: bracket(system).witness"
+        )
+    rtol = within("rtol", rtol, 1e-8, 1)
+    seed = whole("seed", seed, 0, 2**32 - 1)
+    goal = np.inf if target is None else positive("target", target)
+    problem.check()
+    return as_witness(problem, *worst_orbit(as_arrays(problem), rtol, goal, seed, progress))
+
+
+def witness_of(result: Any) -> Witness:
+    """A witness, or the one that a bracket holds."""
+    held = getattr(result, "witness", None)
+    expected = "a Witness or a Bracket (plot_peak draws a Peak)"
+    return held if isinstance(held, Witness) else instance(result, Witness, expected)
+
+
+def as_witness(problem: Problem, lower: float, rows: np.ndarray) -> Witness:
+    """The witness with these rows of (t, u, x)."""
+    if not (0 < lower < np.inf and np.isfinite(rows).all() and rows[-1, 0] > 0):
+        raise ConvergenceError(
+            "the gain or its input overflows for these parameters; "
+            "bring the gains nearer to 1, or d nearer to 0"
+        )
+    rows.flags.writeable = False
+    count = len(problem.system.input_weights)
+    second = rows[:, 2] if count == 2 else None
+    return Witness(lower, problem.output, rows[:, 0], rows[:, 1], second, rows[:, 1 + count :])

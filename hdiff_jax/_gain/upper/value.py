@@ -1,0 +1,49 @@
+"""The value function at given points, for users and for pictures."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from hdiff_jax._core.differentiator import Differentiator
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._core.precision import check_numbers, require_float64
+from hdiff_jax._gain.storage.base import Storage
+from hdiff_jax._gain.storage.families import as_storage
+from hdiff_jax._gain.systems.scope import problem_of
+
+
+def value_function(
+    differentiator: Differentiator,
+    storage: Storage | str,
+    gamma: ArrayLike,
+    e: ArrayLike,
+    noise: ArrayLike = 0.0,
+    disturbance: ArrayLike | None = None,
+    *,
+    output: int | None = None,
+) -> Array:
+    """J = ∇V·ė + |y|^(2/r_y) − γ²·(|ν|^(2/r₁) + |δ|^(2/rₙ₊₁)) at one error vector ``e``.
+
+    Without a ``disturbance``, the δ* that maximises J is put in. It is traceable and needs
+    float64. The paper's Ĵ is J/L² at z = (e₁, e₂/k₁).
+
+    >>> with jax.enable_x64(True):
+    ...     bool(value_function(Differentiator(), "lyapunov", 5.0, [1.0, 2.0], noise=-1.0) < 0)
+    True
+    """
+    require_float64("value_function")
+    problem: Any = problem_of(differentiator, output)
+    if not problem.is_differentiator:
+        raise InputError("value_function is for a Differentiator, with its noise and disturbance")
+    check_numbers(gamma=gamma, e=e, noise=noise)
+    e, gamma = jnp.asarray(e, float), jnp.asarray(gamma, float)
+    if e.shape != (problem.system.order,):
+        raise InputError(f"e must hold {problem.system.order} errors, got the shape {e.shape}")
+    slope = jax.grad(as_storage(storage, problem.system), 1)(problem.system, e)
+    if disturbance is None:
+        disturbance = problem.worst_disturbance(slope[-1], jnp.log(gamma))
+    u = problem.given(e, jnp.array([noise, disturbance], float))
+    return problem.value_at(e, slope, u, gamma)

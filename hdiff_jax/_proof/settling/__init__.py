@@ -1,0 +1,1 @@
+"""Claims about the settling time, and the inequalities that prove them."""

@@ -1,0 +1,1 @@
+"""Storage functions as a certificate holds them, and their enclosures."""

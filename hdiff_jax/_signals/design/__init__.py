@@ -1,0 +1,1 @@
+"""A differentiator in physical units, and its file."""

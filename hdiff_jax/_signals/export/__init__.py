@@ -1,0 +1,1 @@
+"""A design as a C header or a MATLAB function."""

@@ -1,0 +1,1 @@
+"""Running the step over samples: in a Python loop, or in JAX."""

@@ -1,0 +1,1 @@
+"""One sampling step, written once on scalars, for JAX and for plain Python floats."""

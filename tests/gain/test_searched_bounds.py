@@ -1,0 +1,44 @@
+"""Searched bounds against an independent search: a small, seeded part of `check_bounds`."""
+
+import numpy as np
+import pytest
+
+import hdiff_jax as hd
+from tests.support.adversary import attained_gain, error_model
+from tests.support.challenge import Claim, challenge, claim_of
+from tests.support.searched_bounds import KINDS, outcomes
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "search_gain",
+        "smooth_notch",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("spline", "steady_cone", "cone_3")),
+    ],
+)
+def test_no_bound_is_beaten(kind):
+    found = list(outcomes(kind, 3, simulate=False))
+    assert found and not any(outcome.beaten for outcome in found)
+    # An adversary that stays far below the bounds would show nothing.
+    assert min(outcome.needed for outcome in found) > 0.999
+
+
+def test_a_bound_that_is_a_millionth_too_low_is_beaten():
+    claim = claim_of(hd.estimate_gain(hd.Differentiator(-0.75, L=0.8569134), hd.lyapunov(1, 16.72)))
+    assert challenge(claim._replace(gamma=claim.gamma * (1 - 1e-6)), simulate=False).beaten
+
+
+def test_a_simulation_comes_close_to_the_h_infinity_norm():
+    diff = hd.Differentiator(0.0, (1.5, 2.0))
+    assert 0.95 < attained_gain(error_model(diff)) / hd.hinf_norm(diff) < 1
+
+
+def test_a_false_bound_is_reported(monkeypatch, capsys):
+    model = error_model(hd.Differentiator(0.0))
+    # V = |e|² does not fall everywhere, so it shows no γ at all.
+    false = Claim(100.0, model, lambda e: (np.sum(e**2, axis=0), 2 * e))
+    monkeypatch.setitem(KINDS, "false", lambda random: false)
+    (outcome,) = outcomes("false", 1, simulate=False)
+    assert outcome.beaten
+    assert "BEATEN" in capsys.readouterr().err
