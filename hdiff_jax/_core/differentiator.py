@@ -1,7 +1,9 @@
 """The homogeneous differentiator: weights, gains and error dynamics, for any order."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from types import ModuleType
+from typing import ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,10 @@ from . import defaults
 from .arguments import finite, instance, positive, whole
 from .exceptions import InputError
 from .precision import is_traced
+from .types import Numbers, Real
+
+# One number for each state.
+Gains: TypeAlias = Sequence[Real] | Numbers
 
 
 @jax.tree_util.register_pytree_node_class
@@ -39,22 +45,21 @@ class Differentiator:
     [6.0, 8.0]
     """
 
-    d: Any
-    alpha: Any
-    L: Any
+    # These are the types of plain parameters. Under jit, vmap or grad each is a traced array.
+    d: float
+    alpha: np.ndarray  # (n,)
+    L: float
 
     def __init__(
         self,
-        d: Any = defaults.DEGREE,
-        alpha: Any = None,
-        L: Any = 1.0,
+        d: Real = defaults.DEGREE,
+        alpha: Gains | None = None,
+        L: Real = 1.0,
         *,
         order: int | None = None,
     ) -> None:
         if alpha is None:
-            known = defaults.ALPHA
-            name, n = "without alpha, order", 2 if order is None else order
-            alpha = known[whole(name, n, min(known), max(known))]
+            alpha = _default_alpha(order)
         alpha = jnp.asarray(alpha) if is_traced(alpha) else _checked_alpha(alpha)
         if order is not None and order != len(alpha):
             raise InputError(f"order {order} needs {order} values in alpha, got {len(alpha)}")
@@ -72,12 +77,12 @@ class Differentiator:
         return int(self.alpha.shape[-1])
 
     @property
-    def gains(self) -> Any:
+    def gains(self) -> np.ndarray:
         """k₁ … kₙ, as a NumPy array unless the parameters are JAX arrays."""
         return self.alpha * self.L ** np.arange(1.0, self.order + 1)
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> np.ndarray:
         """r₁ … rₙ₊₁. The noise has the weight r₁, the disturbance rₙ₊₁, and time −d."""
         return 1 - np.arange(self.order - 1.0, -2, -1) * self.d
 
@@ -86,27 +91,29 @@ class Differentiator:
     p: ClassVar[float] = 2.0
 
     @property
-    def degree(self) -> Any:
+    def degree(self) -> float:
         """d."""
         return self.d
 
     @property
-    def state_weights(self) -> Any:
+    def state_weights(self) -> np.ndarray:
         """r₁ … rₙ."""
         return self.weights[:-1]
 
     @property
-    def input_weights(self) -> Any:
+    def input_weights(self) -> np.ndarray:
         """r₁ and rₙ₊₁, for the noise and the disturbance."""
         return self.weights[:: self.order]
 
     @property
-    def scales(self) -> Any:
+    def scales(self) -> np.ndarray:
         """(1, k₁, …, kₙ₋₁). In z = e/scales, a constant disturbance comes to rest on a diagonal."""
-        xp = jnp if isinstance(self.gains, Array) else np
+        xp: ModuleType = jnp if isinstance(self.gains, Array) else np
         return xp.concatenate([xp.ones(1), self.gains[:-1]])
 
-    def replace(self, *, d: Any = None, alpha: Any = None, L: Any = None) -> Self:
+    def replace(
+        self, *, d: Real | None = None, alpha: Gains | None = None, L: Real | None = None
+    ) -> Self:
         """A copy with some parameters changed."""
         return type(self)(
             self.d if d is None else d,
@@ -119,25 +126,26 @@ class Differentiator:
     ) -> Array:
         """ė for the errors eᵢ = xᵢ − f₀^(i−1), the measurement f₀ − ν and δ = −f₀^(n)."""
         e = jnp.asarray(e, float)
-        r, chain = self.weights, jnp.append(e[1:], jnp.asarray(disturbance, e.dtype))
+        r = self.weights
+        chain = jnp.append(e[1:], jnp.asarray(disturbance, e.dtype))
         return chain - self.gains * signed_power(e[0] + noise, r[1:] / r[0])
 
     def __repr__(self) -> str:
         alpha = tuple(self.alpha.tolist()) if isinstance(self.alpha, np.ndarray) else self.alpha
         return f"Differentiator(d={self.d}, alpha={alpha}, L={self.L})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any, Any], None]:
+    def tree_flatten(self) -> tuple[tuple[float, np.ndarray, float], None]:
         return (self.d, self.alpha, self.L), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any, Any, Any]) -> Self:
+    def tree_unflatten(cls, _: None, leaves: tuple[float, np.ndarray, float]) -> Self:
         # JAX also unflattens placeholders and gradients, so nothing is checked.
         new = object.__new__(cls)
         new.__dict__.update(zip(("d", "alpha", "L"), leaves, strict=True))
         return new
 
 
-def differentiator_of(holder: Any, expected: str = "a Differentiator") -> Differentiator:
+def differentiator_of(holder: object, expected: str = "a Differentiator") -> Differentiator:
     """A differentiator, or the one that a design or a result holds."""
     holder = getattr(holder, "design", holder)
     if getattr(holder, "filter_order", 0):
@@ -145,7 +153,13 @@ def differentiator_of(holder: Any, expected: str = "a Differentiator") -> Differ
     return instance(getattr(holder, "differentiator", holder), Differentiator, expected)
 
 
-def _checked_alpha(alpha: Any) -> np.ndarray:
+def _default_alpha(order: int | None) -> tuple[float, ...]:
+    known = defaults.ALPHA
+    order = 2 if order is None else order
+    return known[whole("without alpha, order", order, min(known), max(known))]
+
+
+def _checked_alpha(alpha: Gains) -> np.ndarray:
     if isinstance(alpha, str) or np.asarray(alpha, dtype=object).ndim != 1 or len(alpha) < 2:
         raise InputError(f"alpha must hold one gain for each state, at least two; got {alpha!r}")
     values = np.array([positive(f"alpha{i}", a) for i, a in enumerate(alpha, start=1)])
@@ -153,7 +167,7 @@ def _checked_alpha(alpha: Any) -> np.ndarray:
     return values
 
 
-def _checked_degree(d: Any, order: int) -> float:
+def _checked_degree(d: Real, order: int) -> float:
     d = finite("d", d)
     if d < -1:
         raise InputError(f"d = {d:g} is out of range: it cannot be below -1 (super-twisting)")

@@ -4,13 +4,16 @@ import io
 import os
 import signal
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeAlias
 
 from .exceptions import InputError
 
 PathLike = str | os.PathLike[str]
+# What a JSON document can hold. Sequence and Mapping also admit tuples, and lists of one kind.
+Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
 
 _PICTURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 # The files that the running command reads. Nothing is written over them.

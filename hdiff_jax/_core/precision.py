@@ -7,7 +7,7 @@ on themselves, and traceable functions insist that the caller has.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jax.tree_util import keystr
 from hdiff_jax._core.tracing.static import hidden
 
 from .exceptions import InputError
+from .types import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,12 +25,12 @@ T = TypeVar("T")
 CHUNK = 1024
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a tracer of ``jit``, ``vmap`` or ``grad``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def check_numbers(**arguments: Any) -> None:
+def check_numbers(**arguments: object) -> None:
     """Refuse an argument that is not a real number or an array of them. They may be traced."""
     for name, value in arguments.items():
         for leaf in jax.tree.leaves(value, lambda x: not isinstance(x, list | tuple)):
@@ -49,13 +50,15 @@ def as_plain(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.asarray(x).item(), tree)
 
 
-def named_leaves(tree: Any, bare: str = "params", **options: Any) -> list[tuple[str, Any]]:
-    """Each number with the keys that lead to it, joined by dots; ``bare`` if there are none."""
-    leaves = jax.tree.leaves_with_path(hidden(tree), **options)
+def named_leaves(
+    tree: PyTree, bare: str = "params", is_leaf: Callable[[object], bool] | None = None
+) -> list[tuple[str, PyTree]]:
+    """Each leaf with the keys that lead to it, joined by dots; ``bare`` if there are none."""
+    leaves = jax.tree.leaves_with_path(hidden(tree), is_leaf)
     return [(keystr(path, simple=True, separator=".") or bare, x) for path, x in leaves]
 
 
-def in_chunks(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+def in_chunks(function: Callable[..., T], *arrays: np.ndarray) -> T:
     """Apply a jitted, batched ``function`` to any number of rows with one compilation."""
     count = len(arrays[0])
     index = np.arange(-(-count // CHUNK) * CHUNK).reshape(-1, CHUNK) % count
