@@ -56,7 +56,7 @@ from ._signals.export.export import export_c as export_c
 from ._signals.export.export import export_matlab as export_matlab
 from ._signals.fitting.fit import fit as fit
 from ._signals.from_bounds import design as design
-from ._signals.peak.peak import peak_error as peak_error
+from ._signals.peak.peak_error import peak_error as peak_error
 from ._signals.peak.result import Peak as Peak
 from ._signals.running.stream import Stream as Stream
 from ._signals.running.traced import stepper as stepper

@@ -11,12 +11,12 @@ from hdiff_jax._core.precision import in_float64
 from hdiff_jax._core.progress import progress_bar
 from hdiff_jax._gain.systems.scope import why_no_gain
 from hdiff_jax._signals.design.design import Design, check_step, in_physical_units
-from hdiff_jax._signals.peak.model import Model
-from hdiff_jax._signals.peak.peak import LIMIT_MARGIN, largest_miss, proved_bound
-from hdiff_jax._signals.peak.plane import usual_margin
-from hdiff_jax._signals.peak.problem import PeakProblem, noise_bound
-from hdiff_jax._signals.peak.start import check_start, covering_start, with_start
-from hdiff_jax._signals.peak.tuning import MAX_RANGE, least_peak
+from hdiff_jax._signals.peak.least_peak import MAX_RANGE, least_peak
+from hdiff_jax._signals.peak.limits_and_units import PeakProblem, noise_bound
+from hdiff_jax._signals.peak.moving_start import check_start, covering_start, with_start
+from hdiff_jax._signals.peak.order2.invariant_set import usual_margin
+from hdiff_jax._signals.peak.peak_error import LIMIT_MARGIN, largest_miss, proved_bound
+from hdiff_jax._signals.peak.unit_dynamics import UnitDynamics
 from hdiff_jax._signals.step.tracking import Tracking
 
 # Levant's gains for d = -1 and D = 1.
@@ -130,9 +130,9 @@ def _guarded(plain: Design, unit: Differentiator, start: str, progress: bool) ->
         return plain.replace(tracking=tracking)
 
     if plain.order > 2:
-        from hdiff_jax._signals.peak.linear import linear_peak
+        from hdiff_jax._signals.peak.l1_norms import linear_peak
 
-        edge = linear_peak(Model(0.0, unit.gains, max(h, 0.1)), 0)[2]
+        edge = linear_peak(UnitDynamics(0.0, unit.gains, max(h, 0.1)), 0)[2]
         return tracked(_HIGH_ORDER_LIMIT * largest_miss(edge, h))
     try:
         with progress_bar("peak", None, progress) as bar:

@@ -124,7 +124,7 @@ def export_c(
         constants |= _sample_constants(design, counts, precision, literal)
         tables = gain_tables(design)
         if provable:
-            from hdiff_jax._signals.peak.header import Build, header_claim
+            from hdiff_jax._signals.peak.header.claim import Build, header_claim
 
             gains = tables["gains"]
             build = Build(precision, gains.claimed(), gains.error, counts, max_speed, max_sample)
@@ -211,7 +211,7 @@ def _is_provable(design: Design) -> bool:
     starts_at_rest = design.tracking is None or design.tracking.from_rest
     if not (bounded and starts_at_rest and design.differentiator.order == 2):
         return False
-    from hdiff_jax._signals.peak.header import has_room
+    from hdiff_jax._signals.peak.header.claim import has_room
 
     if not (room := has_room(design, **limits)):
         warn(

@@ -12,7 +12,7 @@ from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate
 from hdiff_jax._signals.design.design import Design
 
 
-class Run(NamedTuple):
+class PeakWitness(NamedTuple):
     """An admissible signal and its measurement, from rest, and the errors that they cause."""
 
     t: np.ndarray
@@ -22,7 +22,7 @@ class Run(NamedTuple):
     errors: np.ndarray  # estimate less truth; a column for the signal and for each derivative
 
     def __repr__(self) -> str:
-        return f"Run({len(self.t)} samples over {self.t[-1]:.6g})"
+        return f"PeakWitness({len(self.t)} samples over {self.t[-1]:.6g})"
 
     def save(self, path: PathLike) -> None:
         """Write a CSV file with the columns t, signal, derivative and measured."""
@@ -61,7 +61,7 @@ class Peak(Bounds):
     noise: float
     bound: float
     output: int
-    witness: Run
+    witness: PeakWitness
     certificate: PeakCertificate | SlicedCertificate | None
     outline: np.ndarray
 

@@ -13,9 +13,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from .model import Gauge, Inputs, Model, coasting, pushed
-
-MAX_STEPS = 2_000_000
+from hdiff_jax._signals.peak.unit_dynamics import (
+    MAX_STEPS,
+    Gauge,
+    Inputs,
+    UnitDynamics,
+    coasting,
+    pushed,
+)
 
 # An orbit is given up when it has got no deeper for this many times the time of the motion.
 _PATIENCE = 12
@@ -29,7 +34,9 @@ _STEPS, _ROUNDS, _SHRINKING, _GRID = 512, 3, 0.3, np.linspace(-0.5, 0.5, 7)
 _NOT_ZERO = 1e-10
 
 
-def orbit_to(model: Model, gauge: Gauge, end: np.ndarray, h: float, time: float) -> Inputs | None:
+def orbit_to(
+    model: UnitDynamics, gauge: Gauge, end: np.ndarray, h: float, time: float
+) -> Inputs | None:
     """The inputs, or None if no way back to rest is found. ``time`` is that of the motion."""
     n, constants = len(end), _constants(model, h)
     parts: list[np.ndarray] = []
@@ -58,7 +65,9 @@ def _ball(radius: Array, e: Array) -> tuple[Array, None]:
     return jnp.linalg.norm(e, axis=-1) / radius, None
 
 
-def orbit_before(model: Model, gauge: Gauge, end: np.ndarray, h: float, duration: float) -> Inputs:
+def orbit_before(
+    model: UnitDynamics, gauge: Gauge, end: np.ndarray, h: float, duration: float
+) -> Inputs:
     """The inputs over at least this ``duration`` before ``end``, wherever they begin."""
     n, constants = len(end), _constants(model, h)
     parts, e = [], end
@@ -69,7 +78,7 @@ def orbit_before(model: Model, gauge: Gauge, end: np.ndarray, h: float, duration
     return Inputs(h, rows[:, n:-1], rows[:, -1], rows[:, :n])
 
 
-def _constants(model: Model, h: float) -> tuple[Any, ...]:
+def _constants(model: UnitDynamics, h: float) -> tuple[Any, ...]:
     """What `_back` needs for steps of length h."""
     n, powers = len(model.gains), model.weights[1:] / model.weights[0]
     return coasting(n, -h), model.correction(h), powers, np.array(pushed(n, h)), h, not model.h

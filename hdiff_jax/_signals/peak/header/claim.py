@@ -21,11 +21,10 @@ from hdiff_jax._proof.checker import verify
 from hdiff_jax._proof.peak.header_certificate import DIGITS, HeaderCertificate, Tables
 from hdiff_jax._proof.peak.rounding import broken_assumption, step_errors
 from hdiff_jax._signals.design.design import Design
-
-from .peak import largest_miss
-from .plane import invariant_set, usual_margin
-from .problem import PeakProblem
-from .sampled import Slack
+from hdiff_jax._signals.peak.limits_and_units import PeakProblem
+from hdiff_jax._signals.peak.order2.invariant_set import invariant_set, usual_margin
+from hdiff_jax._signals.peak.order2.polygon_image import Slack
+from hdiff_jax._signals.peak.peak_error import largest_miss
 
 # By default, rounding may add these shares to D and to N. Each raises the peak by under 1%.
 _SPEED_SHARE, _SAMPLE_SHARE = 0.005, 0.01

@@ -13,9 +13,9 @@ from flint import ctx, fmpq
 
 from hdiff_jax._proof.peak.step import Curve, exact, lens_generators
 from hdiff_jax._proof.subdivision import PRECISION
+from hdiff_jax._signals.peak.order2.polyline import spread
+from hdiff_jax._signals.peak.unit_dynamics import UnitDynamics, coasting
 
-from .model import Model, coasting
-from .polyline import spread
 from .slices import Image, Slices, at_knots, enclosing, excess, holds, raised, spaced_knots
 
 # The cells of the lens from its middle to its tip.
@@ -42,7 +42,7 @@ class Moves(NamedTuple):
     rise: np.ndarray
 
 
-class Step:
+class SliceMap:
     """The step for sets with these normals (K, 2), so many cells, and misses up to ``reach``.
 
     With ``outer``, each stage holds the whole image of the one before. Without, it holds the
@@ -50,7 +50,7 @@ class Step:
     """
 
     def __init__(
-        self, model: Model, normals: np.ndarray, cells: int, reach: float, outer: bool
+        self, model: UnitDynamics, normals: np.ndarray, cells: int, reach: float, outer: bool
     ) -> None:
         self.model, self.normals, self.cells, self.outer = model, normals, cells, outer
         self.reach = reach
@@ -223,7 +223,7 @@ def _lens(h: float, normals: np.ndarray) -> Slices:
     return Slices(knots, (raised(heights, above) + SPARE_HEIGHT).round(DECIMALS), normals)
 
 
-def _pieces(model: Model, reach: float, tolerance: float) -> tuple[list[float], np.ndarray]:
+def _pieces(model: UnitDynamics, reach: float, tolerance: float) -> tuple[list[float], np.ndarray]:
     """Innovations up to ``reach`` between which the curve is straight, to a relative tolerance.
 
     The pieces come as (m, 3, 4): the start, the end and the slack of (w, g₁, g₂, g₃).

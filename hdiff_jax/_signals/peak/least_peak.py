@@ -7,9 +7,9 @@ import numpy as np
 from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import ConvergenceError, InputError
 from hdiff_jax._core.progress import progress_bar
+from hdiff_jax._signals.peak.order2.invariant_set import invariant_set
 
-from .model import Model
-from .plane import invariant_set
+from .unit_dynamics import UnitDynamics
 
 MAX_RANGE = 1e6
 
@@ -24,7 +24,7 @@ def rough_peak(d: float, gains: np.ndarray, noise: float, h: float) -> float:
     """The peak within about 1%, unproved, for D = 1 and this noise."""
     time = math.sqrt(noise)
     rate = time * noise ** (d / (1 - d))
-    model = Model(d, gains * rate ** np.array([1, 2]), h / time * (h > _SHORT * time))
+    model = UnitDynamics(d, gains * rate ** np.array([1, 2]), h / time * (h > _SHORT * time))
     return time * invariant_set(model, 0.01 if model.h else 1e-4, 512, close=False).imag.max()
 
 

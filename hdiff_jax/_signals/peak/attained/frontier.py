@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdiff_jax._signals.peak.order3.iteration import Tick, motion_time
+from hdiff_jax._signals.peak.order3.slices import Slices
+from hdiff_jax._signals.peak.unit_dynamics import Inputs, UnitDynamics, coasting, pushed
+
 from .beam import Corrector, Held, corrector
-from .invariant import Tick, motion_time
-from .model import Inputs, Model, coasting, pushed
-from .slices import Slices
 
 # As shares of the time of the motion: a move, and the time for which an innovation is held. Each
 # costs under a percent of the peak.
@@ -65,7 +66,7 @@ class _Moves(NamedTuple):
 class _Search(NamedTuple):
     """What all searches share. A move lasts for so many ``steps`` of length h."""
 
-    model: Model
+    model: UnitDynamics
     h: float
     steps: int
     guide: Slices
@@ -74,7 +75,9 @@ class _Search(NamedTuple):
     tick: Tick
 
 
-def frontier_search(model: Model, guide: Slices, output: int, enough: float, tick: Tick) -> Inputs:
+def frontier_search(
+    model: UnitDynamics, guide: Slices, output: int, enough: float, tick: Tick
+) -> Inputs:
     """The inputs for the largest error that is found; the search ends at one that is ``enough``."""
     time = motion_time(guide)
     h = model.h * max(math.floor(_HELD * time / model.h), 1) if model.h else _HELD * time

@@ -11,10 +11,8 @@ from hdiff_jax._proof.peak.certificate import PeakCertificate
 from hdiff_jax._signals.design.design import Design
 from hdiff_jax._signals.running.stream import Stream
 
-from .model import Inputs, Model, coasting
-from .plane import secant_edge
-from .result import Run
-from .steering import MAX_STEPS
+from .result import PeakWitness
+from .unit_dynamics import MAX_STEPS, Inputs, UnitDynamics, coasting
 
 # Landau's constants on the half-line for each derivative, rounded down.
 _FLOORS = {2: (1, 2), 3: (1, 3.1201, 2.8844), 4: (1, 4.288, 5.749, 3.707)}
@@ -28,6 +26,11 @@ def noise_bound(noise: float | None, quantum: float | None) -> float:
         raise InputError("give the noise, which is the largest measurement error, or a quantum")
     rounding = 0.0 if quantum is None else positive("quantum", quantum) / 2
     return rounding + (0.0 if noise is None else positive("noise", noise))
+
+
+def secant_edge(span: float) -> np.ndarray:
+    """The two upper corners of the errors that a secant over this time leaves, as e₁ + i·e₂."""
+    return np.array([complex(-1, span / 2), complex(1, 2 / span + span / 2)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,14 +71,14 @@ class PeakProblem:
         return self.noise / self.time ** np.arange(self.design.order)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> UnitDynamics:
         differentiator = self.design.differentiator
         with np.errstate(all="ignore"):
             rate = self.time * np.float64(self.noise) ** (
                 differentiator.d / differentiator.weights[0]
             )
             gains = differentiator.gains * rate ** np.arange(1, self.design.order + 1)
-        return Model(differentiator.d, gains, (self.design.dt or 0) / self.time)
+        return UnitDynamics(differentiator.d, gains, (self.design.dt or 0) / self.time)
 
     @property
     def span(self) -> float | None:
@@ -121,7 +124,7 @@ class PeakProblem:
             e2=tuple(e2.tolist()),
         )
 
-    def run(self, inputs: Inputs) -> Run:
+    def run(self, inputs: Inputs) -> PeakWitness:
         """The signal that these inputs stand for, up to its largest error."""
         n, model = self.design.order, self.model
         # The signal rests until well after a moving start's reset, which then changes nothing.
@@ -141,13 +144,15 @@ class PeakProblem:
             errors = errors * units
         t = (self.design.dt or inputs.h * self.time * shrink**-model.d) * np.arange(len(truth))
         end = abs(errors[:, self.output]).argmax() + 1
-        return Run(*(x[:end] for x in (t, truth[:, 0], truth[:, self.output], measured, errors)))
+        return PeakWitness(
+            *(x[:end] for x in (t, truth[:, 0], truth[:, self.output], measured, errors))
+        )
 
-    def delayed(self, run: Run, design: Design) -> Run:
+    def delayed(self, run: PeakWitness, design: Design) -> PeakWitness:
         """The run after a rest that outlasts the design's start-up, and its raised gate."""
         assert design.tracking is not None and design.dt is not None
         rest = math.ceil(design.tracking.memory / design.dt) + design.order + 16
         if rest > MAX_STEPS:
             raise InputError("this design's start-up never ends, so it has no peak bound")
         columns = [np.insert(x, [0] * rest, 0, axis=0) for x in run[1:]]
-        return Run(design.dt * np.arange(len(columns[0])), *columns)
+        return PeakWitness(design.dt * np.arange(len(columns[0])), *columns)

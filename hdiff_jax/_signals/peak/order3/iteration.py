@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hdiff_jax._core.exceptions import ConvergenceError
+from hdiff_jax._signals.peak.unit_dynamics import UnitDynamics
 
-from .model import Model
+from .slice_image import DECIMALS, SPARE_HEIGHT, SliceMap
 from .slices import Slices, circle, round_normals
-from .stages import DECIMALS, SPARE_HEIGHT, Step
 
 # A set has settled when no error's largest value grows by this share in a window, and none falls
 # by three times that. A window is so many times the time of the motion, and at least so many steps.
@@ -67,10 +67,10 @@ class Closed(NamedTuple):
     invariant: Slices
     coasted: Slices
     predicted: Slices
-    step: Step
+    step: SliceMap
 
 
-def at_rest(model: Model) -> Slices:
+def at_rest(model: UnitDynamics) -> Slices:
     """A thin set round the errors (ν, 0, 0) with which a run can begin."""
     rate = model.gains[-1] ** (1 / 3)
     return Slices(np.array([0.0, 1.0]), np.full((2, 8), 0.1), circle(8) / [rate, rate**2])
@@ -83,7 +83,7 @@ def motion_time(slices: Slices) -> float:
 
 
 def settled(
-    model: Model, slices: Slices, grid: Grid, tick: Tick, shortest: float
+    model: UnitDynamics, slices: Slices, grid: Grid, tick: Tick, shortest: float
 ) -> tuple[Slices, np.ndarray]:
     """The set to which the images of ``slices`` settle, and its largest errors (3,) of late.
 
@@ -102,7 +102,7 @@ def settled(
             if not slices.knots[-1] < _widest(model):
                 raise Unbounded("the error keeps growing")
             if step is None or reach > step.reach:
-                step = Step(
+                step = SliceMap(
                     model._replace(h=h), slices.normals, grid.cells, 16 * reach, outer=False
                 )
             slices = step(slices)
@@ -115,12 +115,14 @@ def settled(
     raise ConvergenceError("the set of errors does not settle")
 
 
-def closed(model: Model, slices: Slices, grid: Grid, tick: Tick) -> Closed:
+def closed(model: UnitDynamics, slices: Slices, grid: Grid, tick: Tick) -> Closed:
     """A set that holds its own image and the start at rest, grown from ``slices``."""
     time = motion_time(slices)
     margin = _MARGIN * min(model.h / time, 1)
     slices = slices.with_normals(round_normals(slices, grid.sides))
-    step = Step(model, slices.normals, grid.cells, 4 * _largest_miss(slices, model.h), outer=True)
+    step = SliceMap(
+        model, slices.normals, grid.cells, 4 * _largest_miss(slices, model.h), outer=True
+    )
     slices = _grown(step(slices), margin)
     for phase in _PHASES:
         for count in range(_window_steps(time, model.h)):
@@ -157,7 +159,7 @@ def _with_rest(slices: Slices) -> Slices:
     return slices._replace(heights=heights)
 
 
-def _widest(model: Model) -> float:
+def _widest(model: UnitDynamics) -> float:
     """The e₁ beyond which a set is taken to be unbounded. At d = −1 the last gain exceeds D = 1."""
     with np.errstate(over="ignore", divide="ignore"):
         balance = model.gains[-1] ** (-model.weights[0] / model.weights[-1])

@@ -7,14 +7,14 @@ from scipy.linalg import expm
 
 from hdiff_jax._core.exceptions import InputError
 
-from .model import Inputs, Model, coasting, pushed
+from .unit_dynamics import Inputs, UnitDynamics, coasting, pushed
 
 # The responses are followed for this many of their slowest time constants, in at most so many
 # pieces. The pieces are this share of the fastest time constant, and err by about its square.
 _HORIZON, MAX_PIECES, _PIECE = 28.0, 2**20, 1e-3
 
 
-def linear_peak(model: Model, output: int) -> tuple[float, Inputs, np.ndarray]:
+def linear_peak(model: UnitDynamics, output: int) -> tuple[float, Inputs, np.ndarray]:
     """An upper bound, inputs that all but attain it, and points on the edge of the reachable set.
 
     The error is a sum of terms, each times an input in [−1, 1].

@@ -11,11 +11,11 @@ from jax import Array
 
 from hdiff_jax._core.exceptions import ConvergenceError
 from hdiff_jax._proof.peak.certificate import MAX_VERTICES
+from hdiff_jax._signals.peak.unit_dynamics import Gauge, UnitDynamics
 
-from .continuous import continuous_set
-from .model import Gauge, Model
+from .marching import continuous_set
+from .polygon_image import PolygonMap, Slack, closed, settled
 from .polyline import extent
-from .sampled import Slack, Step, closed, settled
 
 # The vertices of all images: a minute or two, and 50 times what Levant's gains need at T/50.
 _MAX_WORK = 20_000_000
@@ -36,13 +36,8 @@ def usual_margin(h: float) -> float:
     return max(_MARGIN, 2.2 * h) if h < _TINY_STEP else _MARGIN
 
 
-def secant_edge(span: float) -> np.ndarray:
-    """The two upper corners of the errors that a secant over this time leaves, as e₁ + i·e₂."""
-    return np.array([complex(-1, span / 2), complex(1, 2 / span + span / 2)])
-
-
 def invariant_set(
-    model: Model,
+    model: UnitDynamics,
     margin: float,
     edges: int,
     tick: Callable[[], Any] = int,
@@ -62,7 +57,7 @@ def invariant_set(
     coarseness = h * size.imag / size.real
     if not h:
         return chain
-    make_step = functools.partial(Step, d, gains, h, held=held, slack=slack)
+    make_step = functools.partial(PolygonMap, d, gains, h, held=held, slack=slack)
     if coarseness < 0.7 * margin:
         wider = margin + coarseness + (0 if slack is None else slack.as_margin(h))
         chain, margin = continuous_set(d, gains, wider, edges, held), margin / 4

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .model import Gauge, Inputs, Model, coasting, pushed
+from hdiff_jax._signals.peak.unit_dynamics import Gauge, Inputs, UnitDynamics, coasting, pushed
 
 # The records of a search take about 50 bytes for each cell and step.
 _MAX_RECORDS = 5_000_000
@@ -30,7 +30,7 @@ Corrector = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.
 
 
 def beam_search(
-    model: Model,
+    model: UnitDynamics,
     gauge: Gauge,
     output: int,
     enough: float,
@@ -80,12 +80,12 @@ def beam_search(
     return Inputs(h, *map(np.array, zip(*reversed(rows), strict=True)))
 
 
-def corrector(model: Model, h: float, points: int = _TABLE_POINTS) -> Corrector:
+def corrector(model: UnitDynamics, h: float, points: int = _TABLE_POINTS) -> Corrector:
     """For the implicit step, or for innovations that are held for another time h."""
     return _implicit(model, points) if h == model.h else Held(model, h)
 
 
-def _implicit(model: Model, points: int) -> Corrector:
+def _implicit(model: UnitDynamics, points: int) -> Corrector:
     misses, corrections = model.table(points)
     columns = np.ascontiguousarray(corrections.T)
 
@@ -100,7 +100,7 @@ def _implicit(model: Model, points: int) -> Corrector:
 class Held:
     """The `Corrector` for an innovation that is held for h. It gives the largest noise."""
 
-    def __init__(self, model: Model, h: float) -> None:
+    def __init__(self, model: UnitDynamics, h: float) -> None:
         self.model, self.h, self.correction = model, h, model.held_correction(h)
 
     def innovation(self, e: np.ndarray, predicted: np.ndarray, aims: np.ndarray) -> np.ndarray:

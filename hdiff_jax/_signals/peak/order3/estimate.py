@@ -12,10 +12,10 @@ import numpy as np
 
 from hdiff_jax._core.exceptions import ConvergenceError, InputError
 from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate, Table
+from hdiff_jax._signals.peak.limits_and_units import PeakProblem
+from hdiff_jax._signals.peak.unit_dynamics import UnitDynamics
 
-from .invariant import Closed, Grid, Tick, Unbounded, at_rest, closed, motion_time, settled
-from .model import Model
-from .problem import PeakProblem
+from .iteration import Closed, Grid, Tick, Unbounded, at_rest, closed, motion_time, settled
 from .slices import Slices
 
 # Each estimate starts from the one before. The last errs by about 1%.
@@ -44,7 +44,7 @@ class Estimate(NamedTuple):
     h: float
 
 
-def estimate(model: Model, tick: Tick) -> Estimate:
+def estimate(model: UnitDynamics, tick: Tick) -> Estimate:
     """The reachable set, for a step that may be longer than the model's."""
     slices = at_rest(model)
     for grid in _ESTIMATE_GRIDS[:-1]:
@@ -55,7 +55,7 @@ def estimate(model: Model, tick: Tick) -> Estimate:
     return _refined(model, slices, _ESTIMATE_STEP, tick)
 
 
-def extrapolated(model: Model, coarse: Estimate, tick: Tick) -> Estimate:
+def extrapolated(model: UnitDynamics, coarse: Estimate, tick: Tick) -> Estimate:
     """The estimate for a step that is shorter than that of ``coarse``, on the safe side.
 
     The size is about linear in the step, so half the step shows half of what is missing. That much
@@ -68,7 +68,7 @@ def extrapolated(model: Model, coarse: Estimate, tick: Tick) -> Estimate:
     return fine._replace(size=fine.size + 2 * change)
 
 
-def _refined(model: Model, slices: Slices, shortest: float, tick: Tick) -> Estimate:
+def _refined(model: UnitDynamics, slices: Slices, shortest: float, tick: Tick) -> Estimate:
     try:
         slices, size = settled(model, slices, _ESTIMATE_GRIDS[-1], tick, shortest)
     except Unbounded:

@@ -16,16 +16,16 @@ from hdiff_jax._proof.checker import verify
 from hdiff_jax._proof.peak.certificate import PeakCertificate
 from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate
 from hdiff_jax._signals.design.design import Design, as_design, input_limits
+from hdiff_jax._signals.peak.attained.backwards import orbit_to
+from hdiff_jax._signals.peak.attained.beam import beam_search
+from hdiff_jax._signals.peak.attained.frontier import frontier_search
+from hdiff_jax._signals.peak.order2.invariant_set import invariant_set, plane_gauge
+from hdiff_jax._signals.peak.order3 import estimate as space
 
-from . import space
-from .beam import beam_search
-from .frontier import frontier_search
-from .model import Gauge, coasting
-from .plane import invariant_set, plane_gauge
-from .problem import PeakProblem, noise_bound
-from .result import Peak, Run
-from .start import covering_start, runs_from_reset, warn_if_stricter, with_start
-from .steering import orbit_to
+from .limits_and_units import PeakProblem, noise_bound
+from .moving_start import covering_start, runs_from_reset, warn_if_stricter, with_start
+from .result import Peak, PeakWitness
+from .unit_dynamics import Gauge, coasting
 
 # The shortest step, in units of T, with which a witness stays under a million samples or so.
 _SHORTEST = 1e-4
@@ -183,8 +183,10 @@ def _set_within(
     return invariant_set(problem.model, margin, edges, tick, held=problem.held)
 
 
-def _linear(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple[UpperBound, Run]:
-    from .linear import linear_peak
+def _linear(
+    problem: PeakProblem, rtol: float, tick: Callable[[], Any]
+) -> tuple[UpperBound, PeakWitness]:
+    from .l1_norms import linear_peak
 
     upper, inputs, edge = linear_peak(problem.model, problem.output)
     found = UpperBound(float(upper * problem.units[problem.output]), "exact", edge)
@@ -197,9 +199,11 @@ def _linear(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple
     return found, problem.run(inputs)
 
 
-def _planar(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple[UpperBound, Run]:
+def _planar(
+    problem: PeakProblem, rtol: float, tick: Callable[[], Any]
+) -> tuple[UpperBound, PeakWitness]:
     margin, bounds = 0.3 * rtol, []
-    runs: list[Run] = []
+    runs: list[PeakWitness] = []
     for _ in range(3):
         try:
             bounds.append(found := proved_bound(problem, margin, tick))
@@ -218,7 +222,9 @@ def _planar(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple
     return found, run
 
 
-def _spatial(problem: PeakProblem, rtol: float, tick: Callable[[], Any]) -> tuple[UpperBound, Run]:
+def _spatial(
+    problem: PeakProblem, rtol: float, tick: Callable[[], Any]
+) -> tuple[UpperBound, PeakWitness]:
     """Order 3. Only the fineness of a proof depends on rtol, so a searched bound never does."""
     model, output, unit = problem.model, problem.output, problem.units[problem.output]
     estimate = space.estimate(model, tick)
@@ -254,7 +260,7 @@ def _attain(
     rtol: float,
     tick: Callable[[], Any],
     old: list,
-) -> list[Run]:
+) -> list[PeakWitness]:
     """Runs with a large error; the search ends once the gap is within ``rtol``."""
     model, output, runs = problem.model, problem.output, list(old)
     enough, size = found.upper / (1 + rtol), abs(found.edge).max(axis=0)
@@ -279,7 +285,7 @@ def _attain(
     return runs
 
 
-def _best(problem: PeakProblem, runs: list[Run]) -> Run:
+def _best(problem: PeakProblem, runs: list[PeakWitness]) -> PeakWitness:
     if not runs:
         raise ConvergenceError("no input was found that comes near the upper bound; loosen rtol")
     return max(runs, key=lambda run: abs(run.errors[-1, problem.output]))

@@ -39,7 +39,7 @@ class Slack(NamedTuple):
         return _INPUT_PER_SHARE * self.share + 2 * (self.offset.real + self.offset.imag) / h
 
 
-class Step:
+class PolygonMap:
     """One step of length h, for sets of about this ``size``, with a relative ``margin``.
 
     ``held`` (2,) is the upper edge of the errors that a start may leave.
@@ -148,7 +148,7 @@ class Step:
         return chain
 
 
-def settled(make_step: Callable[[complex], Step], chain: np.ndarray) -> Iterator[np.ndarray]:
+def settled(make_step: Callable[[complex], PolygonMap], chain: np.ndarray) -> Iterator[np.ndarray]:
     """The images of a set, until they move by less than the margin of a step."""
     step = make_step(extent(chain))
     while True:
@@ -165,7 +165,7 @@ def settled(make_step: Callable[[complex], Step], chain: np.ndarray) -> Iterator
             return
 
 
-def closed(step: Step, chain: np.ndarray) -> Iterator[np.ndarray]:
+def closed(step: PolygonMap, chain: np.ndarray) -> Iterator[np.ndarray]:
     """A set, raised wherever its image comes too near its edge, until that happens nowhere."""
     share = _PATCH
     seen: set[int] = set()

@@ -15,15 +15,15 @@ import numpy as np
 from hdiff_jax._core.arguments import one_of
 from hdiff_jax._core.exceptions import InputError, warn
 from hdiff_jax._signals.design.design import Design
+from hdiff_jax._signals.peak.attained.backwards import orbit_before
+from hdiff_jax._signals.peak.attained.beam import beam_search
+from hdiff_jax._signals.peak.order2.invariant_set import BEST_SPAN, invariant_set
 from hdiff_jax._signals.running.stream import Stream
 from hdiff_jax._signals.step.start import MovingStart
 
-from .beam import beam_search
-from .model import Gauge, Inputs, Model
-from .plane import BEST_SPAN, invariant_set, secant_edge
-from .problem import PeakProblem
-from .result import Run
-from .steering import orbit_before
+from .limits_and_units import PeakProblem, secant_edge
+from .result import PeakWitness
+from .unit_dynamics import Gauge, Inputs, UnitDynamics
 
 STARTS = ("rest", "moving")
 
@@ -108,7 +108,7 @@ def _best_span(problem: PeakProblem) -> float:
 
 def runs_from_reset(
     problem: PeakProblem, edge: np.ndarray, gauge: Gauge, rtol: float, tick: Callable[[], object]
-) -> list[Run]:
+) -> list[PeakWitness]:
     """Runs with a large error soon after the reset; the search ends at one within ``rtol``.
 
     ``edge`` (vertices, 2) is that of the invariant set.
@@ -153,7 +153,7 @@ def _tries(
         tick()
 
 
-def _admissible(model: Model, inputs: Inputs) -> Inputs:
+def _admissible(model: UnitDynamics, inputs: Inputs) -> Inputs:
     """In continuous time, a dilation brings a noise that is a little too large within bounds."""
     if model.h:
         return inputs
@@ -170,7 +170,7 @@ def _tilt(problem: PeakProblem, errors: np.ndarray) -> np.ndarray:
     return (errors[..., 1] - errors[..., 0] / span) / (1 / span + span / 2)
 
 
-def _run_through(problem: PeakProblem, start: np.ndarray, inputs: Inputs) -> Run:
+def _run_through(problem: PeakProblem, start: np.ndarray, inputs: Inputs) -> PeakWitness:
     """The signal whose reset leaves the error ``start`` (2,), and which then has these inputs."""
     assert problem.span is not None
     design, units, span = problem.design, problem.units, problem.span / problem.time
@@ -195,4 +195,4 @@ def _run_through(problem: PeakProblem, start: np.ndarray, inputs: Inputs) -> Run
     t = problem.time * np.r_[early, late]
     end = steps + abs(errors[steps:, problem.output]).argmax() + 1
     columns = t, truth[:, 0], truth[:, problem.output], measured, errors
-    return Run(*(column[:end] for column in columns))
+    return PeakWitness(*(column[:end] for column in columns))

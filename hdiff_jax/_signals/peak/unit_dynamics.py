@@ -8,12 +8,14 @@ import numpy as np
 
 from hdiff_jax._signals.step.step import State, estimates
 
+MAX_STEPS = 2_000_000
+
 # For errors (…, n) in NumPy or JAX: the dilation of a set that just reaches each, which is 0 at
 # rest and 1 on the set's edge, and the number of the cell that holds its direction.
 Gauge = Callable[[Any], tuple[Any, Any]]
 
 
-class Model(NamedTuple):
+class UnitDynamics(NamedTuple):
     """A differentiator and its step, in units in which N = D = 1. ``h`` is 0 without sampling."""
 
     d: float

@@ -1,0 +1,1 @@
+"""Lower bounds: searches for inputs that attain a large error."""

@@ -1,0 +1,1 @@
+"""The proved peak of a fixed-step C header."""

@@ -1,0 +1,1 @@
+"""Invariant sets at order 3: stacks of convex slices."""
