@@ -16,6 +16,8 @@ from hdiff_jax._gain.lower.witness import Witness, as_witness
 from hdiff_jax._gain.lower.worst_orbit import worst_orbit
 from hdiff_jax._gain.storage.base import Storage, grows
 from hdiff_jax._gain.storage.families import checked_storage
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
+from hdiff_jax._gain.systems.kinds import AnySystem, SystemLike
 from hdiff_jax._gain.systems.linear import hinf_norm, riccati, sinusoid_rows, worst_sinusoid
 from hdiff_jax._gain.systems.problem import Problem
 from hdiff_jax._gain.systems.scope import problem_of
@@ -56,17 +58,22 @@ class Bracket(Bounds):
         return self.estimate.gamma_hat
 
     @property
-    def differentiator(self) -> Any:
+    def system(self) -> AnySystem:
         """The differentiator or `System` that was analysed."""
-        return self.estimate.differentiator
+        return self.estimate.system
+
+    @property
+    def differentiator(self) -> AnySystem:
+        """Another name for `system`."""
+        return self.system
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, {self.differentiator!r})"
+        return f"{super().__repr__()[:-1]}, {self.system!r})"
 
 
 @in_float64
 def bracket(
-    differentiator: Any,
+    differentiator: SystemLike,
     storage: Storage | str | None = None,
     *,
     output: int | None = None,
@@ -87,8 +94,8 @@ def bracket(
     problem, rtol = problem_of(differentiator, output), within("rtol", rtol, *RTOL_RANGE)
     family = checked_storage(storage, problem.system, tight=True)
     problem.check()
-    bound = _of_differentiator if problem.is_differentiator else _of_system
-    if storage is None and bound is _of_differentiator and problem.system.d == 0:
+    bound = _of_differentiator if isinstance(problem, DifferentiatorProblem) else _of_system
+    if storage is None and bound is _of_differentiator and problem.system.degree == 0:
         bound = _of_linear
     witness, upper = bound(problem, family, rtol, progress)
     if not witness.lower <= upper.gamma_hat:

@@ -12,7 +12,7 @@ from scipy.optimize import approx_fprime
 from hdiff_jax import ConvergenceError, Differentiator, InputError, bracket
 from hdiff_jax._gain.lower.motion import loss
 from hdiff_jax._gain.lower.witness import Witness, worst_case_input
-from hdiff_jax._gain.systems.error_problem import ErrorProblem
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 from hdiff_jax._gain.systems.linear import hinf_norm
 from hdiff_jax._plots.witness import plot_witness
 from tests.support.paths import FIXTURES
@@ -112,7 +112,7 @@ def test_the_gradient_agrees_with_differences(mirrored, output):
     diff, x = Differentiator(-0.3, order=3), np.random.default_rng(0).uniform(-1, 1, 21)
 
     def evaluate(x):
-        return loss(ErrorProblem(diff, output), x[None], np.array([mirrored]), 0.01)
+        return loss(DifferentiatorProblem(diff, output), x[None], np.array([mirrored]), 0.01)
 
     expected = approx_fprime(x, lambda x: evaluate(x)[0][0])
     np.testing.assert_allclose(evaluate(x)[1][0], expected, atol=1e-5)

@@ -7,7 +7,7 @@ Cells are therefore added where the inputs fall furthest short, holding the best
 
 import numpy as np
 
-from hdiff_jax._gain.systems.error_problem import ErrorProblem
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 from hdiff_jax._gain.systems.problem import power
 
 from .motion import NODES, Motion, Orbits, subdivided
@@ -25,7 +25,7 @@ _NEEDLES, _KEPT = (1e-1, 1e-2, 1e-3, 1e-4), 0.7
 _DISCOUNTS = (1.0, 0.5, 0.75)
 
 
-def refined(problem: ErrorProblem, orbits: Orbits, cells: int, smoothing: float) -> Orbits:
+def refined(problem: DifferentiatorProblem, orbits: Orbits, cells: int, smoothing: float) -> Orbits:
     """Nearly the same orbits on ``cells`` cells, for orbits optimised with this ``smoothing``."""
     rows = []
     for row in range(len(orbits.v)):

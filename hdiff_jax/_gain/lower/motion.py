@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from hdiff_jax._gain.systems.error_problem import ErrorProblem
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
 # Lobatto's five-point rule on [0, 1]. It includes the ends, so no spike can hide there.
 NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
@@ -68,7 +68,9 @@ class Motion:
     ``smoothing`` rounds each |x|^p into (x² + smoothing²)^(p/2), for the optimiser's sake.
     """
 
-    def __init__(self, problem: ErrorProblem, orbits: Orbits, smoothing: float = 0.0) -> None:
+    def __init__(
+        self, problem: DifferentiatorProblem, orbits: Orbits, smoothing: float = 0.0
+    ) -> None:
         self.problem, self.orbits = problem, orbits
         self.v = _times(orbits.v, _ENDS)
         self.duration = orbits.lengths.sum(axis=1)
@@ -152,7 +154,7 @@ class Motion:
 
 
 def loss(
-    problem: ErrorProblem, x: np.ndarray, mirrored: np.ndarray, smoothing: float
+    problem: DifferentiatorProblem, x: np.ndarray, mirrored: np.ndarray, smoothing: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """−log gain² of packed orbits, with the two small penalties above, and its gradient."""
     motion = Motion(problem, Orbits.unpack(x, mirrored), smoothing)
@@ -170,7 +172,7 @@ def loss(
     return value, _flatten(slope.v, slope.push, d_roots, slope.offset)
 
 
-def normalised(problem: ErrorProblem, orbits: Orbits) -> Orbits:
+def normalised(problem: DifferentiatorProblem, orbits: Orbits) -> Orbits:
     """The same orbits, dilated to unit input power."""
     motion, r = Motion(problem, orbits), problem.system.weights
     kappa = np.sqrt(motion.duration / motion.supplied)

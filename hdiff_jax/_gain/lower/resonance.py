@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import root
 
 from hdiff_jax._gain.storage.base import Storage
-from hdiff_jax._gain.systems.error_problem import ErrorProblem
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
 Feedback = Callable[[np.ndarray], float]
 
@@ -35,7 +35,7 @@ class _NoSwingError(Exception):
 
 @np.errstate(all="ignore")
 def resonant_orbit(
-    problem: ErrorProblem, storage: Storage, gamma: float
+    problem: DifferentiatorProblem, storage: Storage, gamma: float
 ) -> tuple[float, np.ndarray] | None:
     """The gain and rows of the periodic orbit under δ = c·δ*(e) for a c near 1, if any."""
     slope = jax.grad(storage, 1)
@@ -84,7 +84,11 @@ def resonant_orbit(
 
 
 def _half_turn(
-    problem: ErrorProblem, feedback: Feedback, strength: float, start: np.ndarray, tolerance: float
+    problem: DifferentiatorProblem,
+    feedback: Feedback,
+    strength: float,
+    start: np.ndarray,
+    tolerance: float,
 ) -> Any:
     """The errors and the two energies, from e₁ = 0 until e₁ falls through 0 again."""
     k, r, i = problem.system.gains, problem.system.weights, problem.output

@@ -18,6 +18,7 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from hdiff_jax._core.homogeneous.algebra import signed_power
+from hdiff_jax._core.types import Numbers
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.problem import Problem
 
@@ -46,7 +47,7 @@ class Orbit(NamedTuple):
     sign: Any  # -1 if this is half of the period, and the other half is its negative
 
 
-def _inputs(problem: Problem, x: Array, cusps: Array, distances: Array) -> Array:
+def _inputs(problem: Problem, x: Array, cusps: Array, distances: Array) -> Numbers:
     u = jnp.zeros(len(cusps))
     for j in reversed(range(len(u))):
         u += np.eye(len(u))[j] * (problem.cusps(x, u, j)[cusps[j]] + distances[j])
@@ -56,7 +57,7 @@ def _inputs(problem: Problem, x: Array, cusps: Array, distances: Array) -> Array
 def _step(problem: Problem, x: Array, length: Array, *held: Array) -> tuple[Array, Array]:
     """One classical Runge-Kutta step, and the integrals of the cost and the price over it."""
 
-    def stage(slope: Array, share: Array) -> tuple[Array, Array]:
+    def stage(slope: Numbers, share: Array) -> tuple[Numbers, Array]:
         at = x + share * length * slope
         u = _inputs(problem, at, *held)
         velocity, cost = problem.rates(at, u)

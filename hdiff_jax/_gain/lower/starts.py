@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdiff_jax._gain.systems.error_problem import ErrorProblem
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 from hdiff_jax._gain.systems.linear import worst_sinusoid
 from hdiff_jax._gain.systems.problem import power
 
@@ -34,7 +34,9 @@ STAGES = (
 )
 
 
-def search_orbits(problem: ErrorProblem, rtol: float, seed: int) -> Iterator[tuple[Orbits, float]]:
+def search_orbits(
+    problem: DifferentiatorProblem, rtol: float, seed: int
+) -> Iterator[tuple[Orbits, float]]:
     """For each stage in turn: its best orbit, and the gain that finer stages may yet reach.
 
     Where the noise switches rapidly, each doubling of the cells gains about half as much as the
@@ -59,7 +61,7 @@ def search_orbits(problem: ErrorProblem, rtol: float, seed: int) -> Iterator[tup
         yield orbits.take([int(gains.argmax())]), float(promise.max())
 
 
-def _optimised(problem: ErrorProblem, orbits: Orbits, stage: Stage) -> Orbits:
+def _optimised(problem: DifferentiatorProblem, orbits: Orbits, stage: Stage) -> Orbits:
     def objective(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return loss(problem, x, orbits.mirrored[rows], stage.smoothing)
 
@@ -67,7 +69,7 @@ def _optimised(problem: ErrorProblem, orbits: Orbits, stage: Stage) -> Orbits:
     return Orbits.unpack(best, orbits.mirrored)
 
 
-def _gains(problem: ErrorProblem, orbits: Orbits) -> np.ndarray:
+def _gains(problem: DifferentiatorProblem, orbits: Orbits) -> np.ndarray:
     """The gains on other nodes than the optimiser's; zero where they overflow."""
     return np.nan_to_num(Motion(problem, subdivided(orbits, 4)).gain, posinf=0.0)
 
@@ -84,7 +86,7 @@ def _survivors(orbits: Orbits, gains: np.ndarray, promise: np.ndarray) -> np.nda
     return order[np.argsort(0.02 * copies - np.log(promise[order]))]
 
 
-def _starts(problem: ErrorProblem, count: int, cells: int, seed: int) -> Orbits:
+def _starts(problem: DifferentiatorProblem, count: int, cells: int, seed: int) -> Orbits:
     """Seeded waves, the linear system's worst case, trains of pulses, and the rest point."""
     rng, k = np.random.default_rng(seed), problem.system.gains
     index = np.arange(count)
@@ -121,5 +123,5 @@ def _starts(problem: ErrorProblem, count: int, cells: int, seed: int) -> Orbits:
         v[row, ::4], lengths[row, ::4] = -1, lengths[row, ::4] * 3 / height ** problem.powers[-1]
     # The last start is the rest point under a constant disturbance.
     v[-1], push[-1], lengths[-1] = 1, 0, 1 / problem.frequency / cells
-    waves = Orbits(v, push, lengths, np.zeros(count), mirrored)
+    waves = Orbits(np.asarray(v), push, lengths, np.zeros(count), mirrored)
     return waves._replace(offset=Motion(problem, waves).noise.mean(axis=(1, 2)))

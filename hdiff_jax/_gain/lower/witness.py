@@ -7,10 +7,12 @@ import numpy as np
 
 from hdiff_jax._core.arguments import instance, positive, whole, within
 from hdiff_jax._core.bounds import rounded_down
-from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import ConvergenceError, InputError
 from hdiff_jax._core.files import PathLike, write_numbers
 from hdiff_jax._core.precision import as_arrays, in_float64
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
+from hdiff_jax._gain.systems.kinds import DifferentiatorLike
+from hdiff_jax._gain.systems.notation import notation_of
 from hdiff_jax._gain.systems.problem import Problem
 from hdiff_jax._gain.systems.scope import problem_of
 
@@ -19,19 +21,19 @@ from .worst_orbit import worst_orbit
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Witness:
-    """One period of an input and of the errors' periodic response to it.
+    """One period of an input, and of the state's periodic response to it.
 
-    The inputs are linear between rows, and a jump is two rows with the same time. For a
-    `System`, ``output`` is None; read its `inputs` and `states`.
+    Read it as ``t``, `inputs` and `states`. The inputs are linear between rows, and a jump is two
+    rows with the same time.
 
     Attributes:
-        lower: the ratio of the output's homogeneous L2 norm to the input's, less the quadrature
+        lower: the ratio of the output's homogeneous norm to the input's, less the quadrature
             error. The true gain is at least this.
-        output: which derivative's error is the output; also its column in ``errors``.
-        t: the times, from 0 to ``period``.
-        noise: ν at those times.
-        disturbance: δ at those times.
-        errors: e₁ … eₙ, one row for each time.
+        output: the column of `states` that is a differentiator's output. A `System` has None.
+        t: the times (rows,), from 0 to `period`.
+        noise: the first column of `inputs`.
+        disturbance: its second column, or None if there is only one.
+        errors: another name for `states`.
     """
 
     lower: float
@@ -53,12 +55,12 @@ class Witness:
 
     @property
     def inputs(self) -> np.ndarray:
-        """All inputs, one row for each time."""
+        """The inputs (rows, 1 or 2). A differentiator has the noise ν and the disturbance δ."""
         return np.column_stack([u for u in (self.noise, self.disturbance) if u is not None])
 
     @property
     def states(self) -> np.ndarray:
-        """Another name for ``errors``."""
+        """The states (rows, n). A differentiator has the errors e₁ … eₙ."""
         return self.errors
 
     def save(self, path: PathLike) -> None:
@@ -66,16 +68,16 @@ class Witness:
 
         A `System` has t, u1, u2, x1, x2 and so on.
         """
-        general = self.output is None
-        inputs = ["u1", "u2"][: self.inputs.shape[1]] if general else ["noise", "disturbance"]
-        states = (f"{'x' if general else 'e'}{i + 1}" for i in range(self.errors.shape[1]))
-        rows = np.column_stack([self.t, self.inputs, self.errors]).tolist()
+        notation = notation_of(self)
+        inputs = notation.input_columns[: self.inputs.shape[1]]
+        states = [f"{notation.state_letter}{i + 1}" for i in range(self.states.shape[1])]
+        rows = np.column_stack([self.t, self.inputs, self.states]).tolist()
         write_numbers(path, ["t", *inputs, *states], rows)
 
 
 @in_float64
 def worst_case_input(
-    differentiator: Differentiator,
+    differentiator: DifferentiatorLike,
     *,
     output: int | None = None,
     rtol: float = 0.01,
@@ -100,12 +102,13 @@ def worst_case_input(
         seed: picks the random starts; another may end at a better input.
         progress: show a progress bar on stderr.
 
+    >>> from hdiff_jax import Differentiator
     >>> witness = worst_case_input(Differentiator(d=-0.5, L=0.975), target=1.8)
     >>> round(witness.lower, 1), witness.evidence
     (1.9, 'attained')
     """
-    problem: Any = problem_of(differentiator, output)
-    if not problem.is_differentiator:
+    problem = problem_of(differentiator, output)
+    if not isinstance(problem, DifferentiatorProblem):
         raise InputError(
             "a System's input comes from its storage function: bracket(system).witness"
         )

@@ -4,7 +4,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hdiff_jax._core.progress import progress_bar
-from hdiff_jax._gain.systems.error_problem import ErrorProblem
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
 from .cells import without_short_cells
 from .motion import Motion, Orbits, normalised, subdivided
@@ -17,7 +17,7 @@ _ROUNDING = 1e-10
 
 
 def worst_orbit(
-    problem: ErrorProblem, rtol: float, goal: float, seed: int, progress: bool
+    problem: DifferentiatorProblem, rtol: float, goal: float, seed: int, progress: bool
 ) -> tuple[float, np.ndarray]:
     """An attained gain, and its rows of (t, ν, δ, e₁ … eₙ). See `worst_case_input`."""
     with (
@@ -56,7 +56,7 @@ def _worthwhile(order: int, stages_done: int) -> float:
     return 3 * part if stages_done == len(STAGES) - 1 else part
 
 
-def _at_rest(problem: ErrorProblem) -> tuple[float, np.ndarray]:
+def _at_rest(problem: DifferentiatorProblem) -> tuple[float, np.ndarray]:
     """The bound and the rows of the rest point e = (1, k₁ … kₙ₋₁) under ν = 0 and δ = kₙ."""
     levels = np.append(1.0, problem.system.gains)
     sizes = np.log(levels) / problem.system.weights
@@ -66,7 +66,7 @@ def _at_rest(problem: ErrorProblem) -> tuple[float, np.ndarray]:
     return float(np.exp(sizes[problem.output] - sizes[-1])) * (1 - _ROUNDING), rows
 
 
-def _simplified(problem: ErrorProblem, orbit: Orbits, least: float) -> Orbits:
+def _simplified(problem: DifferentiatorProblem, orbit: Orbits, least: float) -> Orbits:
     """The orbit without its shortest pulses, and slower, as far as its bound stays ``least``."""
     shorn = (without_short_cells(orbit, share) for share in (3e-3, 1e-3, 1e-4, 1e-5))
     orbit = next((trial for trial in shorn if _attained(problem, trial) >= least), orbit)
@@ -81,7 +81,7 @@ def _simplified(problem: ErrorProblem, orbit: Orbits, least: float) -> Orbits:
     return orbit
 
 
-def _attained(problem: ErrorProblem, orbit: Orbits) -> float:
+def _attained(problem: DifferentiatorProblem, orbit: Orbits) -> float:
     """The gain of one orbit, less its quadrature error; zero if it overflows.
 
     Kinks inside a piece make the error irregular, though it falls faster than the pieces'
@@ -100,7 +100,7 @@ def _signals(motion: Motion) -> np.ndarray:
     return np.stack([motion.noise, motion.disturbance, *motion.errors], axis=-1)[0]
 
 
-def _rows(problem: ErrorProblem, orbit: Orbits) -> np.ndarray:
+def _rows(problem: DifferentiatorProblem, orbit: Orbits) -> np.ndarray:
     """(t, ν, δ, e₁ … eₙ) over a whole period, with more rows where a signal bends more."""
     probes = 4
     motion = Motion(problem, subdivided(orbit, probes))

@@ -43,8 +43,8 @@ _TINY = 1e-150
 class Terms(NamedTuple):
     """The parts of J that depend on the state alone, shaped (rows, branches or 1)."""
 
-    r: Array  # the weights
-    s: Array
+    r: np.ndarray  # the weights
+    s: float
     e1: Array
     a: Array  # ∇V·ė without correction and disturbance, plus the cost
     coupling: tuple[Array, ...]  # kᵢ·∂ᵢV
@@ -83,7 +83,7 @@ def noise_at(e1: Any, t: Array, silent: Any = np.False_) -> Noise:
     return Noise(*(jnp.where(near_is_w, one, other) for one, other in ordered))
 
 
-def _powers(r: Array, noise: Noise) -> list[Array]:
+def _powers(r: np.ndarray, noise: Noise) -> list[Array]:
     log_root = noise.log_w / r[0]
     return [noise.sign_w * jnp.exp(r[i] * log_root) for i in range(1, len(r))]
 

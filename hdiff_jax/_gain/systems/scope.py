@@ -1,6 +1,6 @@
 """The differentiators and outputs for which the gain is defined and supported."""
 
-from typing import Any, get_args
+from typing import get_args
 
 from hdiff_jax._core.arguments import one_of, output_index
 from hdiff_jax._core.defaults import MAX_GAIN_ORDER
@@ -8,8 +8,11 @@ from hdiff_jax._core.differentiator import Differentiator, differentiator_of
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import is_traced
 
-from .error_problem import ErrorProblem
+from .differentiator_problem import DifferentiatorProblem
+from .kinds import SystemLike
 from .problem import Inputs, Problem
+from .system import System
+from .system_problem import SystemProblem
 
 
 def why_no_gain(system: Differentiator) -> str | None:
@@ -34,22 +37,32 @@ def why_no_gain(system: Differentiator) -> str | None:
     return None
 
 
-def problem_of(holder: Any, output: int | None = None, inputs: Inputs = "both") -> Problem:
-    """Check all that is known before tracing. A design or a result stands for its system."""
-    holder = getattr(holder, "estimate", None) or holder
-    if not isinstance(system := getattr(holder, "differentiator", holder), Differentiator):
-        from .system import System
-        from .system_problem import SystemProblem
+def problem_of(holder: SystemLike, output: int | None = None, inputs: str = "both") -> Problem:
+    """The problem for the arguments of a public function, with every check that needs no search.
 
-        if isinstance(system, System):
-            if output is not None or inputs != "both":
-                raise InputError("output and inputs are for differentiators; a System has its own")
-            system = system._current()
-            if system.why_no_gain:
-                raise InputError(system.why_no_gain)
-            return SystemProblem(system)
-    system = differentiator_of(holder, "a Differentiator or a System")
-    if reason := why_no_gain(system):
+    A design or a result stands for its system.
+    """
+    holder = getattr(holder, "estimate", None) or holder
+    system = getattr(holder, "differentiator", holder)
+    if isinstance(system, System):
+        return _system_problem(system, output, inputs)
+    differentiator = differentiator_of(holder, "a Differentiator or a System")
+    return _differentiator_problem(differentiator, output, inputs)
+
+
+def _system_problem(system: System, output: int | None, inputs: str) -> SystemProblem:
+    if output is not None or inputs != "both":
+        raise InputError("output and inputs are for differentiators; a System has its own")
+    system = system._current()
+    if system.why_no_gain:
+        raise InputError(system.why_no_gain)
+    return SystemProblem(system)
+
+
+def _differentiator_problem(
+    differentiator: Differentiator, output: int | None, inputs: str
+) -> DifferentiatorProblem:
+    if reason := why_no_gain(differentiator):
         raise InputError(reason)
-    inputs = one_of("inputs", inputs, get_args(Inputs))
-    return ErrorProblem(system, output_index(output, system.order), inputs)
+    acting = one_of("inputs", inputs, get_args(Inputs))
+    return DifferentiatorProblem(differentiator, output_index(output, differentiator.order), acting)

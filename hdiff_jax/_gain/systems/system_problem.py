@@ -8,21 +8,26 @@ weight. The critical γᵖ is (∇V·ẋ + cost)/price.
 import dataclasses
 import functools
 import itertools
-from typing import Any, NamedTuple, Self
+from collections.abc import Collection, Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.homogeneous.zoom import zoom
 from hdiff_jax._core.precision import in_chunks, is_traced, named_leaves
 from hdiff_jax._core.tracing.static import hidden
+from hdiff_jax._core.tracing.switches import Switches
+from hdiff_jax._core.types import Numbers
 
 from .checks import responses, symmetry_faults
-from .cusps import cusps_along
-from .problem import LOG_ZERO, Problem
+from .cusps import cusps_along, state_switches
+from .problem import LOG_ZERO, Point, Problem
 from .stability import growth_without_input
+from .system import System
 
 # Positions: dense where several powers compete, and sparse in the tails. The ends only bound them.
 _GRID = np.array(
@@ -39,17 +44,15 @@ _SETTLED, _ROUNDS = 1e-11, 40
 _TINY = 1e-300
 
 
-class Point(NamedTuple):
-    """The state and inputs at which the dissipation inequality is tightest, up to dilation."""
-
-    state: Any
-    inputs: Any
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SystemProblem(Problem):
     """All of the system's inputs act, and all of its outputs count."""
+
+    system: System
+
+    has_user_code = True
+    positive_parameters = False
 
     @property
     def _sides(self) -> np.ndarray:
@@ -85,6 +88,9 @@ class SystemProblem(Problem):
     def cusps(self, x: Array, u: Array, j: int) -> Array:
         return cusps_along(self.system, x, u, j)
 
+    def state_switches(self, x: Array) -> Switches:
+        return state_switches(self.system, x)
+
     def _inputs(self, x: Array, sides: Array, t: Array) -> Array:
         """u at one state, branch and position. The first input's cusps may move with the second."""
         u = jnp.zeros(len(t))
@@ -102,7 +108,7 @@ class SystemProblem(Problem):
             u += np.eye(len(t))[j] * (own + way * (distance + _RESOLVED * jnp.abs(own)))
         return u
 
-    def _parts(self, x: Array, slope: Array, sides: Array, t: Array) -> tuple[Array, Array]:
+    def _parts(self, x: Array, slope: Array, sides: Array, t: Array) -> tuple[Array, Numbers]:
         """∇V·ẋ + cost, and the price, at one point."""
         u = self._inputs(x, sides, t)
         velocity, _, cost = responses(self.system, x[None], u[None])
@@ -186,10 +192,23 @@ class SystemProblem(Problem):
     def parameters(self) -> dict[str, Any]:
         return dict(named_leaves(self.system.params))
 
-    def with_parameters(self, values: dict[str, Any]) -> Self:
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
         structure = jax.tree.structure(hidden(self.system.params))
-        leaves = self.parameters() | values
+        leaves = {**self.parameters(), **values}
         return self.of(self.system._unchecked(jax.tree.unflatten(structure, leaves.values())))
+
+    def default_free(self) -> list[str]:
+        return list(self.parameters())
+
+    def check_free(self, names: Collection[str]) -> None:
+        """Any of them can be tuned together."""
+
+    def check_bounds(self, name: str, ends: np.ndarray) -> None:
+        if not all(self.with_parameters({name: end}).admissible() for end in ends):
+            raise InputError(
+                f"the system does not stay homogeneous, odd and finite when {name} moves to its "
+                "bounds, so it cannot be tuned; leave it out of free"
+            )
 
     def usual_bounds(self, name: str) -> np.ndarray:
         start = self.parameters()[name]

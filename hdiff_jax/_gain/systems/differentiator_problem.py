@@ -2,33 +2,34 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from collections.abc import Collection, Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hdiff_jax._core.differentiator import Differentiator
+from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import is_traced
+from hdiff_jax._core.tracing.switches import Switches
 
 from . import noise
-from .problem import Problem, power
+from .problem import Problem, WorstPoint, power
 from .stability import instability
-
-
-class WorstPoint(NamedTuple):
-    """The errors and inputs at which the dissipation inequality is tightest, up to dilation."""
-
-    errors: Any
-    noise: Any
-    disturbance: Any
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class ErrorProblem(Problem):
+class DifferentiatorProblem(Problem):
     """Its u is (ν, δ, w), as the innovation w = e₁ + ν may be too small to survive that sum."""
 
+    system: Differentiator
+    output: int = dataclasses.field(metadata={"static": True})
+
+    has_user_code = False
+    positive_parameters = True
     branches = noise.SIDES + 1
     position_size = 1
     is_differentiator = True
@@ -54,6 +55,9 @@ class ErrorProblem(Problem):
 
     def cusps(self, x: Array, inputs: Array, j: int) -> Array:
         return jnp.zeros(1) if j else jnp.append(0.0, -x[0])
+
+    def state_switches(self, x: Array) -> Switches:
+        return Switches(jnp.zeros(0), np.zeros(0, int), [])
 
     def given(self, x: Any, inputs: Any) -> Any:
         xp = jnp if is_traced((x, inputs)) else np
@@ -128,11 +132,21 @@ class ErrorProblem(Problem):
     def parameters(self) -> dict[str, Any]:
         return {"L": self.system.L, "gains": self.system.gains}
 
-    def with_parameters(self, values: dict[str, Any]) -> Self:
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
         system, alpha = self.system, None
         if "gains" in values:
             alpha = values["gains"] / system.L ** np.arange(1.0, system.order + 1)
         return self.of(system.replace(alpha=alpha, L=values.get("L")))
+
+    def default_free(self) -> list[str]:
+        return ["L"]
+
+    def check_free(self, names: Collection[str]) -> None:
+        if "L" in names and "gains" in names:
+            raise InputError("free gains make L redundant; choose one of the two")
+
+    def check_bounds(self, name: str, ends: np.ndarray) -> None:
+        """Any positive ends will do."""
 
     def usual_bounds(self, name: str) -> np.ndarray:
         # γ keeps falling as free gains grow. L has an optimum unless one input acts alone, and its
