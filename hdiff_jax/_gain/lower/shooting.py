@@ -57,11 +57,11 @@ def _inputs(problem: Problem, x: Array, cusps: Array, distances: Array) -> Numbe
 def _step(problem: Problem, x: Array, length: Array, *held: Array) -> tuple[Array, Array]:
     """One classical Runge-Kutta step, and the integrals of the cost and the price over it."""
 
-    def stage(slope: Numbers, share: Array) -> tuple[Numbers, Array]:
+    def stage(slope: Array, share: Array) -> tuple[Array, Array]:
         at = x + share * length * slope
         u = _inputs(problem, at, *held)
         velocity, cost = problem.rates(at, u)
-        return velocity, jnp.append(velocity, jnp.stack([cost, problem.price(u)]))
+        return jnp.asarray(velocity), jnp.append(velocity, jnp.stack([cost, problem.price(u)]))
 
     change = np.array([1, 2, 2, 1]) / 6 @ lax.scan(stage, 0 * x, jnp.array([0, 0.5, 0.5, 1]))[1]
     return x + length * change[:-2], length * change[-2:]
