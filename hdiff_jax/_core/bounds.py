@@ -1,15 +1,20 @@
 """Pairs of bounds, and bounds as text. Rounding to nearest would print one that is no bound."""
 
 import decimal
-from typing import Any, SupportsFloat
+from typing import TYPE_CHECKING, SupportsFloat
 
 
 class Bounds:
     """``lower`` ≤ a quantity ≤ ``upper``, which were refined towards the tolerance ``rtol``."""
 
-    lower: Any
-    upper: Any
     rtol: float
+
+    if TYPE_CHECKING:
+        # A subclass has each as a field or as a property.
+        @property
+        def lower(self) -> float: ...
+        @property
+        def upper(self) -> float: ...
 
     @property
     def gap(self) -> float:
@@ -37,4 +42,5 @@ def rounded_down(value: SupportsFloat, digits: int = 8) -> str:
 
 
 def _rounded(value: SupportsFloat, digits: int, rounding: str) -> str:
-    return f"{float(decimal.Context(digits, rounding).create_decimal(float(value))):.{digits}g}"
+    number = decimal.Context(digits, rounding).create_decimal(float(value))
+    return f"{float(number):.{digits}g}"

@@ -6,6 +6,7 @@ on themselves, and traceable functions insist that the caller has.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -61,7 +62,9 @@ def named_leaves(
 def in_chunks(function: Callable[..., T], *arrays: np.ndarray) -> T:
     """Apply a jitted, batched ``function`` to any number of rows with one compilation."""
     count = len(arrays[0])
-    index = np.arange(-(-count // CHUNK) * CHUNK).reshape(-1, CHUNK) % count
+    # The last chunk is filled up with the first rows again.
+    chunks = math.ceil(count / CHUNK)
+    index = np.arange(chunks * CHUNK).reshape(chunks, CHUNK) % count
     results = [function(*(x[rows] for x in arrays)) for rows in index]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
 

@@ -32,7 +32,8 @@ def _signed_power(x: Array, p: Array) -> Array:
 def _signed_power_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    (x, p), (dx, dp) = primals, tangents
+    x, p = primals
+    dx, dp = tangents
     value = _signed_power(x, p)
     safe = jnp.where(x == 0, 1, x)
     slope = jnp.where(x == 0, (p == 1).astype(x.dtype), p * value / safe)

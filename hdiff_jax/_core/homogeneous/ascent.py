@@ -1,64 +1,83 @@
 """Multi-start gradient ascent on a sphere.
 
-Several functions, one a column, are maximised in one loop and so share one compilation. Each
-is first evaluated on a mesh. Its highest local maxima there start an ascent in the tangent
-plane, along the gradient with BFGS scaling and inside a trust radius.
+The problem: find the highest peaks of several functions of a state x in Rⁿ, given their rough
+values on a mesh of the sphere. A mesh alone is far too coarse for a bound with seven digits, and
+a single ascent would find only the nearest peak.
+
+The method: the highest local maxima on the mesh each start an ascent (`climb`) in the tangent plane
+there. Positions in that plane are counted in cells of the mesh. The functions are the *columns* of
+one array, so that they climb in one loop and share one compilation.
+
+The last column is the *guide*: a smooth, negative function that comes close to 0 where the others
+may have a spike too narrow for the mesh to see. So some ascents of each other column are *guided*:
+each follows an ascent of the guide, its *leader*, for a few steps, and then climbs on its own. If
+the leader's peak turns out to be broad, no spike hides there, and the guided ascent is dropped.
 
 Arrays are batched by hand and not by ``vmap``, which would triple the time spent tracing.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# An ascent ends when two steps in a row promise less than _TOLERANCE, some digits above rounding,
-# plus _SHARE times the square of what it lacks to matter.
-_TOLERANCE, _SHARE = 5e-12, 2e-2
-# On a cusp the gradient keeps promising. This many failures shrink the steps by a factor 1e9.
+from .climb import Climb, Point, Terrain, advanced, at_origin
+
+Rows = TypeVar("Rows")
+Results = TypeVar("Results")
+
+# A step promises or gains *too little* if that is less than this, some digits above rounding,
+_TOLERANCE = 5e-12
+# plus this share of the square of the ascent's shortfall. So low peaks are found only roughly.
+_SHORTFALL_SHARE = 2e-2
+# An ascent ends when this many steps in a row promise too little. One could be a poor H.
+_QUIET_STEPS = 2
+# On a cusp the gradient keeps promising, so it also ends when this many in a row gain too little.
+# As many failures shrink the steps by a factor 1e9.
 _IDLE_STEPS = 30
-# Steps in which the guide, which is smooth, gets close to its peaks.
+# One in this many ascents of a column is guided.
+_GUIDED_ONE_IN = 4
+# A guided ascent follows its leader for this many steps, in which the smooth guide nears its peak.
 _GUIDED_STEPS = 5
-# The mesh resolves a peak of the guide that keeps this share of the values next to it.
-_RESOLVED = 0.7
+# A peak of the guide is broad if it stays below this share of the lowest mesh value around it.
+_BROAD = 0.7
+# An ascent is at the limit of its reach from this share of it on. The share is 1, but for rounding.
+_AT_LIMIT = 0.999
 # Mesh states evaluated at once: this bounds the memory.
 _BATCH = 1024
 
 
 class Peaks(NamedTuple):
-    """Where the ascents ended. Each field starts with the axes (start, column)."""
+    """Where the ascents ended."""
 
-    value: Array
-    state: Array
-    extra: Array
-    converged: Array
-
-
-class _Climb(NamedTuple):
-    """Every field has the axes (start, column, ·, ·), so that all of them broadcast."""
-
-    position: Array
-    value: Array
-    gradient: Array
-    extra: Array
-    inverse_hessian: Array
-    step: Array  # the next one
-    radius: Array
-    quiet_steps: Array  # in a row that promised nothing
-    idle_steps: Array  # in a row that gained nothing
+    value: Array  # (start, column)
+    state: Array  # (start, column, n)
+    extra: Array  # (start, column, extras)
+    converged: Array  # (start, column)
 
 
-def map_batches(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Apply a batched ``function`` to many rows in bounded memory, compiling it once."""
-    count = len(jax.tree.leaves(rows)[0])
-    if count <= _BATCH:
-        return function(rows)
-    index = jnp.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH) % count
-    results = lax.map(function, jax.tree.map(lambda x: x[index], rows))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+class _Starts(NamedTuple):
+    """Where each ascent starts, and whom it follows."""
+
+    origin: Array  # (start, column, n): the state at the position 0
+    tangents: Array  # (start, column, n − 1, n): one cell along each axis of the mesh
+    terrain: Terrain
+    is_guided: np.ndarray  # (start, column)
+    leader: tuple[np.ndarray, np.ndarray]  # the (start, column) that it follows, or its own
+    broad_below: Array  # (start, column): the leader's peak is broad if its value is below this
+
+    def states(self, position: Array | np.ndarray) -> Array:
+        """The states (start, column, n) at positions (start, column, n − 1, 1)."""
+        return self.origin + (self.tangents * position).sum(axis=2)
+
+    def is_dropped(self, climb: Climb) -> Array:
+        """(start, column): whether an ascent is guided, and its leader's peak is broad so far."""
+        leaders_value = climb.best.value[self.leader][..., 0, 0]
+        return (self.broad_below > leaders_value) & self.is_guided
 
 
 def maximise(
@@ -77,77 +96,101 @@ def maximise(
     Args:
         function: maps states (start, column, n) to values (start, column), and to ``extras``
             numbers for each, which are kept with the best state.
-        mesh: states, shaped (patch, side, …, side, n).
+        mesh: states, shaped (patch, side, …, side, n). A patch is a grid with n − 1 axes.
         mesh_values: each column's rough values there, shaped (states, column).
-        starts: the ascents for each column. The last column is a negative guide: a quarter of
-            the others' ascents start from those of its peaks that the mesh does not resolve.
+        starts: the ascents for each column.
         steps: the most evaluations that an ascent may take.
         cells: the farthest that it may go, in cells of the mesh.
-        shortfall: maps the values to how far each is from mattering.
+        shortfall: maps the values (start, column) to how far each is from a value that matters.
         moved: the states (states, column, n) to which ``mesh_values`` belong, if they lie a little
             off the mesh.
     """
-    n, neighbours = mesh.shape[-1], jnp.asarray(neighbours_of(mesh.shape[:-1]))
-    chosen = _best_local_maxima(mesh_values.T.reshape(-1, *mesh.shape[:-1]), starts).T
-    row, column = np.indices(chosen.shape)
-    guided = (row >= starts - starts // 4) & (column < column.max())
-    leader = np.where(guided, starts - 1 - row, row), np.where(guided, column.max(), column)
-    nearby = mesh_values[neighbours[chosen[leader]], leader[1][..., None]]
-    drops, resolved = nearby[..., :1] - nearby[..., 1:], _RESOLVED * nearby.min(axis=-1)
-    around = mesh.reshape(-1, n)[neighbours[chosen[leader]]]
-    # Tangents are as long as the mesh is wide, so that the mesh's own differences give curvatures.
-    origin, tangents = around[:, :, 0], (around[:, :, 1:n] - around[:, :, n:]) / 2
-    if moved is not None:
-        origin = moved[chosen[leader], leader[1]]
-    curvature = ((drops[..., : n - 1] + drops[..., n - 1 :]) * ~guided[..., None])[..., None]
-    # A start on the edge of a patch may climb away for ever; the next patch has its peak.
+    begin = _starts(mesh, mesh_values, starts, cells, moved)
+
+    def total(position: Array) -> tuple[Array, tuple[Array, Array]]:
+        # The ascents are independent, so the gradient of their sum holds the gradient of each.
+        value, extra = function(begin.states(position))
+        return value.sum(), (value[..., None, None], extra[..., None])
+
+    def has_ended(climb: Climb) -> Array:
+        is_still = (climb.quiet_steps >= _QUIET_STEPS) | (climb.idle_steps >= _IDLE_STEPS)
+        return begin.is_dropped(climb) | is_still[..., 0, 0]
+
+    def is_unfinished(carry: tuple[Array, Climb]) -> Array:
+        count, climb = carry
+        return (count < steps) & ~has_ended(climb).all()
+
+    def advance(carry: tuple[Array, Climb]) -> tuple[Array, Climb]:
+        count, old = carry
+        is_first = count == 0
+        has_leader = ~begin.is_dropped(old) & begin.is_guided
+        follows = has_leader[..., None, None] & (count <= _GUIDED_STEPS)
+        step = jnp.where(follows, old.best.position[begin.leader] - old.best.position, old.step)
+
+        position = old.best.position + step
+        gradient, (value, extra) = jax.grad(total, has_aux=True)(position)
+        trial = Point(position, value, gradient, extra)
+
+        lacking = shortfall(jnp.where(is_first, value, old.best.value)[..., 0, 0])
+        least_gain = _TOLERANCE + _SHORTFALL_SHARE * lax.min(lacking, 1.0) ** 2
+        restart = follows | is_first
+        new = advanced(old, step, trial, restart, least_gain[..., None, None], begin.terrain)
+        return count + 1, new
+
+    first = at_origin(begin.is_guided.shape, mesh.shape[-1] - 1, extras)
+    _, last = lax.while_loop(is_unfinished, advance, (jnp.asarray(0), first))
+
+    position, value, _, extra = map(jnp.asarray, last.best)
+    value = value[..., 0, 0]
+    # One that creeps along the limit of its reach has left its peak to a higher ascent.
+    creeps = (jnp.abs(position) > _AT_LIMIT * begin.terrain.reach).any(axis=(2, 3))
+    is_overtaken = creeps & (value < value.max(axis=0)[None])
+    return Peaks(value, begin.states(position), extra[..., 0], has_ended(last) | is_overtaken)
+
+
+def _starts(
+    mesh: Array, mesh_values: Array, starts: int, cells: Array, moved: Array | None
+) -> _Starts:
+    """The start of each ascent. The arguments are those of `maximise`."""
+    n = mesh.shape[-1]
+    neighbours = jnp.asarray(neighbours_of(mesh.shape[:-1]))
+    best = _best_local_maxima(mesh_values.T.reshape(-1, *mesh.shape[:-1]), starts).T
+
+    # A column gives up its worst starts, to follow the guide's best ones.
+    start, column = np.indices(best.shape)
+    guide = column.max()
+    is_guided = (start >= starts - starts // _GUIDED_ONE_IN) & (column < guide)
+    leader_column = np.where(is_guided, guide, column)
+    leader = np.where(is_guided, starts - 1 - start, start), leader_column
+    index = best[leader]
+
+    # Along these stencils: the start, its n − 1 next neighbours, and its n − 1 previous ones.
+    stencil_values = mesh_values[neighbours[index], leader_column[..., None]]
+    stencil_states = mesh.reshape(-1, n)[neighbours[index]]
+    origin = stencil_states[:, :, 0] if moved is None else moved[index, leader_column]
+    tangents = (stencil_states[:, :, 1:n] - stencil_states[:, :, n:]) / 2
+
+    # A tangent is one cell long, so the mesh's second differences are curvatures in the position.
+    # Those of a leader say nothing about the function of its follower.
+    drops = stencil_values[..., :1] - stencil_values[..., 1:]
+    curvature = (drops[..., : n - 1] + drops[..., n - 1 :]) * ~is_guided[..., None]
+
+    # A start on the edge of a patch could climb away for ever, though the next patch has its peak.
+    # So no tangent may move a coordinate by more than that coordinate's largest size on the mesh.
     extent = jnp.abs(mesh).max(axis=range(n), keepdims=True).reshape(1, 1, 1, n)
     reach = lax.min(1 / (jnp.abs(tangents) / extent).max(axis=3, keepdims=True), cells)
 
-    def states(position: Array) -> Array:
-        return origin + (tangents * position).sum(axis=2)
-
-    def total(position: Array) -> tuple[Array, Any]:
-        found = function(states(position))
-        return found[0].sum(), (found[0][..., None, None], found[1][..., None])
-
-    def spare(climb: _Climb) -> Array:
-        return guided & (climb.value[leader][..., 0, 0] < resolved)
-
-    def ended(climb: _Climb) -> Array:
-        still = (climb.quiet_steps >= 2) | (climb.idle_steps >= _IDLE_STEPS)
-        return still[..., 0, 0] | spare(climb)
-
-    def advance(carry: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
-        count, old = carry
-        following = (guided & ~spare(old))[..., None, None] & (count <= _GUIDED_STEPS)
-        step = jnp.where(following, old.position[leader] - old.position, old.step)
-        gradient, (value, extra) = jax.grad(total, has_aux=True)(old.position + step)
-        lacking = shortfall(jnp.where(count == 0, value, old.value)[..., 0, 0])
-        tolerance = _TOLERANCE + _SHARE * lax.min(lacking, 1.0) ** 2
-        first, least = following | (count == 0), tolerance[..., None, None]
-        return count + 1, _judge(old, step, value, gradient, extra, first, least, curvature, reach)
-
-    def unfinished(carry: tuple[Array, _Climb]) -> Array:
-        return (carry[0] < steps) & ~ended(carry[1]).all()
-
-    shapes = (1, 1), (n - 1, 1), (extras, 1), (n - 1, n - 1)
-    scalar, vector, extra, matrix = (np.zeros((*chosen.shape, *shape)) for shape in shapes)
-    start: Any = (vector, scalar, vector, extra, matrix, vector, scalar + 1, scalar, scalar)
-    _, end = lax.while_loop(unfinished, advance, (jnp.asarray(0), _Climb(*start)))
-    value = end.value[..., 0, 0]
-    # One that creeps along the limit of its reach has left its peak to a higher ascent.
-    creeps = (jnp.abs(end.position) > 0.999 * reach).any(axis=(2, 3))
-    overtaken = creeps & (value < value.max(axis=0)[None])
-    return Peaks(value, states(end.position), end.extra[..., 0], ended(end) | overtaken)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(axis=2, keepdims=True)
+    terrain = Terrain(curvature[..., None], reach)
+    broad_below = _BROAD * stencil_values.min(axis=-1)
+    return _Starts(origin, tangents, terrain, is_guided, leader, broad_below)
 
 
 def neighbours_of(shape: tuple[int, ...]) -> np.ndarray:
-    """For each mesh point its flat index, then the next and the previous one along each axis."""
+    """For a mesh of the shape (patch, side, …, side), a row of flat indices for each point.
+
+    A row has the point, the next one along each axis of its patch, and then the previous ones. On
+    the edge of a patch, the point stands in for the neighbour that it lacks.
+    """
     index = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
     moved = [
         index.take(np.arange(shape[axis]) + shift, axis=axis, mode="clip")
@@ -158,51 +201,28 @@ def neighbours_of(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _best_local_maxima(values: Array, starts: int) -> Array:
-    """Flat mesh indices, (column, start), of the highest points that top their neighbours."""
+    """Flat mesh indices (column, start), best first, for values (column, patch, side, …, side).
+
+    Local maxima rank first. Spare starts go to the highest other points: the neighbours of the
+    best peaks, which may hide a second one. A NaN tops them all, so that it shows in the result.
+    """
     flat = values.reshape(len(values), -1)
-    peak = flat >= flat[:, neighbours_of(values.shape[1:])].max(axis=-1)
-    # Spare starts go to the highest other points: the neighbours of the best peaks, which may
-    # hide a second one. A NaN ranks first, so that it shows in the result.
-    rank = flat / (1 + jnp.abs(flat)) + 2 * peak
+    is_peak = flat >= flat[:, neighbours_of(values.shape[1:])].max(axis=-1)
+    # This puts other points between −1 and 1, and local maxima between 1 and 3.
+    rank = flat / (1 + jnp.abs(flat)) + 2 * is_peak
+    rank = jnp.where(jnp.isnan(flat), 4.0, rank)
     # XLA sorts everything unless the ranks are float32.
-    return lax.top_k(jnp.where(jnp.isnan(flat), 4.0, rank).astype(np.float32), starts)[1]
+    _, indices = lax.top_k(rank.astype(np.float32), starts)
+    return indices
 
 
-def _judge(
-    old: _Climb,
-    step: Array,
-    value: Array,
-    gradient: Array,
-    extra: Array,
-    first: Array,
-    least: Array,
-    first_curvature: Array,
-    reach: Array,
-) -> _Climb:
-    """Take a step that gains, and learn the curvature from it either way; ``least`` is a gain."""
-    gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
-    better = first | (value > old.value)
-    length = jnp.sqrt(_dot(step, step))
-
-    change = old.gradient - gradient
-    curvature = _dot(step, change)
-    pulled = (old.inverse_hessian * change.mT).sum(axis=3, keepdims=True)
-    update = (1 + _dot(change, pulled) / curvature) * step * step.mT
-    update -= step * pulled.mT + pulled * step.mT
-    # Where the function is convex, lengthen the steps, but not far past the trust radius.
-    grown = jnp.where(better & (length < 0.99 * old.radius), 4.0, 1.0) * old.inverse_hessian
-    learnt = jnp.where(curvature > 1e-100, old.inverse_hessian + update / curvature, grown)
-    # The first step goes to the top of the mesh's parabola, or else half a cell.
-    least_curvature = jnp.sqrt(_dot(gradient, gradient) + 1e-24)
-    initial = jnp.where(first_curvature > least_curvature / 2, first_curvature, 2 * least_curvature)
-    inverse = jnp.where(first, np.eye(step.shape[2])[None, None] / initial, learnt)
-
-    moved = (old.position + step, value, gradient, extra)
-    kept = [jnp.where(better, new, was) for new, was in zip(moved, old, strict=False)]
-    radius = jnp.where(better, lax.max(old.radius, 2 * length), length / 2)
-    onward = (inverse * kept[2].mT).sum(axis=3, keepdims=True)
-    onward *= lax.min(1.0, radius * lax.rsqrt(_dot(onward, onward) + 1e-300))
-    onward = lax.clamp(-reach, kept[0] + onward, reach) - kept[0]
-    quiet = ~(_dot(kept[2], onward) >= least) * (~first * old.quiet_steps + 1)
-    idle = ~(first | (value > old.value + least)) * (old.idle_steps + 1)
-    return _Climb._make([*kept, inverse, onward, radius, quiet, idle])
+def map_batches(function: Callable[[Rows], Results], rows: Rows) -> Results:
+    """Apply a batched ``function`` to a pytree of many rows, in bounded memory and one shape."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= _BATCH:
+        return function(rows)
+    # The last batch is filled up with the first rows again.
+    batches = math.ceil(count / _BATCH)
+    index = jnp.arange(batches * _BATCH).reshape(batches, _BATCH) % count
+    results = lax.map(function, jax.tree.map(lambda x: x[index], rows))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)

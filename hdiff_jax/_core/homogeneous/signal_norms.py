@@ -1,7 +1,6 @@
 """Classical and homogeneous Lp norms of sampled signals. Time runs along the first axis."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from hdiff_jax._core.arguments import positive, within
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import is_traced
+from hdiff_jax._core.types import Numbers, Real
 
 from .algebra import abs_power, homogeneous_norm
 
@@ -44,8 +44,10 @@ def homogeneous_lp_norm(
     >>> round(float(homogeneous_lp_norm([9.0, 9.0, 9.0], [0.0, 1.0, 4.0], 2.0)), 5)
     6.0
     """
-    p, q = _exponent("p", p), _exponent("q", q)
-    f, r = _real("signal", signal), _real("weights", weights)
+    p = _exponent("p", p)
+    q = _exponent("q", q)
+    f = _real("signal", signal)
+    r = _real("weights", weights)
     if f.ndim not in (1, 2) or len(f) < 2 or not f.size:
         raise InputError(
             "signal must have the shape (samples,) or (samples, components), with at least two "
@@ -61,6 +63,7 @@ def homogeneous_lp_norm(
 
 @functools.partial(jax.jit, static_argnames=("p", "q"))
 def _norm(f: Array, steps: Array, r: Array, p: float, q: float) -> Array:
+    """For f of the shape (samples, components)."""
     size = homogeneous_norm(f, jnp.broadcast_to(r, f.shape), q)
     largest = size.max()
     if p == np.inf:
@@ -75,7 +78,7 @@ def _exponent(name: str, value: float) -> float:
     return np.inf if np.array_equal(value, np.inf) else within(name, value, 1, np.inf)
 
 
-def _real(name: str, value: Any) -> Any:
+def _real(name: str, value: ArrayLike) -> Numbers:
     """Plain values are checked, and stay in NumPy's float64; traced ones pass."""
     if is_traced(value):
         return jnp.asarray(value, float)
@@ -88,7 +91,8 @@ def _real(name: str, value: Any) -> Any:
     return array
 
 
-def _steps(t: Any, samples: int) -> Any:
+def _steps(t: Numbers, samples: int) -> Real:
+    """The one step, or the (samples − 1,) steps between the times."""
     if t.ndim == 0:
         return t if is_traced(t) else positive("the step", t)
     if t.shape != (samples,):

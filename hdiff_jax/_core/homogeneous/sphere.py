@@ -1,6 +1,9 @@
-"""Spheres: surfaces that every dilation orbit crosses once."""
+"""Spheres: surfaces that every dilation orbit crosses once.
 
-from typing import Any
+A homogeneous function is known everywhere once it is known on a sphere. The round one of `polar`
+is smooth, so storage functions are built on it. The cube of `cube_mesh` is easy to grid, so it is
+the one that is searched.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ from jax.typing import ArrayLike
 
 from hdiff_jax._core.precision import check_numbers
 from hdiff_jax._core.tracing.traces import NO_CUSPS
+from hdiff_jax._core.types import Numbers
 
 # Newton's method below starts within a factor n of the root and converges monotonically. Eight
 # steps reach rounding error for weights that differ by up to a factor 100.
@@ -36,6 +40,7 @@ def polar(x: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _log_radius(x: Array, r: Array) -> Array:
+    """The root t = log ρ of log Σ (xᵢ·e^(−rᵢt))² = 0, for x ≠ 0 and r of the shape (n,)."""
     log_x = jnp.log(jnp.abs(x))
 
     def newton(_: int, t: Array) -> Array:
@@ -50,15 +55,17 @@ def _log_radius(x: Array, r: Array) -> Array:
 def _log_radius_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    (x, r), (dx, dr) = primals, tangents
+    # Differentiating Σ uᵢ² = 1 gives the slope, so no derivative passes through the loop.
+    x, r = primals
+    dx, dr = tangents
     t = _log_radius(x, r)
     shrink = jnp.exp(-r * t)
     u = x * shrink
     return t, (u * (dx * shrink - u * t * dr)).sum() / (r * u * u).sum()
 
 
-def cube_mesh(weights: Any, side: int) -> Any:
-    """A mesh of half the unit sphere of the homogeneous ∞-norm, shaped (patch, m, …, m, n).
+def cube_mesh(weights: Numbers, side: int) -> Numbers:
+    """A mesh of half the unit sphere of the homogeneous ∞-norm, shaped (patch, side, …, side, n).
 
     Face i is xᵢ = 1; the other half follows by symmetry. Points crowd towards the coordinate
     planes just enough to be even in the lowest power of each coordinate that a homogeneous

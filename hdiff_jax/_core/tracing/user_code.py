@@ -33,8 +33,11 @@ T = TypeVar("T")
 TOLERANCE = 1e-8
 # An exponent in float32 is off by up to 6e-8 of itself, and a test dilates by up to e⁵.
 _FLOAT32_TOLERANCE = 1e-5
-# The bits of a float32's fraction, and those of numbers like 0.75 or 1000, which it holds exactly.
-_FLOAT32_BITS, _EXACT_BITS = 23, 12
+# The bits of a float32's fraction, and of a float64's exponent.
+_FLOAT32_BITS = 23
+_EXPONENT_BITS = 11
+# Numbers like 0.75 or 1000 need no more bits than this, so a float32 holds them exactly.
+_EXACT_BITS = 12
 # A program works with a few functions at a time, each in a few shapes.
 _KEPT_TRACES = 32
 
@@ -129,8 +132,10 @@ def tolerance(function: Callable[..., object], *arguments: object) -> Array:
     ]
     floats = [x for x in constants if jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)]
     x = jnp.concatenate([jnp.ravel(jnp.asarray(x, float)) for x in floats])
-    single, short = (lax.reduce_precision(x, 11, bits) for bits in (_FLOAT32_BITS, _EXACT_BITS))
-    return jnp.where(((x == single) & (x != short)).any(), _FLOAT32_TOLERANCE, TOLERANCE)
+    single = lax.reduce_precision(x, _EXPONENT_BITS, _FLOAT32_BITS)
+    short = lax.reduce_precision(x, _EXPONENT_BITS, _EXACT_BITS)
+    looks_rounded = (x == single) & (x != short)
+    return jnp.where(looks_rounded.any(), _FLOAT32_TOLERANCE, TOLERANCE)
 
 
 def _traced(function: Callable[..., object], arguments: tuple[object, ...]) -> jax.stages.Traced:
