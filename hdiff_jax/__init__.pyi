@@ -15,7 +15,7 @@ from ._gain.estimate import search_gain as search_gain
 from ._gain.lower.witness import Witness as Witness
 from ._gain.lower.witness import worst_case_input as worst_case_input
 from ._gain.settling.result import Settling as Settling
-from ._gain.settling.run import UnstableError as UnstableError
+from ._gain.settling.settling_run import UnstableError as UnstableError
 from ._gain.settling.settle import settling_time as settling_time
 from ._gain.simulation import Simulation as Simulation
 from ._gain.simulation import simulate as simulate

@@ -1,7 +1,17 @@
-"""The settling time. ``settle`` is the entry point, and ``inclusion`` holds the system.
+"""The settling time: a slow run bounds it from below, and a Lyapunov function T from above.
 
-- Slow runs: ``circle``, ``cells`` and ``slowest`` for two states, and ``stepped`` for three.
-- Lyapunov functions, by ``programme``: ``knots`` for two states, and ``sphere`` and ``degrees``
-  for three.
-- ``search`` pairs the two, and ``_proof`` has the last word.
+Read in this order:
+
+- ``settle`` is the entry point. ``arguments`` checks its input, and ``result`` and ``settling_run``
+  hold its answer.
+- ``dilation`` defines the terms that all modules use: scaled state, unit vector and size.
+- ``inclusion`` evaluates the system under its disturbances, from what ``equations`` has recorded.
+- ``candidates`` pairs ever slower runs with ever smaller functions T. ``_proof`` has the last word.
+- ``lyapunov_programme`` is the linear programme for T on finitely many states.
+
+Two states are reduced to a ``circle``. The runs come from ``crossings``, ``policy`` and
+``slowest``, and T from ``spline_fit``.
+
+For three states the runs come from ``feedback``, and T from ``valleys``, ``polynomial_passes`` and
+``polynomial_fit``.
 """

@@ -13,8 +13,8 @@ from hdiff_jax._core.precision import check_numbers, in_float64
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._proof.settling.certificate import SettlingCertificate
 
-from .inclusion import Dilation
-from .run import Run
+from .dilation import Dilation
+from .settling_run import SettlingRun
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,7 +29,7 @@ class Settling(Bounds):
         evidence: how ``upper`` is known. It is always "proved".
         rtol: the gap that was asked for.
         start: the initial state or error, or None.
-        bound: D.
+        bound: D, the limit of each input of weight 0.
         witness: the slowest run that was found, as arrays ``t``, ``x`` and ``u``. Without a start
             it begins at the worst state of norm 1. Its ``save`` writes it as CSV. It has at most
             100,000 rows, and so may end early.
@@ -42,19 +42,21 @@ class Settling(Bounds):
     rtol: float
     start: tuple[float, ...] | None
     bound: float
-    witness: Run
+    witness: SettlingRun
     certificate: SettlingCertificate
     _storage: Storage
     _dilation: Dilation
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, evidence={self.evidence!r})"
+        bounds = super().__repr__().removesuffix(")")
+        return f"{bounds}, evidence={self.evidence!r})"
 
     @in_float64
     def time_from(self, x: ArrayLike) -> np.ndarray:
         """The Lyapunov function T at states shaped (…, n). It bounds the time from each of them."""
         check_numbers(x=x)
-        states, order = np.asarray(x, float), self._dilation.order
+        states = np.asarray(x, float)
+        order = self._dilation.order
         if states.shape[-1:] != (order,) or not np.isfinite(states).all():
             raise InputError(f"a state is {order} finite numbers; got the shape {states.shape}")
         T = functools.partial(self._storage.function, self._storage.params, self._dilation)
