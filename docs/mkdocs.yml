@@ -1,23 +1,22 @@
+# The site is built by Zensical. From the top of the repository, so that Python finds docs.assets:
+#     python -m zensical build --clean --strict -f docs/mkdocs.yml
 site_name: hdiff_jax
 site_description: Analyse, tune and run homogeneous differentiators, in JAX
-# MkDocs refuses the folder of its own configuration here, so the hook sets it.
-docs_dir: assets
-site_dir: ../site
-hooks: [assets/hooks.py]
+docs_dir: .
+site_dir: site
 exclude_docs: |
-  mkdocs.yml
+  /mkdocs.yml
+  /site/
   *.py
   __pycache__/
 use_directory_urls: false
 
 validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
-  font: false
+  font: false  # the default fonts come from another host
   features: [content.code.copy, navigation.sections, navigation.footer]
 extra_css: [assets/site.css]
 
@@ -32,6 +31,7 @@ nav:
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
+  - docs.assets.formulas:Formulas
   - pymdownx.highlight
   - pymdownx.superfences
   - tables
@@ -48,11 +48,12 @@ plugins:
             docstring_section_style: list
             extensions: [assets/docstrings.py]
             filters: ["!^_", "!^tree_"]
+            group_by_category: false
+            heading_level: 2
             inherited_members: [gap, converged, save, load]
-            members_order: source
+            members_order: [__all__, source]
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
-            show_root_full_path: false
-            show_root_heading: true
+            show_root_toc_entry: false
             show_source: false
