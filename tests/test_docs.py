@@ -62,3 +62,8 @@ def test_the_api_page_lists_the_flags():
     flags = {flag for one in parsers for action in one._actions for flag in action.option_strings}
     # The page gives --alpha1 to --alpha4 as a range.
     assert set(re.findall(r"--\w[\w-]*", text)) == flags - {"-h", "--alpha2", "--alpha3"}
+
+
+def test_the_sites_navigation_lists_every_page():
+    listed = re.findall(r"[\w-]+\.md", (ROOT / "docs" / "mkdocs.yml").read_text(encoding="utf-8"))
+    assert set(listed) == {page.name for page in (ROOT / "docs").glob("*.md")}
