@@ -45,14 +45,14 @@ def tolerance(folder: str) -> Iterator[list[object]]:
 def own(folder: str) -> Iterator[list[object]]:
     """The functions that the manual defines; certify includes compiling"""
     examples = (
-        ("storage", "--storage", "fourier.py", "family"),
-        ("certificates", "--system", "controller.py", "loop"),
+        ("storage", "--storage", "fourier.py", "family", ()),
+        ("systems", "--system", "controller.py", "system", ("--param", "k2=2")),
     )
-    for page, flag, file, name in examples:
+    for page, flag, file, name, more in examples:
         text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
         source = re.findall(rf"```python\n(# {file}\n.*?)```", text, re.DOTALL)[0]
         Path(folder, file).write_text(source, encoding="utf-8")
-        yield [file, *measure(folder, flag, f"{folder}/{file}:{name}")]
+        yield [file, *measure(folder, flag, f"{folder}/{file}:{name}", *more)]
 
 
 def third(folder: str) -> Iterator[list[object]]:

@@ -6,6 +6,7 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import os
 import tempfile
@@ -34,8 +35,8 @@ def on_cores(count: int) -> Iterator[None]:
         os.sched_setaffinity(0, before)
 
 
-def warm_seconds(points: int, devices: int) -> float:
-    """The time of a library call that has compiled already. This runs in a process of its own."""
+def warm_seconds(points: int, devices: int) -> list[float]:
+    """The CPU time and the clock time of a compiled library call, in a process of its own."""
     import jax
 
     import hdiff_jax as hd
@@ -44,7 +45,8 @@ def warm_seconds(points: int, devices: int) -> float:
     subjects = hd.Differentiator(), hd.lyapunov(a_tilde=A_TILDE)
     hd.sweep(*subjects, over={})
     over = {"d": np.linspace(-0.9, 0, 10), "L": np.linspace(0.3, 2, points // 10)}
-    return best_time(lambda: hd.sweep(*subjects, over=over), repeats=2)
+    sweep = functools.partial(hd.sweep, *subjects, over=over)
+    return [best_time(sweep, repeats=2, cpu=cpu) for cpu in (True, False)]
 
 
 def true_gain_seconds(points: int) -> dict[str, list[float]]:
@@ -80,31 +82,31 @@ def command(points: int, folder: str) -> Run:
 def growth(points: int, folder: str) -> Iterator[tuple]:
     """Start-up is timed on a grid of 30 points, and left out of the time for a point."""
     cold = command(20, folder)
-    yield "20, compiling", cold.seconds, "", cold.megabytes
+    yield "20, compiling", cold.seconds, cold.cpu, "", cold.megabytes
     start = command(30, folder)
-    yield "30", start.seconds, "", start.megabytes
+    yield "30", start.seconds, start.cpu, "", start.megabytes
     for count in (points // 10, points):
         run = command(count, folder)
         each = 1e3 * (run.seconds - start.seconds) / (count - 30)
-        yield f"{count:,}", run.seconds, each, run.megabytes
+        yield f"{count:,}", run.seconds, run.cpu, each, run.megabytes
 
 
 def speeds(points: int, samples: int, folder: str) -> Iterator[tuple]:
     """The baseline takes a seeded sample of the table that `growth` left."""
     rows = pd.read_csv(Path(folder, "sweep.csv")).sample(samples, random_state=0)
     with on_cores(1):
-        start = time.perf_counter()
+        start = time.process_time()
         found = [baseline.gamma_hat(d, L, a_tilde=A_TILDE) for d, L in rows[["d", "L"]].values]
-        slow = (time.perf_counter() - start) / samples
+        slow = (time.process_time() - start) / samples
     apart = np.abs(found / rows.gamma_hat - 1).max()
     yield f"NumPy, 1 core (within {apart:.1e} of the sweep)", 1e3 * slow, 1.0, ""
-    each = {}
+    clock = {}
     for cores, devices in ((1, 1), (2, 1), (2, 2)):
         with on_cores(cores):
             run = run_python("-m", __spec__.name, "--warm", points, devices, cache=folder)
-        each[cores] = float(run.stdout) / points
+        cpu, clock[cores] = np.array(json.loads(run.stdout)) / points
         label = "1 core" if cores == 1 else "2 cores" + " as 2 devices" * (devices - 1)
-        yield f"sweep, {label}", 1e3 * each[cores], slow / each[cores], each[1] / each[cores]
+        yield f"sweep, {label}", 1e3 * cpu, slow / cpu, clock[1] / clock[cores]
 
 
 def tuning(points: int, folder: str) -> Iterator[tuple]:
@@ -116,7 +118,8 @@ def tuning(points: int, folder: str) -> Iterator[tuple]:
         with on_cores(cores):
             run = run_hdiff("sweep", f"--d=-0.8:0:{points}", *flags, cache=folder)
         seconds[cores] = run.seconds
-        yield cores, json.loads(run.stdout)["statuses"]["ok"], run.seconds, seconds[1] / run.seconds
+        tuned = json.loads(run.stdout)["statuses"]["ok"]
+        yield cores, tuned, run.seconds, run.cpu, seconds[1] / run.seconds
 
 
 def true_gain(points: int) -> Iterator[tuple]:
@@ -136,17 +139,17 @@ def main(scale: float = 1.0) -> None:
     with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, same), on_cores(2):
         print_table(
             "hdiff sweep on 2 cores",
-            ("points", "seconds", "ms a point after start-up", "peak MB"),
+            ("points", "seconds", "CPU s", "ms a point after start-up", "peak MB"),
             growth(scaled(100_000, 100), folder),
         )
         print_table(
             "Time for a point",
-            ("method", "ms a point", "times the baseline's speed", "times one core's"),
+            ("method", "CPU ms a point", "baseline / sweep", "times one core's speed"),
             speeds(scaled(3000, 10), scaled(1000, 1), folder),
         )
         print_table(
             "Tuning L at each point",
-            ("cores", "points tuned", "seconds", "times one core's speed"),
+            ("cores", "points tuned", "seconds", "CPU s", "times one core's speed"),
             tuning(scaled(300, 1), folder),
         )
         print_table(
@@ -163,7 +166,7 @@ if __name__ == "__main__":
     parser.add_argument("--true-gain", type=int, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.warm:
-        print(warm_seconds(*args.warm))
+        print(json.dumps(warm_seconds(*args.warm)))
     elif args.true_gain:
         print(json.dumps(true_gain_seconds(args.true_gain)))
     else:
