@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdiff_jax._gain.storage.base import Storage
-from hdiff_jax._gain.storage.polynomial import polynomial
+from hdiff_jax._gain.storage.polynomial import polynomial_with
 
 from . import circle
 from .dilation import Dilation
@@ -72,9 +72,7 @@ def _on_line(inclusion: Inclusion, start: np.ndarray | None) -> Candidates:
         raise unstable_ray(dilation, state, growth, u)
 
     run = run_on_ray(dilation, state, growth, u)
-    T = polynomial().with_params(
-        {"coefficients": np.array([-1 / growth]), "scales": dilation.scales}
-    )
+    T = polynomial_with(np.array([-1 / growth]), dilation.scales)
     yield _attained(dilation, run, size, _COLLOCATION_ERROR), LyapunovFit(T, -size / growth, state)
 
 

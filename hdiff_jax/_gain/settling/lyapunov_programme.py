@@ -19,6 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hdiff_jax._gain.storage.base import Storage
+from hdiff_jax._gain.storage.polynomial import Polynomial
+from hdiff_jax._gain.storage.spline import Spline
 from hdiff_jax._gain.upper.basis import Basis
 from hdiff_jax._gain.upper.interior import LEAST_VALUE, maximise
 
@@ -54,7 +56,7 @@ class LyapunovFit(NamedTuple):
     worst: np.ndarray  # (n,): a state x that has this time, up to a dilation
 
 
-def slope_basis(family: Storage, dilation: Dilation, units: np.ndarray) -> Basis:
+def slope_basis(family: Spline | Polynomial, dilation: Dilation, units: np.ndarray) -> Basis:
     """The map from a family's coefficients to the slopes at unit vectors, shaped (states, n)."""
     return Basis(*family.slopes(dilation, units * dilation.scales))
 

@@ -10,7 +10,6 @@ and adds them to the mesh.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
@@ -21,7 +20,8 @@ from jax import Array
 from hdiff_jax._core.cache import cached_jit
 from hdiff_jax._core.precision import in_chunks
 from hdiff_jax._gain.storage.base import Storage
-from hdiff_jax._gain.storage.polynomial import polynomial
+from hdiff_jax._gain.storage.monomials import term_count
+from hdiff_jax._gain.storage.polynomial import polynomial_with
 
 from .dilation import Dilation
 from .inclusion import Inclusion
@@ -96,7 +96,7 @@ class PolynomialTask:
 
     def passes(self, degree: int, added: np.ndarray) -> Iterator[MeshPass]:
         """Passes until T falls as it should, from a mesh with the states ``added``, (states, 3)."""
-        terms = math.comb(degree + 2, 2)
+        terms = term_count(3, degree)
         spacing = _SPACING / degree
         even_mesh = half_sphere(_EVEN_STATES * terms)
         T = None
@@ -137,7 +137,7 @@ class PolynomialTask:
         """The best T that falls at the rate 1 on these states, and its time; None if none falls."""
         dilation = self.inclusion.dilation
         constraints, time_unit = self._constraints(units, previous)
-        family = polynomial(degree).complete(dilation)
+        family = polynomial_with(np.zeros(term_count(3, degree)), dilation.scales)
         basis = slope_basis(family, dilation, constraints.units)
         solution = fastest_fall(family, dilation, constraints, basis, self.tolerance)
         if solution.rate == 0:

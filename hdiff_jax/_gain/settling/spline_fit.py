@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdiff_jax._gain.storage.spline import MAX_KNOTS, spline
+from hdiff_jax._gain.storage.spline import MAX_KNOTS, Spline, flat_spline
 from hdiff_jax._gain.upper.basis import Basis
 
 from . import circle
@@ -103,8 +103,7 @@ def _one_pass(
     """The best spline on these knots, if it falls, and each interval's need to be halved."""
     dilation = inclusion.dilation
     constraints, time_unit = _constraints(inclusion, slowest, knots, start)
-    flat = {"knots": knots, "values": np.ones(len(knots)), "slopes": np.zeros(len(knots))}
-    family = spline().with_params({**flat, "scale": float(inclusion.scales[1])})
+    family = flat_spline(knots, float(inclusion.scales[1]))
     basis = _with_control_points(slope_basis(family, dilation, constraints.units))
     solution = fastest_fall(family, dilation, constraints, basis, tolerance)
     mass = solution.mass[:-1].reshape(len(knots), _SAMPLES).sum(axis=1)
@@ -112,7 +111,7 @@ def _one_pass(
         # The duals show which intervals stand in the way.
         return None, mass * circle.widths(knots)
 
-    look = _finer_look(inclusion, solution, knots, start, time_unit)
+    look = _finer_look(inclusion, family, solution, start, time_unit)
     need = _need(look.falls, solution.rate, mass, tolerance)
     if look.falls.min() <= 0:
         return None, need
@@ -195,14 +194,15 @@ class _FinerLook(NamedTuple):
 
 def _finer_look(
     inclusion: Inclusion,
+    family: Spline,
     solution: FastestFall,
-    knots: np.ndarray,
     start: float | None,
     time_unit: float,
 ) -> _FinerLook:
+    knots = family.params["knots"]
     shares = np.concatenate([_sample_shares(_FINE_SAMPLES), _END_SHARES, 1 - _END_SHARES])
     units = circle.unit_vectors(_sampled_angles(knots, shares, start))
-    basis = slope_basis(solution.T, inclusion.dilation, units)
+    basis = slope_basis(family, inclusion.dilation, units)
     slopes = np.asarray(basis.times(solution.T.coefficients))
     values = (slopes * inclusion.dilation.euler_vectors(units)).sum(axis=1)
     rates = (inclusion.velocities(units[:-1]) * slopes[:-1, None]).sum(axis=2)

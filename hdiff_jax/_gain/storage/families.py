@@ -1,10 +1,10 @@
-"""Storage families by name."""
+"""The `Storage` that the argument ``storage`` of a public function stands for."""
 
 from collections.abc import Callable
-from typing import Any
 
 from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._gain.systems.kinds import AnySystem
 
 from .base import Storage, is_built_in
 from .checks import check_custom, current
@@ -21,15 +21,13 @@ _BUILT_IN: dict[str, Callable[[], Storage]] = {
 }
 
 
-def as_storage(storage: Storage | str | None, system: Any, tight: bool = False) -> Storage:
-    """The storage function that an argument stands for, as it computes now.
+def as_storage(storage: Storage | str | None, system: AnySystem, tight: bool = False) -> Storage:
+    """The family with this name, a user's own as it computes at this moment, or the default.
 
-    None is the paper's family at order 2, or the spline for a `System` or if the bound is to be
-    ``tight``, and polynomials at other orders.
+    ``tight`` asks for a default that can reach the true gain.
     """
     if storage is None:
-        storage = "spline" if tight or not isinstance(system, Differentiator) else "lyapunov"
-        storage = storage if system.order == 2 else "polynomial"
+        storage = _default_family(system, tight)
     if isinstance(storage, Storage):
         return current(storage, system)
     if not isinstance(storage, str) or storage not in _BUILT_IN:
@@ -40,7 +38,9 @@ def as_storage(storage: Storage | str | None, system: Any, tight: bool = False) 
     return _BUILT_IN[storage]()
 
 
-def checked_storage(storage: Storage | str | None, system: Any, tight: bool = False) -> Storage:
+def checked_storage(
+    storage: Storage | str | None, system: AnySystem, tight: bool = False
+) -> Storage:
     """`as_storage`, with the checks that a user's function needs."""
     storage = as_storage(storage, system, tight)
     if not is_built_in(storage):
@@ -48,7 +48,7 @@ def checked_storage(storage: Storage | str | None, system: Any, tight: bool = Fa
     return storage
 
 
-def given_member(storage: Storage | str | None, system: Any) -> Storage:
+def given_member(storage: Storage | str | None, system: AnySystem) -> Storage:
     """`as_storage` for traceable functions, which cannot fit."""
     storage = as_storage(storage, system)
     if storage.fit is not None:
@@ -56,5 +56,13 @@ def given_member(storage: Storage | str | None, system: Any) -> Storage:
             f"the {storage.name} family must be fitted first, which cannot be traced: pass "
             "estimate_gain(differentiator, storage).storage, or storage.with_params(params)"
         )
-    # A user's `complete` may read a global too, so it must not run inside kept code.
+    # A user's `complete` may read a global too, so it must run before any compiled code.
     return storage if is_built_in(storage) else storage.complete(system)
+
+
+def _default_family(system: AnySystem, tight: bool) -> str:
+    if system.order != 2:
+        return "polynomial"
+    if isinstance(system, Differentiator) and not tight:
+        return "lyapunov"
+    return "spline"

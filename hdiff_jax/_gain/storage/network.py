@@ -1,7 +1,7 @@
 """A small neural network on the sphere: a family that is not linear in its parameters."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,15 @@ from jax import Array
 from hdiff_jax._core.arguments import whole
 from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.homogeneous.sphere import polar
+from hdiff_jax._gain.systems.kinds import AnySystem
 
 from .base import Storage
+
+# Limits that catch a mistyped argument. The family is meant to be small.
+_MAX_WIDTH = 256
+_MAX_SEED = 2**32 - 1
+# The spread of the first inner weights. The inputs are at most 1, so this reaches the bend of tanh.
+_INNER_SPREAD = 2
 
 
 def network(width: int = 16, seed: int = 0) -> Storage:
@@ -21,30 +28,37 @@ def network(width: int = 16, seed: int = 0) -> Storage:
     products uᵢuⱼ, so V is even, and V is positive whatever the weights. `estimate_gain` trains
     them with optax, from a random start given by ``seed``.
     """
-    params = {"width": whole("width", width, 1, 256), "seed": whole("seed", seed, 0, 2**32 - 1)}
+    # The weights depend on the system's order, so `complete` puts them in place of these.
+    params = {
+        "width": whole("width", width, 1, _MAX_WIDTH),
+        "seed": whole("seed", seed, 0, _MAX_SEED),
+    }
     return _Network(_value, params, fit="descent", name="network")
 
 
-def _value(params: dict[str, Any], system: Any, e: Array) -> Array:
+def _value(params: dict[str, Array], system: AnySystem, e: Array) -> Array:
+    """V at one state e, shaped (n,). `_Network.complete` gives the shapes of the params."""
     rho, u = polar(e / system.scales, system.state_weights)
     products = jnp.outer(u, u)[np.triu_indices(system.order)]
     hidden = jnp.tanh((params["inner"] * products[None]).sum(axis=1) + params["bias"])
     exponent = (params["outer"] * hidden).sum() + (params["bypass"] * products).sum()
     # c is the last error's cost times a time constant, so that V needs no rescaling as L changes.
-    unit = system.scales[-1] ** 2 / system.L if isinstance(system, Differentiator) else 1.0
-    return unit * rho ** (system.p - system.degree) * jnp.exp(exponent)
+    c = system.scales[-1] ** 2 / system.L if isinstance(system, Differentiator) else 1.0
+    return c * rho ** (system.p - system.degree) * jnp.exp(exponent)
 
 
 class _Network(Storage):
-    def complete(self, system: Any) -> Self:
+    def complete(self, system: AnySystem) -> Self:
         if "inner" in self.params:
             return self
-        width, inputs = int(self.params["width"]), system.order * (system.order + 1) // 2
+        width = int(self.params["width"])
+        products = system.order * (system.order + 1) // 2
         random = np.random.default_rng(int(self.params["seed"]))
+        # With the outer weights at 0, training starts from V = c·ρ^(2 − d).
         params = {
-            "inner": 2 * random.normal(size=(width, inputs)),
+            "inner": _INNER_SPREAD * random.normal(size=(width, products)),
             "bias": random.normal(size=width),
             "outer": np.zeros(width),
-            "bypass": np.zeros(inputs),
+            "bypass": np.zeros(products),
         }
         return dataclasses.replace(self, params=params)

@@ -1,13 +1,21 @@
-"""Even polynomials on the sphere, for any order."""
+"""Even polynomials on the sphere: the family that reaches the true gain at any order.
+
+Write e/scales as the dilation by ρ of a unit vector u. Then V = ρ^(p − d)·φ(u) is homogeneous for
+any φ, and polynomials come as close as one likes to any smooth φ. They need no mesh of the sphere,
+and V is linear in their coefficients, so a convex programme finds the best. ``monomials`` holds
+their algebra.
+
+A polynomial resolves all of the sphere alike, but the worst orbit may keep to a thin part of it,
+such as a slow manifold. So whenever the degree grows, the scales are *stretched* to spread it out.
+
+The params are ``coefficients``, (terms,), and ``scales``, (n,). A family that has grown also has
+``stretch``, (n,): its scales over those of the system.
+"""
 
 import dataclasses
-import functools
-import itertools
-import math
-from typing import Any, Self
+from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,18 +25,30 @@ from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.homogeneous.sphere import polar
 from hdiff_jax._core.tracing.staging import array_module, by_rows
 from hdiff_jax._core.types import Numbers
+from hdiff_jax._gain.systems.kinds import AnySystem
 
-from .base import Storage
+from .base import Homogeneity, Storage, along_axes
+from .monomials import degree_of, lift, pivoted, powers_of, term_count, terms_of
 
-# The degrees through which a fit grows, by order. The dense programme costs the cube of the
-# number of terms, and the last degree has about 500.
-_DEGREES = {1: (2,), 2: (2, 6, 12, 20, 30), 3: (2, 6, 10, 14, 20, 26, 30), 4: (2, 4, 6, 8, 10, 12)}
+# The degrees through which a fit grows, by order. The dense programme costs the cube of the number
+# of terms, and at orders 3 and 4 the last degree has about 500.
+_DEGREES = {
+    1: (2,),
+    2: (2, 6, 12, 20, 30),
+    3: (2, 6, 10, 14, 20, 26, 30),
+    4: (2, 4, 6, 8, 10, 12),
+}
+_MAX_DEGREE = max(map(max, _DEGREES.values()))
+# At order 4 the highest degree is so dear that a second compilation, at this degree, pays.
+_CHEAP_DEGREE_AT_ORDER_4 = 8
 # How far degree 10 typically stays above the true gain. That falls with the cube of the degree.
 _ERROR_AT_TEN = 0.05
-# At each growth, the scales go this share of the way to even mean squares of the coordinates on the
-# worst orbit. A coordinate's mean square counts as at least the second share of the even one.
-_STRETCHING, _LEAST_SHARE = 0.8, 0.02
-# Scales whose logarithms would change by less than this are good enough.
+
+# A stretch aims at equal mean squares of the uᵢ on the worst orbit, and goes this share of the way.
+_STRETCHING = 0.8
+# This share of the equal mean square is added to each, so that one near 0 cannot run away.
+_LEAST_SHARE = 0.02
+# Scales whose logarithms would all change by less than this are good enough, and stay.
 _LEAST_CHANGE = 0.3
 # An orbit that lingers at one state asks for ever more, but V must fit the rest of the sphere too.
 _MOST_STRETCH = 5.0
@@ -42,136 +62,89 @@ def polynomial(degree: int | None = None) -> Storage:
     programme. Without a ``degree`` it raises the degree until the tolerance is met. The highest
     is 30, and 12 at order 4.
     """
-    if degree is not None and whole("degree", degree, 2, 30) % 2:
+    # The number of terms depends on the system's order, so `complete` makes the true params.
+    if degree is None:
+        return _GrowingPolynomial(_value, {"degree": 2}, fit="convex", name="polynomial")
+    if whole("degree", degree, 2, _MAX_DEGREE) % 2:
         raise InputError(f"the degree must be even, got {degree}")
-    family = _Growing if degree is None else _Polynomial
-    return family(_value, {"degree": degree or 2}, fit="convex", name="polynomial")
+    return Polynomial(_value, {"degree": degree}, fit="convex", name="polynomial")
 
 
-def _terms(order: int, degree: int) -> int:
-    return math.comb(degree + order - 1, degree)
+def polynomial_with(coefficients: np.ndarray, scales: np.ndarray) -> "Polynomial":
+    """The member with these coefficients, (terms,), and scales, (n,)."""
+    return Polynomial(_value, {"coefficients": coefficients, "scales": scales}, name="polynomial")
 
 
-def _degree(order: int, terms: int) -> int:
-    return next(m for m in itertools.count(2) if _terms(order, m) >= terms)
-
-
-@functools.cache
-def _layout(order: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The monomials' exponents, and weights that give them the same size on the sphere."""
-    choices = itertools.combinations_with_replacement(range(order), degree)
-    exponents = np.array([np.bincount(choice, minlength=order) for choice in choices])
-    ways = [math.factorial(degree) / math.prod(map(math.factorial, row)) for row in exponents]
-    return exponents, np.sqrt(ways)
-
-
-@functools.cache
-def _lift(order: int, degree: int, higher: int) -> np.ndarray:
-    """The matrix that multiplies by a power of |u|² = 1, to reach a higher degree."""
-    exponents, weights = _layout(order, degree)
-    if degree == higher:
-        return np.eye(len(weights))
-    lifted, lifted_weights = _layout(order, degree + 2)
-    row = {tuple(exponent): i for i, exponent in enumerate(lifted)}
-    step = np.zeros((len(lifted), len(weights)))
-    for square in 2 * np.eye(order, dtype=int):
-        step[[row[tuple(x)] for x in exponents + square], np.arange(len(weights))] = weights
-    return _lift(order, degree + 2, higher) @ (step / lifted_weights[:, None])
-
-
-@functools.cache
-def _places(order: int, degree: int) -> np.ndarray:
-    """For each coordinate, the term that has given powers of the others; −1 where there is none."""
-    exponents = _layout(order, degree)[0]
-    places = np.full((order,) + (degree + 1,) * (order - 1), -1)
-    for i in range(order):
-        places[(i, *np.delete(exponents, i, axis=1).T)] = np.arange(len(exponents))
-    return places
-
-
-def _powers(x: Numbers, degree: int) -> Numbers:
-    """The powers 0 to ``degree`` of each entry, by repeated squaring; shaped (entries, powers)."""
-    xp = array_module(x)
-    powers, factor = xp.ones((len(x), 1)), x[:, None]
-    while powers.shape[1] <= degree:
-        powers, factor = xp.concatenate([powers, powers * factor], axis=1), factor * factor
-    return powers[:, : degree + 1]
-
-
-def _value(params: dict[str, Any], system: Any, e: Array) -> Array:
-    """With its largest coordinate taken out, φ is a dense array times powers of the others."""
-    n = system.order
-    degree = _degree(n, len(params["coefficients"]))
+def _value(params: dict[str, Array], system: Homogeneity, e: Array) -> Array:
+    """V at one state e, shaped (n,)."""
+    coefficients = params["coefficients"]
     rho, u = polar(e / params["scales"], system.state_weights)
-    if n == 1:
-        return rho ** (system.p - system.degree) * params["coefficients"][0]
-    largest = jnp.abs(u).argmax()
-    is_largest = np.arange(n) == largest
-    pivot = (u * is_largest).sum() + (rho == 0)
-    ratios = jnp.where(np.arange(n - 1) < largest, u[:-1], u[1:]) / pivot
-    phi = jnp.append(params["coefficients"] * _layout(n, degree)[1], 0.0)[_places(n, degree)]
-    for row in _powers(ratios, degree)[::-1]:
-        phi = phi @ row
-    return rho ** (system.p - system.degree) * pivot**degree * (phi * is_largest).sum()
+    if system.order == 1:
+        return rho ** (system.p - system.degree) * coefficients[0]
+    degree = degree_of(system.order, len(coefficients))
+    phi = pivoted(coefficients, u, rho)
+    size = rho ** (system.p - system.degree)
+    return size * phi.pivot**degree * (phi.values * phi.is_pivot).sum()
 
 
 @cached_jit
-def _polar_rates(scales: Array, system: Any, e: Array, velocity: Array) -> Any:
-    def place(x: Array) -> tuple[Array, Array]:
+def _polar_rates(
+    scales: Array, system: Homogeneity, e: Array, velocity: Array
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The size ρ^(p − d), (states,), and u, (states, n); and their rates along the velocities."""
+
+    def size_and_unit(x: Array) -> tuple[Array, Array]:
         rho, u = polar(x / scales, system.state_weights)
         return rho ** (system.p - system.degree), u
 
-    return jax.vmap(lambda x, v: jax.jvp(place, (x,), (v,)))(e, velocity)
+    return jax.vmap(lambda x, v: jax.jvp(size_and_unit, (x,), (v,)))(e, velocity)
 
 
-class _Polynomial(Storage):
-    def complete(self, system: Any) -> Self:
+class Polynomial(Storage):
+    """The polynomials of one degree."""
+
+    @property
+    def _order(self) -> int:
+        return len(self.params["scales"])
+
+    @property
+    def _degree(self) -> int:
+        return degree_of(self._order, len(self.coefficients))
+
+    def complete(self, system: AnySystem) -> Self:
         if "coefficients" in self.params:
             return self
-        degree, highest = int(self.params["degree"]), _DEGREES[system.order][-1]
+        degree = int(self.params["degree"])
+        highest = _DEGREES[system.order][-1]
         if degree > highest:
             raise InputError(
                 f"the highest degree at order {system.order} is {highest}, not {degree}"
             )
-        zero = np.zeros(_terms(system.order, degree))
-        return dataclasses.replace(self, params={"coefficients": zero, "scales": system.scales})
+        zeros = np.zeros(term_count(system.order, degree))
+        return dataclasses.replace(self, params={"coefficients": zeros, "scales": system.scales})
 
-    def start(self, system: Any, free: tuple[str, ...] = ()) -> Self:
+    def start(self, system: AnySystem, free: tuple[str, ...] = ()) -> Self:
         params = self.complete(system).params
         if self.fit:
+            # The family may come from a fit for other gains. Its stretch still suits these.
             params = params | {"scales": system.scales * params.get("stretch", 1.0)}
         return dataclasses.replace(self, params=params)
 
-    def mesh(self, system: Any, fineness: int) -> tuple[Any, int]:
-        mesh, starts = super().mesh(system, fineness)
+    def check(self, system: AnySystem) -> dict[str, float]:
+        return {"degree": self._degree, "terms": len(self.coefficients)}
+
+    def mesh(self, system: AnySystem, fineness: int) -> tuple[Numbers, int]:
+        states, ascents = super().mesh(system, fineness)
         stretch = self.params["scales"] / system.scales
-        return mesh * stretch.reshape((1,) * system.order + (-1,)), starts
-
-    def _shape(self) -> tuple[int, int]:
-        order = len(self.params["scales"])
-        return order, _degree(order, len(self.params["coefficients"]))
-
-    def check(self, system: Any) -> dict[str, float]:
-        return {"degree": self._shape()[1], "terms": len(self.params["coefficients"])}
+        return states * stretch.reshape((1,) * system.order + (-1,)), ascents
 
     def padded(self) -> Self:
-        order, degree = self._shape()
-        # At order 4 the highest degree is so dear that a second compilation pays.
-        highest = 8 if order == 4 and degree <= 8 else max(degree, _DEGREES[order][-1])
-        lift = _lift(order, degree, highest)
-        return self.with_coefficients(lift @ self.coefficients)
-
-    def basis(self, system: Any, e: Numbers, velocity: Numbers) -> tuple[Any, Any]:
-        shared = self.params["scales"], system
-        (size, u), (size_rate, u_rate) = by_rows(_polar_rates, shared, e, velocity)
-        exponents, weights = _layout(*self._shape())
-        values, rates = size[None] * weights[:, None], size_rate[None] * weights[:, None]
-        for x, rate, exponent in zip(u.T, u_rate.T, exponents.T, strict=True):
-            powers = _powers(x, exponent.max()).T.copy()
-            moved = values * (exponent[:, None] * rate[None]) * powers[exponent - 1]
-            rates = rates * powers[exponent] + moved
-            values = values * powers[exponent]
-        return values.T, rates.T
+        if self._order == 4 and self._degree <= _CHEAP_DEGREE_AT_ORDER_4:
+            shared_degree = _CHEAP_DEGREE_AT_ORDER_4
+        else:
+            shared_degree = max(self._degree, _DEGREES[self._order][-1])
+        lifted = lift(self._order, self._degree, shared_degree) @ self.coefficients
+        return self.with_coefficients(lifted)
 
     @property
     def coefficients(self) -> Numbers:
@@ -180,37 +153,60 @@ class _Polynomial(Storage):
     def with_coefficients(self, coefficients: Numbers) -> Self:
         return self.with_params({**self.params, "coefficients": coefficients})
 
+    def basis(self, system: Homogeneity, e: Numbers, velocity: Numbers) -> tuple[Numbers, Numbers]:
+        """Only ρ and u come from compiled code, so one compilation serves every degree."""
+        shared = self.params["scales"], system
+        (size, u), (size_rate, u_rate) = by_rows(_polar_rates, shared, e, velocity)
+        terms = terms_of(self._order, self._degree)
+        # Both are shaped (terms, states). Each uᵢ's powers are multiplied in by the product rule.
+        values = size[None] * terms.weights[:, None]
+        rates = size_rate[None] * terms.weights[:, None]
+        for u_i, u_i_rate, exponents in zip(u.T, u_rate.T, terms.exponents.T, strict=True):
+            powers = powers_of(u_i, exponents.max()).T.copy()
+            # For an exponent of 0 the index −1 picks some power, and multiplies it by 0.
+            from_u_i = values * (exponents[:, None] * u_i_rate[None]) * powers[exponents - 1]
+            rates = rates * powers[exponents] + from_u_i
+            values = values * powers[exponents]
+        return values.T, rates.T
 
-class _Growing(_Polynomial):
-    def sized_for(self, system: Any, rtol: float) -> Self:
-        order = system.order
-        degrees = _DEGREES[order]
-        enough = [m for m in degrees if _ERROR_AT_TEN * (10 / m) ** 3 <= rtol]
+    def slopes(self, system: Homogeneity, e: Numbers) -> tuple[Numbers, None]:
+        _, rates = self.basis(system, *along_axes(system, e))
+        return rates.reshape(*e.shape, -1), None
+
+
+class _GrowingPolynomial(Polynomial):
+    """The polynomials whose degree a fit chooses."""
+
+    def sized_for(self, system: AnySystem, rtol: float) -> Self:
+        degrees = _DEGREES[system.order]
+        enough = [degree for degree in degrees if _ERROR_AT_TEN * (10 / degree) ** 3 <= rtol]
         # The fit shows that a degree suffices by trying the next, so the last is no start.
-        degree = min([*enough, max(degrees[:-1], default=2)])
-        return self.with_coefficients(np.zeros(_terms(order, degree)))
+        highest_start = max(degrees[:-1], default=degrees[0])
+        degree = min([*enough, highest_start])
+        return self.with_coefficients(np.zeros(term_count(system.order, degree)))
 
-    def grow(self, system: Any, e: Numbers, weights: Numbers) -> Self | None:
-        order, degree = self._shape()
-        higher = [m for m in _DEGREES[order] if m > degree]
+    def grow(self, system: AnySystem, e: Numbers, weights: Numbers) -> Self | None:
+        higher = [degree for degree in _DEGREES[self._order] if degree > self._degree]
         if not higher:
             return None
         stretch = self._stretch(system, e, weights)
-        zero = np.zeros(_terms(order, higher[0]))
-        params = {"coefficients": zero, "scales": system.scales * stretch, "stretch": stretch}
+        zeros = np.zeros(term_count(self._order, higher[0]))
+        params = {"coefficients": zeros, "scales": system.scales * stretch, "stretch": stretch}
         return self.with_params(params)
 
-    def _stretch(self, system: Any, e: Numbers, weights: Numbers) -> Numbers:
-        """Factors on the system's scales that spread the weighted states over the sphere.
-
-        A polynomial resolves all of the sphere alike, and the worst orbit may keep to a thin part
-        of it, such as a slow manifold.
-        """
-        xp, scales, r = array_module((self, e)), self.params["scales"], system.state_weights
-        u = by_rows(_polar_rates, (scales, system), e, e)[0][1]
-        shares = weights @ u**2 / weights.sum()
-        # If a solve has left no duals, the scales stay.
-        change = xp.nan_to_num(xp.log(system.order * shares + _LEAST_SHARE)) * _STRETCHING / 2
-        logs = xp.log(scales / system.scales) + change * (abs(change).max() > _LEAST_CHANGE)
-        # A dilation changes nothing but the size of the mesh, which should stay.
-        return xp.clip(xp.exp(logs - r * (logs / r).mean()), 1 / _MOST_STRETCH, _MOST_STRETCH)
+    def _stretch(self, system: AnySystem, e: Numbers, weights: Numbers) -> Numbers:
+        """Factors, (n,), on the system's scales that spread the weighted states over the sphere."""
+        xp = array_module((self, e))
+        scales = self.params["scales"]
+        (_, u), _ = by_rows(_polar_rates, (scales, system), e, e)  # any velocity will do
+        mean_squares = weights @ u**2 / weights.sum()  # they add up to 1
+        # A coordinate that is too small gets a smaller scale. If a solve has left no duals, the
+        # mean squares are NaN, and the scales stay.
+        log_excess = xp.nan_to_num(xp.log(system.order * mean_squares + _LEAST_SHARE))
+        log_change = log_excess * _STRETCHING / 2
+        is_worthwhile = abs(log_change).max() > _LEAST_CHANGE
+        log_stretch = xp.log(scales / system.scales) + log_change * is_worthwhile
+        # Take out the part that is a dilation. It would only change the size of the mesh.
+        r = system.state_weights
+        log_stretch = log_stretch - r * (log_stretch / r).mean()
+        return xp.clip(xp.exp(log_stretch), 1 / _MOST_STRETCH, _MOST_STRETCH)
