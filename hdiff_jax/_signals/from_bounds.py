@@ -1,45 +1,70 @@
-"""Gains from a noise amplitude and a bound on the n-th derivative."""
+"""Gains from a noise amplitude N and a bound D on the n-th derivative.
+
+In units of N and of the time T = (N/D)^(1/n) both inputs are at most 1, so one tuning serves every
+sensor. `design` finds *unit* gains in those units, on the gain γ or on the peak error, and converts
+them. It then bounds the peak at the design's own step, and sets the tracking logic so wide that no
+admissible sample sets it off.
+"""
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple, TypeGuard
+
+from numpy.typing import ArrayLike
 
 from hdiff_jax._core import defaults
 from hdiff_jax._core.arguments import one_of, positive, whole
 from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import ConvergenceError, InputError, warn
+from hdiff_jax._core.files import Json
 from hdiff_jax._core.precision import in_float64
 from hdiff_jax._core.progress import progress_bar
 from hdiff_jax._gain.systems.scope import why_no_gain
 from hdiff_jax._signals.design.design import Design, check_step, in_physical_units
-from hdiff_jax._signals.peak.least_peak import MAX_RANGE, least_peak
-from hdiff_jax._signals.peak.limits_and_units import PeakProblem, noise_bound
+from hdiff_jax._signals.peak.least_peak import least_peak
+from hdiff_jax._signals.peak.limits_and_units import PeakProblem, noise_bound, time_scale
 from hdiff_jax._signals.peak.moving_start import check_start, covering_start, with_start
 from hdiff_jax._signals.peak.order2.invariant_set import usual_margin
-from hdiff_jax._signals.peak.peak_error import LIMIT_MARGIN, largest_miss, proved_bound
-from hdiff_jax._signals.peak.unit_dynamics import UnitDynamics
+from hdiff_jax._signals.peak.order2.proved_bound import proved_bound
+from hdiff_jax._signals.peak.tracking_limit import LIMIT_MARGIN
+from hdiff_jax._signals.peak.unit_dynamics import UnitDynamics, largest_miss
 from hdiff_jax._signals.step.tracking import Tracking
 
-# Levant's gains for d = -1 and D = 1.
+# Levant's gains for d = −1 and D = 1, for each order.
 _LEVANT = {**defaults.ALPHA, 2: (1.5, 1.1), 3: (2.0, 2.12, 1.1)}
 
+# The largest ratio of the two ends of a range of noise. Their time scales then differ 1000-fold,
+# which is within the mismatch of gains and time scale that a `PeakProblem` accepts.
+_WIDEST_RANGE = 1e6
+
 # The default degree above order 2. The gain takes much longer to find as d falls, and at order 4
-# none is computed from d = -1/2 down.
+# none is computed from d = −1/2 down.
 _HIGH_ORDER_DEGREE = -0.2
 
 # Above order 2 a step of the tuner takes seconds. γ is flat around the best L, and a looser
 # tolerance makes the bound a little larger, never too small.
-_HIGH_ORDER_TUNING: dict[str, Any] = {"storage": "polynomial", "rtol": 0.05}
+_HIGH_ORDER_RTOL = 0.05
 
-# Tuning takes seconds, and in normalised units it depends only on (d, order).
-_TUNED: dict[tuple[float, int], tuple[Differentiator, float]] = {}
-
-# Above order 2, a sample counts as a fault at this multiple of the linear design's largest miss.
+# Above order 2, a sample counts as a fault at this multiple of the largest miss that the same gains
+# have at d = 0. That is found for a step of at least so many T, since shorter ones take longer.
 _HIGH_ORDER_LIMIT = 4.0
+_SHORTEST_LINEAR_STEP = 0.1
+
+
+class TunedScaling(NamedTuple):
+    """The default gains with their best scaling L for N = D = 1, and a bound on their gain."""
+
+    unit: Differentiator
+    gamma: float
+
+
+# Tuning takes seconds, and its result depends only on (d, order).
+_TUNED: dict[tuple[float, int], TunedScaling] = {}
 
 
 @in_float64
 def design(
-    noise: float | tuple[float, float] | None = None,
+    noise: ArrayLike | None = None,
     bound: float | None = None,
     *,
     d: float | None = None,
@@ -81,62 +106,103 @@ def design(
     >>> round(design(0.01, 4.0, d=0).origin["time_scale"], 6)
     0.05
     """
-    ranged = isinstance(noise, tuple | list) or bool(getattr(noise, "ndim", 0))
-    given: Any = noise if ranged else [noise]
-    levels = [noise_bound(level, quantum) for level in given]
-    if ranged and not (len(levels) == 2 and levels[0] <= levels[1] <= MAX_RANGE * levels[0]):
-        raise InputError(f"noise must be one level, or LOW and HIGH up to {MAX_RANGE:g} times LOW")
-    high, bound = levels[-1], positive("bound", bound)
+    low, high = _noise_range(noise, quantum)
+    bound = positive("bound", bound)
     order = whole("order", order, min(_LEVANT), max(_LEVANT))
     check_start(start, order)
     dt = None if dt is None else positive("dt", dt)
-    objective = ("peak" if ranged else "rms") if objective is None else objective
-    one_of("objective", objective, ("rms", "peak"))
-    if (ranged or objective == "peak") and (order, objective) != (2, "peak"):
-        raise InputError("a range of noise needs the objective peak, and that needs order 2")
+    objective = _checked_objective(objective, _is_range(noise), order)
     usual_d = defaults.DEGREE if order == 2 else _HIGH_ORDER_DEGREE
     unit = Differentiator(usual_d if d is None else d, _LEVANT[order])
-    time_scale = high ** (1 / order) / bound ** (1 / order)
-    origin: dict[str, Any] = {"made_by": "design", "noise": high, "bound": bound}
-    origin["time_scale"] = time_scale
+
+    time = time_scale(high, bound, order)
+    origin: dict[str, Json] = {
+        "made_by": "design",
+        "noise": high,
+        "bound": bound,
+        "time_scale": time,
+    }
     rms_bound = None
     if objective == "peak":
-        degree = None if ranged and d is None else unit.d
-        unit, ratio = least_peak(degree, levels[0] / high, (dt or 0) / time_scale, progress)
-        origin |= {"objective": "peak", "lowest_noise": levels[0], "worst_ratio": ratio}
+        fixed_d = None if d is None and _is_range(noise) else unit.d
+        unit, ratio = least_peak(fixed_d, low / high, (dt or 0) / time, progress)
+        origin |= {"objective": "peak", "lowest_noise": low, "worst_ratio": ratio}
     elif reason := why_no_gain(unit):
         warn(f"these are Levant's gains, with no RMS bound: {reason}")
     else:
-        if (unit.d, order) not in _TUNED:
-            _TUNED[unit.d, order] = _tuned(unit.d, order, progress)
-        unit, origin["gamma"] = _TUNED[unit.d, order]
-        rms_bound = math.sqrt(2) * origin["gamma"] * high ** (1 / order) * bound ** (1 - 1 / order)
-    physical, evidence = in_physical_units(unit, high, time_scale), rms_bound and "searched"
-    plain = Design(physical, dt=dt, rms_bound=rms_bound, evidence=evidence or None, origin=origin)
-    result = _guarded(plain, unit, start, progress)
+        unit, gamma = tuned_scaling(unit.d, order, progress)
+        origin["gamma"] = gamma
+        rms_bound = math.sqrt(2) * gamma * high ** (1 / order) * bound ** (1 - 1 / order)
+
+    result = Design(
+        in_physical_units(unit, high, time),
+        dt=dt,
+        rms_bound=rms_bound,
+        evidence="searched" if rms_bound else None,
+        origin=origin,
+    )
+    # Without a dt, the tracking logic allows for steps up to the time scale.
+    h = (dt or time) / time
+    if order == 2:
+        result = _with_peak_bound(result, high, bound, h, start, progress)
+    else:
+        result = _with_tracking(result, high, _high_order_limit(unit, h))
     if dt is not None:
         check_step(result, dt)
     return result
 
 
-def _guarded(plain: Design, unit: Differentiator, start: str, progress: bool) -> Design:
-    """With its peak bound, and tracking logic that only inadmissible samples can set off."""
-    noise, time_scale = plain.origin["noise"], plain.origin["time_scale"]
-    # Without a dt, the limit allows for steps up to the time scale.
-    h = (plain.dt or time_scale) / time_scale
+def tuned_scaling(d: float, order: int, progress: bool) -> TunedScaling:
+    """The tuning on γ, which is done once for each degree and order."""
+    if (d, order) not in _TUNED:
+        # Running a design needs none of the tuner, which takes a while to load.
+        from hdiff_jax._gain.tuning.tune import tune
 
-    def tracked(limit: float) -> Design:
-        tracking = Tracking.suited(plain.differentiator, noise, limit=limit * noise, from_rest=True)
-        return plain.replace(tracking=tracking)
+        start = Differentiator(d, order=order)
+        if order == 2:
+            tuned = tune(start, free="L", storage="spline", progress=progress)
+        else:
+            rtol = _HIGH_ORDER_RTOL
+            tuned = tune(start, free="L", storage="polynomial", rtol=rtol, progress=progress)
+        _TUNED[d, order] = TunedScaling(tuned.differentiator, float(tuned.gamma_hat))
+    return _TUNED[d, order]
 
-    if plain.order > 2:
-        from hdiff_jax._signals.peak.l1_norms import linear_peak
 
-        edge = linear_peak(UnitDynamics(0.0, unit.gains, max(h, 0.1)), 0)[2]
-        return tracked(_HIGH_ORDER_LIMIT * largest_miss(edge, h))
+def _is_range(noise: object) -> TypeGuard[Iterable[object]]:
+    """Whether the noise is a sequence, or an array of any library with at least one axis."""
+    return isinstance(noise, tuple | list) or bool(getattr(noise, "ndim", 0))
+
+
+def _noise_range(noise: object, quantum: float | None) -> tuple[float, float]:
+    """The least and the largest N. For one level they are the same."""
+    if not _is_range(noise):
+        level = noise_bound(noise, quantum)
+        return level, level
+    levels = [noise_bound(level, quantum) for level in noise]
+    if len(levels) == 2:
+        low, high = levels
+        if low <= high <= _WIDEST_RANGE * low:
+            return low, high
+    raise InputError(f"noise must be one level, or LOW and HIGH up to {_WIDEST_RANGE:g} times LOW")
+
+
+def _checked_objective(objective: str | None, ranged: bool, order: int) -> str:
+    """The objective, or its default for one noise level or a range of them."""
+    if objective is None:
+        objective = "peak" if ranged else "rms"
+    one_of("objective", objective, ("rms", "peak"))
+    if (ranged and objective != "peak") or (objective == "peak" and order != 2):
+        raise InputError("a range of noise needs the objective peak, and that needs order 2")
+    return objective
+
+
+def _with_peak_bound(
+    plain: Design, noise: float, bound: float, h: float, start: str, progress: bool
+) -> Design:
+    """A design of order 2 with its peak bound, and with logic that suits steps of h times T."""
     try:
         with progress_bar("peak", None, progress) as bar:
-            problem = with_start(PeakProblem(plain, noise, plain.origin["bound"], 1), start)
+            problem = with_start(PeakProblem(plain, noise, bound, output=1), start)
             found = proved_bound(problem, usual_margin(h), bar.update)
     except (InputError, ConvergenceError) as reason:
         if start == "moving":
@@ -144,15 +210,21 @@ def _guarded(plain: Design, unit: Differentiator, start: str, progress: bool) ->
         warn(f"this design has no peak bound: {reason}")
         return plain
     miss = largest_miss(found.edge, h)
-    result = covering_start(problem, tracked(LIMIT_MARGIN * miss), miss * noise)
-    return result.replace(peak_bound=found.upper, peak_evidence="proved")
+    tracked = _with_tracking(plain, noise, LIMIT_MARGIN * miss)
+    started = covering_start(problem, tracked, miss * noise)
+    return started.replace(peak_bound=found.upper, peak_evidence="proved")
 
 
-def _tuned(d: float, order: int, progress: bool) -> tuple[Differentiator, float]:
-    """The best scaling of the default gains in normalised units, and a bound on their gain."""
-    # Running a design needs none of the tuner, which takes a while to load.
-    from hdiff_jax._gain.tuning.tune import tune
+def _high_order_limit(unit: Differentiator, h: float) -> float:
+    """The tracking limit in units of N, above order 2, where an invariant set would take long."""
+    # Only this case needs SciPy's linear algebra, which takes a while to load.
+    from hdiff_jax._signals.peak.l1_norms import linear_peak
 
-    options = {"storage": "spline"} if order == 2 else _HIGH_ORDER_TUNING
-    result = tune(Differentiator(d, order=order), free="L", progress=progress, **options)
-    return result.differentiator, float(result.gamma_hat)
+    linear = UnitDynamics(0.0, unit.gains, max(h, _SHORTEST_LINEAR_STEP))
+    return _HIGH_ORDER_LIMIT * largest_miss(linear_peak(linear, output=0).edge, h)
+
+
+def _with_tracking(plain: Design, noise: float, limit: float) -> Design:
+    """The design with logic that starts at rest, and acts on misses over ``limit`` times N."""
+    tracking = Tracking.suited(plain.differentiator, noise, limit=limit * noise, from_rest=True)
+    return plain.replace(tracking=tracking)

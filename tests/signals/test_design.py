@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hdiff_jax as hd
-from hdiff_jax._signals.from_bounds import _TUNED
+from hdiff_jax._signals import from_bounds
 from tests.support.runs import random_inputs, relative_error, worst_inputs
 
 
@@ -25,7 +25,8 @@ def test_the_linear_bound_is_the_h_infinity_norm_in_physical_units():
 
 def test_the_units_of_a_higher_order_with_the_exact_norm_in_place_of_the_tuner(monkeypatch):
     diff = hd.Differentiator(0, L=0.9, order=3)
-    monkeypatch.setitem(_TUNED, (0.0, 3), (diff, linear_gain(diff.gains, 1, 1)))
+    tuned = from_bounds.TunedScaling(diff, linear_gain(diff.gains, 1, 1))
+    monkeypatch.setattr(from_bounds, "tuned_scaling", lambda *_: tuned)
     design = hd.design(0.003, 7, d=0, order=3)
     exact = np.sqrt(2) * linear_gain(design.gains, 0.003, 7)
     assert design.rms_bound == pytest.approx(exact, rel=1e-5)

@@ -7,15 +7,15 @@ import pytest
 
 import hdiff_jax as hd
 from hdiff_jax._signals.peak.attained import frontier
-from hdiff_jax._signals.peak.order3 import estimate
-from hdiff_jax._signals.peak.order3.iteration import Grid
+from hdiff_jax._signals.peak.order3 import reachable, sliced_claims
+from hdiff_jax._signals.peak.order3.slice_iteration import Resolution
 from tests.support.peak_adversary import LEVANT, LOWER_TOLERANCE, largest_errors, random_gains
 
 
 @pytest.fixture
 def coarse(monkeypatch):
     """Half the resolution, for a tenth of the time."""
-    monkeypatch.setattr(estimate, "_ESTIMATE_GRIDS", (Grid(12, 16), Grid(24, 32)))
+    monkeypatch.setattr(reachable, "_RESOLUTIONS", (Resolution(12, 16), Resolution(24, 32)))
     monkeypatch.setattr(frontier, "_CUTS", 1)
     monkeypatch.setattr(frontier, "_SURVIVALS", frontier._SURVIVALS[:1])
 
@@ -58,7 +58,7 @@ def test_the_command_proves_the_linear_peak_in_physical_units(coarse, hdiff_json
 
 
 def test_a_proof_that_is_asked_for_and_not_found_is_an_error(coarse, monkeypatch):
-    monkeypatch.setattr(estimate, "_PROOF_GRIDS", (Grid(8, 8),))
+    monkeypatch.setattr(sliced_claims, "_RESOLUTIONS", (Resolution(8, 8),))
     with pytest.raises(hd.ConvergenceError, match="no proof was found"):
         hd.peak_error(LEVANT, 1, 1, dt=2, prove=True)
 

@@ -124,7 +124,8 @@ def export_c(
         constants |= _sample_constants(design, counts, precision, literal)
         tables = gain_tables(design)
         if provable:
-            from hdiff_jax._signals.peak.header.claim import Build, header_claim
+            from hdiff_jax._signals.peak.header.claim import header_claim
+            from hdiff_jax._signals.peak.header.ranges import Build
 
             gains = tables["gains"]
             build = Build(precision, gains.claimed(), gains.error, counts, max_speed, max_sample)
@@ -211,7 +212,7 @@ def _is_provable(design: Design) -> bool:
     starts_at_rest = design.tracking is None or design.tracking.from_rest
     if not (bounded and starts_at_rest and design.differentiator.order == 2):
         return False
-    from hdiff_jax._signals.peak.header.claim import has_room
+    from hdiff_jax._signals.peak.header.ranges import has_room
 
     if not (room := has_room(design, **limits)):
         warn(

@@ -1,52 +1,39 @@
-"""The peak error, between an input that attains one and a set that no input leaves."""
+"""`peak_error`: the peak, between an input that attains one and a set that no input leaves.
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+This module reads the request, chooses one of the `brackets`, and makes sure that the design which
+is returned is one for which the bracket holds.
+"""
 
 import numpy as np
 
 from hdiff_jax._core.arguments import output_index, positive, within
 from hdiff_jax._core.bounds import rounded_up
 from hdiff_jax._core.differentiator import Differentiator
-from hdiff_jax._core.exceptions import ConvergenceError, InputError, warn
+from hdiff_jax._core.exceptions import ConvergenceError, InputError
 from hdiff_jax._core.precision import in_float64
 from hdiff_jax._core.progress import progress_bar
-from hdiff_jax._proof.checker import verify
-from hdiff_jax._proof.peak.certificate import PeakCertificate
-from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate
 from hdiff_jax._signals.design.design import Design, as_design, input_limits
-from hdiff_jax._signals.peak.attained.backwards import orbit_to
-from hdiff_jax._signals.peak.attained.beam import beam_search
-from hdiff_jax._signals.peak.attained.frontier import frontier_search
-from hdiff_jax._signals.peak.order2.invariant_set import invariant_set, plane_gauge
-from hdiff_jax._signals.peak.order3 import estimate as space
 
+from .attained.witness import after_start_up
+from .brackets import PeakBracket, linear_bracket, order2_bracket, order3_bracket
+from .floors import causal_floor, exact_floor
 from .limits_and_units import PeakProblem, noise_bound
-from .moving_start import covering_start, runs_from_reset, warn_if_stricter, with_start
-from .result import Peak, PeakWitness
-from .unit_dynamics import Gauge, coasting
+from .moving_start import covering_start, warn_if_stricter, with_start
+from .result import Peak, UpperBound
+from .tracking_limit import covering_tracking
+from .unit_dynamics import largest_miss
+
+# The default gap. A set at order 3 is far dearer to refine, and gets the second.
+_USUAL_RTOL = 0.01
+_SLICED_RTOL = 0.15
+# A smaller gap would need a margin for which the proof's budget does not suffice.
+_LEAST_RTOL = 1e-3
 
 # The shortest step, in units of T, with which a witness stays under a million samples or so.
-_SHORTEST = 1e-4
+_SHORTEST_STEP = 1e-4
 
-# A margin is cut down to this, but no further: the proof's budget would not suffice.
-_LEAST_MARGIN = 1e-4
-
-# A tracking limit is set this far above the largest miss, for rounding errors and jitter.
-LIMIT_MARGIN = 1.5
-
-# At order 3 the search for `lower` ends at this share of the estimate, which is a little high.
-_NEAR_ESTIMATE = 0.995
-
-
-class UpperBound(NamedTuple):
-    """An upper bound in the signal's units, with points of its set's edge in normalised ones."""
-
-    upper: float
-    evidence: str
-    edge: np.ndarray
-    certificate: PeakCertificate | SlicedCertificate | None = None
+# The shadow of a set is drawn through its highest point in each of so many columns on either side.
+_OUTLINE_COLUMNS = 100
 
 
 @in_float64
@@ -99,234 +86,115 @@ def peak_error(
         design = design.replace(dt=dt)
     limits = input_limits(design)
     noise = limits.get("noise") if noise is None else noise
-    if bound is None and (bound := limits.get("bound")) is None:
+    bound = limits.get("bound") if bound is None else bound
+    if bound is None:
         raise InputError("give the bound on the signal's n-th derivative; at order 2, acceleration")
-    last = design.order - 1
-    linear = design.differentiator.d == 0 and not (prove and design.order == 3)
-    output, usual = output_index(output, design.order), 0.01 if last == 1 or linear else 0.15
-    rtol = within("rtol", usual if rtol is None else rtol, 1e-3, 1)
+    output = output_index(output, design.order)
+
+    # At order 3 the L1 norms have no certificate.
+    by_norms = design.differentiator.d == 0 and not (prove and design.order == 3)
+    if rtol is None:
+        rtol = _USUAL_RTOL if by_norms or design.order == 2 else _SLICED_RTOL
+    rtol = within("rtol", rtol, _LEAST_RTOL, 1)
+
     problem = PeakProblem(design, noise_bound(noise, quantum), positive("bound", bound), output)
-    if 0 < problem.model.h < _SHORTEST:
-        raise InputError(
-            f"dt is under {_SHORTEST:g} of the time scale {problem.time:.3g}, too short to trace "
-            "a witness; continuous time is then as good, so leave out dt"
-        )
-    if prove:
-        _check_provable(problem)
+    _check_request(problem, prove)
     problem = with_start(problem, start)
-    with progress_bar("peak", None, progress) as bar:
-        solve = _linear if linear and problem.span is None else _planar if last == 1 else _spatial
-        found, run = solve(problem, rtol, bar.update)
+    found, witness = _bracket(problem, by_norms, rtol, progress)
     if prove and found.certificate is None:
         raise ConvergenceError(
             f"no proof was found: the error settles too slowly for this dt. Without --out (prove), "
             f"the searched bound is {rounded_up(found.upper, 4)}"
         )
-    design = _covered(problem, found, widen)
-    # Without a dt, the start allows for steps up to the time scale.
-    miss = problem.noise * largest_miss(found.edge, problem.model.h or 1.0)
-    design = covering_start(problem, design, miss)
+
+    design = _covering_design(problem, found, widen)
     if start is None and not widen:
         warn_if_stricter(problem.design, design)
-    if design.tracking and not design.tracking.from_rest and design.dt and problem.span is None:
-        run = problem.delayed(run, design)
-    lower = float(abs(run.errors[-1, output]))
+    if _starts_by_least_squares(design) and design.dt and problem.span is None:
+        witness = after_start_up(witness, design)
+    lower = witness.final_error(output)
     if not lower <= found.upper:
         raise ConvergenceError(f"an input attains {lower}, above the bound found, {found.upper}")
-    if output == last and (design.tracking is None or design.tracking.from_rest):
-        inputs = {"noise": problem.noise, "bound": problem.bound}
-        evidence = "proved" if found.certificate else "searched"
-        design = design.replace(
-            peak_bound=found.upper, peak_evidence=evidence, origin={**design.origin, "peak": inputs}
-        )
-    shown = [0, output or last]
+
     return Peak(
         lower=lower,
         upper=found.upper,
         evidence=found.evidence,
-        floor=problem.floor,
-        exact_floor=problem.exact_floor,
+        floor=causal_floor(problem),
+        exact_floor=exact_floor(problem),
         rtol=rtol,
-        design=design,
+        design=_with_peak_bound(design, problem, found),
         noise=problem.noise,
         bound=problem.bound,
         output=output,
-        witness=run,
+        witness=witness,
         certificate=found.certificate,
-        outline=_outline(found.edge[:, shown]) * problem.units[shown],
+        outline=_outline(problem, found.edge),
     )
 
 
-def proved_bound(problem: PeakProblem, margin: float, tick: Callable[[], Any] = int) -> UpperBound:
-    """A bound at order 2 that Arb has proved. It is about 1 to 5 margins above the peak."""
-    model = problem.model
-    for attempt in range(3):
-        edges = 2048 * 4 ** ((margin < 1.5e-3) + (margin < 4e-4))
-        wider = margin * 2**attempt / (1 if model.h else 4)
-        chain = _set_within(problem, wider, edges, tick)
-        if verify(certificate := problem.certificate(chain), workers=1):
-            return UpperBound(
-                certificate.peak, "proved", np.c_[chain.real, chain.imag], certificate
-            )
-    raise ConvergenceError("the invariant set that was found could not be proved; loosen rtol")
-
-
-def _set_within(
-    problem: PeakProblem, margin: float, edges: int, tick: Callable[[], Any]
-) -> np.ndarray:
-    """An invariant set with this margin, or with less if the gains have no such margin to spare."""
-    while margin > _LEAST_MARGIN:
-        try:
-            return invariant_set(problem.model, margin, edges, tick, held=problem.held)
-        except InputError:
-            margin /= 4
-    return invariant_set(problem.model, margin, edges, tick, held=problem.held)
-
-
-def _linear(
-    problem: PeakProblem, rtol: float, tick: Callable[[], Any]
-) -> tuple[UpperBound, PeakWitness]:
-    from .l1_norms import linear_peak
-
-    upper, inputs, edge = linear_peak(problem.model, problem.output)
-    found = UpperBound(float(upper * problem.units[problem.output]), "exact", edge)
-    if problem.design.order == 2:
-        certificate = problem.certificate(np.zeros(0), found.upper)
-        if verify(certificate, workers=1):
-            found = found._replace(evidence="proved", certificate=certificate)
-        else:  # The sum has too many terms.
-            found = proved_bound(problem, 0.3 * rtol, tick)
-    return found, problem.run(inputs)
-
-
-def _planar(
-    problem: PeakProblem, rtol: float, tick: Callable[[], Any]
-) -> tuple[UpperBound, PeakWitness]:
-    margin, bounds = 0.3 * rtol, []
-    runs: list[PeakWitness] = []
-    for _ in range(3):
-        try:
-            bounds.append(found := proved_bound(problem, margin, tick))
-        except ConvergenceError:
-            if not bounds:
-                raise
-            break  # The wider bracket still holds.
-        gauge = plane_gauge(found.edge @ [1, 1j], problem.model.d)
-        runs += runs_from_reset(problem, found.edge, gauge, rtol, tick)
-        runs = _attain(problem, found, gauge, rtol, tick, runs)
-        found, run = min(bounds, key=lambda bound: bound.upper), _best(problem, runs)
-        gap = found.upper / abs(run.errors[-1, problem.output]) - 1
-        if gap <= rtol:
-            break
-        margin *= max(0.6 * rtol / gap, 0.25)
-    return found, run
-
-
-def _spatial(
-    problem: PeakProblem, rtol: float, tick: Callable[[], Any]
-) -> tuple[UpperBound, PeakWitness]:
-    """Order 3. Only the fineness of a proof depends on rtol, so a searched bound never does."""
-    model, output, unit = problem.model, problem.output, problem.units[problem.output]
-    estimate = space.estimate(model, tick)
-    enough = _NEAR_ESTIMATE * estimate.size[output] if estimate.h == model.h else math.inf
-    run = problem.run(frontier_search(model, estimate.slices, output, enough, tick))
-    lower, proved = abs(run.errors[-1, output]), []
-    for certificate, slices in space.claims(problem, estimate.slices, tick):
-        if verify(certificate, workers=1):
-            proved.append(UpperBound(certificate.peak, "proved", slices.edge(), certificate))
-        if proved and proved[-1].upper <= (1 + rtol) * lower:
-            break
-    if proved:
-        return min(proved, key=lambda bound: bound.upper), run
-    slices, size, _ = space.extrapolated(model, estimate, tick)
-    size[output] = max(size[output], lower / unit)
-    size *= space.CLEARANCE ** (model.weights[:-1] / model.weights[output])
-    edge = slices.edge() * size / slices.size()
-    return UpperBound(float(size[output] * unit), "searched", edge), run
-
-
-def _check_provable(problem: PeakProblem) -> None:
+def _check_request(problem: PeakProblem, prove: bool) -> None:
+    """Refuse a step that can have no witness, and a proof that cannot exist."""
+    h = problem.dynamics.h
     order = problem.design.order
-    if order > 3:
+    if 0 < h < _SHORTEST_STEP:
+        raise InputError(
+            f"dt is under {_SHORTEST_STEP:g} of the time scale {problem.time_scale:.3g}, too short "
+            "to trace a witness; continuous time is then as good, so leave out dt"
+        )
+    if prove and order > 3:
         raise InputError(f"certificates cover orders 2 and 3, not {order}; leave out --out (prove)")
-    if order == 3 and not problem.model.h:
+    if prove and order == 3 and not h:
         raise InputError("at order 3 only the sampled step is proved; give a dt")
 
 
-def _attain(
-    problem: PeakProblem,
-    found: UpperBound,
-    gauge: Gauge,
-    rtol: float,
-    tick: Callable[[], Any],
-    old: list,
-) -> list[PeakWitness]:
-    """Runs with a large error; the search ends once the gap is within ``rtol``."""
-    model, output, runs = problem.model, problem.output, list(old)
-    enough, size = found.upper / (1 + rtol), abs(found.edge).max(axis=0)
-    time = size[-2] / size[-1]
-
-    def reaches(error: float) -> bool:
-        return any(abs(run.errors[-1, output]) >= error for run in runs)
-
-    top = found.edge[abs(found.edge[:, output]).argmax()]
-    # Aim just inside the set's highest point, and then lower and lower.
-    for slack in rtol * np.array([0.3, 0.5, 0.7, 0.9, 1.3, 2, 3, 5]) if model.h < time / 30 else ():
-        if reaches(min(enough, found.upper / (1 + slack))):
-            break
-        end = top / (1 + slack) ** (model.weights[:-1] / model.weights[output])
-        h = model.h or time * min(0.2 * rtol, 0.004)
-        if (inputs := orbit_to(model, gauge, end, h, time)) is not None:
-            runs.append(problem.run(inputs))
-        tick()
-    if not 0 < model.h < time / 300 and not reaches(enough):
-        goal = found.upper / (1 + 0.7 * rtol) / problem.units[output]
-        runs.append(problem.run(beam_search(model, gauge, output, goal, time, tick)))
-    return runs
+def _bracket(problem: PeakProblem, by_norms: bool, rtol: float, progress: bool) -> PeakBracket:
+    with progress_bar("peak", None, progress) as bar:
+        # The norms are for a start at rest only.
+        if by_norms and problem.span is None:
+            return linear_bracket(problem, rtol, bar.update)
+        if problem.design.order == 2:
+            return order2_bracket(problem, rtol, bar.update)
+        return order3_bracket(problem, rtol, bar.update)
 
 
-def _best(problem: PeakProblem, runs: list[PeakWitness]) -> PeakWitness:
-    if not runs:
-        raise ConvergenceError("no input was found that comes near the upper bound; loosen rtol")
-    return max(runs, key=lambda run: abs(run.errors[-1, problem.output]))
+def _covering_design(problem: PeakProblem, found: UpperBound, widen: bool) -> Design:
+    """The design whose tracking logic and moving start take no admissible sample for a fault."""
+    design = covering_tracking(problem, found, widen)
+    # Without a dt, the start allows for steps up to the time scale.
+    h = problem.dynamics.h or 1.0
+    return covering_start(problem, design, problem.noise * largest_miss(found.edge, h))
 
 
-def largest_miss(edge: np.ndarray, h: float) -> float:
-    """How many N a sample can be from its prediction, a step h after the set with this edge."""
-    n = edge.shape[1]
-    return float(abs(edge @ coasting(n, h)[0]).max() + h**n / math.factorial(n) + 1)
+def _starts_by_least_squares(design: Design) -> bool:
+    return design.tracking is not None and not design.tracking.from_rest
 
 
-def _covered(problem: PeakProblem, found: UpperBound, widen: bool) -> Design:
-    """The design for which the bound holds: its tracking logic must never act."""
-    design, tracking = problem.design, problem.design.tracking
-    if tracking is None:
+def _with_peak_bound(design: Design, problem: PeakProblem, found: UpperBound) -> Design:
+    """The design with the bound on record, if that is for its last derivative and its whole run."""
+    if problem.output != design.order - 1 or _starts_by_least_squares(design):
         return design
-    miss = problem.noise * largest_miss(found.edge, problem.model.h) * (1 + 1e-6)
-    if widen:
-        limit = tracking.limit if tracking.limit >= miss else LIMIT_MARGIN * miss
-        return design.replace(tracking=tracking._replace(limit=limit, from_rest=True))
-    if tracking.limit < miss:
-        raise InputError(
-            f"this design treats a sample over {tracking.limit:.4g} from its prediction as a "
-            f"fault, and admissible ones can be {rounded_up(miss, 4)} from it. With that limit "
-            f"raised the peak is at most {rounded_up(found.upper, 4)}: --save-design FILE "
-            "(widen=True) makes that design"
-        )
-    if not tracking.from_rest:
-        warn(
-            "this design starts by least squares, so the bound holds only once that start-up has "
-            "ended with the error in the invariant set. --save-design FILE (widen=True) makes one "
-            "that starts at rest"
-        )
-    return design
+    inputs = {"noise": problem.noise, "bound": problem.bound}
+    return design.replace(
+        peak_bound=found.upper,
+        peak_evidence="proved" if found.certificate else "searched",
+        origin={**design.origin, "peak": inputs},
+    )
 
 
-def _outline(points: np.ndarray) -> np.ndarray:
-    """A closed curve: from the upper edge of a plane set, or round the shadow of a larger one."""
+def _outline(problem: PeakProblem, edge: np.ndarray) -> np.ndarray:
+    """(k, 2): `Peak.outline`, a closed curve, for points (m, n) on the edge of the set."""
+    shown = [0, problem.output or problem.design.order - 1]
+    points = edge[:, shown]
+    # Points from left to right are an upper edge already.
     if (np.diff(points[:, 0]) < 0).any():
-        points = np.r_[points, -points]
-        column = np.round(100 * points[:, 0] / points[:, 0].max())
-        order = np.lexsort([points[:, 1], column])
-        points = points[order[np.append(np.diff(column[order]) > 0, True)]]
-    return np.r_[points, -points, points[:1]]
+        points = _top_of_shadow(np.r_[points, -points])
+    return np.r_[points, -points, points[:1]] * problem.units[shown]
+
+
+def _top_of_shadow(points: np.ndarray) -> np.ndarray:
+    """The highest of the points (m, 2) in each column, from left to right."""
+    column = np.round(_OUTLINE_COLUMNS * points[:, 0] / points[:, 0].max())
+    by_column_then_height = np.lexsort([points[:, 1], column])
+    last_of_column = np.append(np.diff(column[by_column_then_height]) > 0, True)
+    return points[by_column_then_height[last_of_column]]

@@ -1,4 +1,4 @@
-"""The peak error as it is returned, and the signal that attains it."""
+"""The peak error as it is returned, and its two halves: an upper bound and a witness."""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,21 +12,51 @@ from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate
 from hdiff_jax._signals.design.design import Design
 
 
+class UpperBound(NamedTuple):
+    """An error that no admissible signal exceeds, and how that is known.
+
+    Attributes:
+        upper: the bound, in the signal's units.
+        evidence: "proved", "exact" or "searched".
+        edge: (m, n), points on the edge of a set that holds every error, for N = D = 1.
+        certificate: the claim that `verify` has proved, if there is one.
+    """
+
+    upper: float
+    evidence: str
+    edge: np.ndarray
+    certificate: PeakCertificate | SlicedCertificate | None = None
+
+
 class PeakWitness(NamedTuple):
-    """An admissible signal and its measurement, from rest, and the errors that they cause."""
+    """An admissible signal and its measurement, from rest, and the errors that they cause.
+
+    It ends at its largest error.
+
+    Attributes:
+        t, signal, measured: (m,) each.
+        derivative: (m,), the one whose error is bounded.
+        errors: (m, n), estimate less truth, for the signal and for each derivative.
+    """
 
     t: np.ndarray
     signal: np.ndarray
-    derivative: np.ndarray  # the one whose error is bounded
+    derivative: np.ndarray
     measured: np.ndarray
-    errors: np.ndarray  # estimate less truth; a column for the signal and for each derivative
+    errors: np.ndarray
 
     def __repr__(self) -> str:
         return f"PeakWitness({len(self.t)} samples over {self.t[-1]:.6g})"
 
+    def final_error(self, output: int) -> float:
+        """The size of the error of this derivative at the last sample."""
+        return float(abs(self.errors[-1, output]))
+
     def save(self, path: PathLike) -> None:
         """Write a CSV file with the columns t, signal, derivative and measured."""
-        write_numbers(path, self._fields[:4], np.column_stack(self[:4]).tolist())
+        names = ("t", "signal", "derivative", "measured")
+        rows = np.column_stack([self.t, self.signal, self.derivative, self.measured])
+        write_numbers(path, names, rows.tolist())
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,4 +97,5 @@ class Peak(Bounds):
 
     def __repr__(self) -> str:
         floor = self.floor and rounded_down(self.floor, 6)
-        return f"{super().__repr__()[:-1]}, evidence={self.evidence!r}, floor={floor})"
+        bounds = super().__repr__().removesuffix(")")
+        return f"{bounds}, evidence={self.evidence!r}, floor={floor})"

@@ -1,13 +1,16 @@
 """Inputs for a large error at order 3, by following the frontier of what is reached from rest.
 
-The slices of the reachable set are nearly convex, so their extreme points carry all that matters.
-After each move, the errors are sorted into cells of e₁, and in each cell the one that is furthest
-along each normal is kept. Every one is the end of a real run. A sliced estimate of the set supplies
-the cells and the normals, and the slope of each side, without which one end of a cell would win.
+The reachable set is far from convex, but its slices at each e₁ nearly are, so their extreme points
+carry all that matters. The *frontier* is a set of errors, each the end of a real run. All of them
+make every one of some random moves. The errors that are reached are sorted into cells of e₁, and in
+each cell the one that is furthest along each normal is kept. The *guide*, a sliced estimate of the
+set (see `order3.slices`), supplies the cells and the normals, and the slope of each side along e₁,
+without which one end of a cell would always win.
 
-A move holds δ and the innovation that the noise aims for, over one long step or several short ones.
-In continuous time and for the shortest steps, the innovation itself is held for a while, which is
-again an exact step. Moves that were found with another step would drift when they are played.
+A *move* keeps δ and the innovation that the noise aims for, over one long step or several short
+ones. In continuous time and for the shortest samples, a step of the search holds the innovation
+itself for a while, which is again exact. Moves that were found with a step of another length would
+drift when they are played.
 """
 
 import math
@@ -15,38 +18,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdiff_jax._signals.peak.order3.iteration import Tick, motion_time
 from hdiff_jax._signals.peak.order3.slices import Slices
-from hdiff_jax._signals.peak.unit_dynamics import Inputs, UnitDynamics, coasting, pushed
+from hdiff_jax._signals.peak.unit_dynamics import (
+    Inputs,
+    Tick,
+    UnitDynamics,
+    coasting,
+    joined,
+    pushed,
+)
 
-from .beam import Corrector, Held, corrector
+from .corrector import FIXED_AIMS, Corrector, HeldCorrector, corrector
 
-# As shares of the time of the motion: a move, and the time for which an innovation is held. Each
-# costs under a percent of the peak.
-_MOVE, _HELD = 1 / 25, 1 / 125
-# The search ends when so many moves, and so many times the time of the motion, gain under _GAIN.
-_IDLE_MOVES, _PATIENCE, _GAIN = 50, 10, 5e-4
-# Its records take under 100 kB a move.
+# As shares of the motion time: a move, and the time for which an innovation is held. Each costs
+# under a percent of the peak.
+_MOVE = 1 / 25
+_HOLD = 1 / 125
+
+# A search ends when its best error has not grown by _GAIN in one move, for so many moves and so
+# many motion times.
+_GAIN = 5e-4
+_IDLE_MOVES = 50
+_PATIENCE = 10
+# It also ends after so many moves, whose records take under 100 kB each.
 _MAX_MOVES = 3000
-# Each cell of the estimate is cut into so many, and its slopes are disturbed by this share of their
-# mean. Otherwise the same runs lose at every move where the estimate is a little off.
-_CUTS, _JITTER = 2, 0.3
-# A step as long as the time of the motion tries so many pulses of δ, and a shorter one fewer.
+
+# Each cell of the guide is cut into so many.
+_CUTS = 2
+# The guide's slopes are disturbed by this share of their mean. Otherwise the same runs lose at
+# every move where the guide is a little off.
+_JITTER = 0.3
+
+# A step as long as the motion time tries so many pulses of δ, and a shorter one fewer.
 _PULSES = 10
-# Both ends of the noise's range, and both sides of the cusp at w = 0, are always aimed for.
-_FIXED_AIMS, _DRAWN_AIMS = (1e12, 1e-9), 2
+# The ends of a pulse are drawn from this range of shares of the step, and are clipped to the step.
+# So many pulses reach one of its ends, and are a single switch.
+_PULSE_RANGE = (-0.3, 1.1)
+# Besides the fixed aims, a move draws so many, up to the width of the noise's range.
+_DRAWN_AIMS = 2
+_LARGEST_DRAWN_AIM = 2
+
 # A search is made for each of these chances that an old error competes with the new ones. Old ones
-# preserve lucky draws, but can bar the way to a larger orbit. Their move is recorded as _STAY.
-_SURVIVALS, _STAY = (0.9, 0, 0.4), -1
+# preserve lucky draws, but can bar the way to a larger orbit.
+_SURVIVALS = (0.9, 0, 0.4)
+# Held innovations make a search several times dearer, so they get only the first so many.
+_HELD_SEARCHES = 2
+# The move that is recorded for an old error.
+_STAY = -1
+
 # The search interpolates the step between so many points: to 1e-4, and three times as fast.
 _TABLE_POINTS = 2000
 
 
-class _Moves(NamedTuple):
-    """m choices for δ, each with every one of k aims for the innovation.
+class _Choices(NamedTuple):
+    """The m·k moves that pair each of m courses of δ with each of k aims for the innovation.
 
-    δ is ``signs`` (m,), but has the other sign during a pulse. ``pulses`` (2, m) are the shares of
-    the step that are left when it ends, and when it begins.
+    Attributes:
+        signs: (m,), δ outside its pulse. During the pulse it has the other sign.
+        pulses: (2, m), the shares of a step that are left when the pulse ends, and when it begins.
+        aims: (k,).
     """
 
     signs: np.ndarray
@@ -55,18 +85,35 @@ class _Moves(NamedTuple):
 
     def pushes(self, h: float) -> np.ndarray:
         """(m, 3): what δ adds in a step of length h."""
-        after, from_start = (np.array(pushed(3, h * shares)).T for shares in self.pulses)
-        return self.signs[:, None] * (np.array(pushed(3, h)) - 2 * (from_start - after))
+        from_end, from_start = (pushed(3, h * left).T for left in self.pulses)
+        pulse = from_start - from_end
+        return self.signs[:, None] * (pushed(3, h) - 2 * pulse)
 
-    def one(self, index: int) -> "_Moves":
-        push, aim = divmod(index, len(self.aims))
-        return _Moves(self.signs[[push]], self.pulses[:, [push]], self.aims[[aim]])
+    def one(self, move: int) -> "_Choices":
+        """The move with this index alone."""
+        course, aim = divmod(move, len(self.aims))
+        return _Choices(self.signs[[course]], self.pulses[:, [course]], self.aims[[aim]])
+
+
+class _Record(NamedTuple):
+    """How each of the frontier's p errors came about: ``parent`` (p,) made ``move`` (p,)."""
+
+    choices: _Choices
+    parent: np.ndarray
+    move: np.ndarray
+
+
+class _Path(NamedTuple):
+    """Single ``moves`` that lead from rest to the error ``peak``."""
+
+    peak: float
+    moves: list[_Choices]
 
 
 class _Search(NamedTuple):
     """What all searches share. A move lasts for so many ``steps`` of length h."""
 
-    model: UnitDynamics
+    dynamics: UnitDynamics
     h: float
     steps: int
     guide: Slices
@@ -76,104 +123,141 @@ class _Search(NamedTuple):
 
 
 def frontier_search(
-    model: UnitDynamics, guide: Slices, output: int, enough: float, tick: Tick
+    dynamics: UnitDynamics, guide: Slices, output: int, enough: float, tick: Tick
 ) -> Inputs:
     """The inputs for the largest error that is found; the search ends at one that is ``enough``."""
-    time = motion_time(guide)
-    h = model.h * max(math.floor(_HELD * time / model.h), 1) if model.h else _HELD * time
-    search = _Search(model, h, max(round(_MOVE * time / h), 1), guide, output, enough, tick)
-    rng, peak, path = np.random.default_rng(0), 0.0, []
-    # Held innovations make a search several times dearer, so they go without the third.
-    for survival in _SURVIVALS if h == model.h else _SURVIVALS[:2]:
-        found, moves = _best_moves(search, survival, rng)
-        if found > peak:
-            peak, path = found, moves
-        if peak >= enough:
+    time = guide.motion_time()
+    h = _HOLD * time
+    if dynamics.h:
+        samples = max(math.floor(h / dynamics.h), 1)
+        h = samples * dynamics.h
+    steps = max(round(_MOVE * time / h), 1)
+    search = _Search(dynamics, h, steps, guide, output, enough, tick)
+
+    rng = np.random.default_rng(0)
+    best = _Path(0.0, [])
+    survivals = _SURVIVALS if h == dynamics.h else _SURVIVALS[:_HELD_SEARCHES]
+    for survival in survivals:
+        path = _best_path(search, survival, rng)
+        if path.peak > best.peak:
+            best = path
+        if best.peak >= enough:
             break
-    return _played(path, search)
+    return _played(best.moves, search)
 
 
-def _played(path: list[_Moves], search: _Search) -> Inputs:
-    """The inputs of single moves from rest, with a row for every sample."""
-    model, h = search.model, search.model.h or search.h
-    corrected, coast, held = corrector(model, h), coasting(3, h), Held(model, search.h)
-    e, rows = np.zeros((1, 3)), []
-    for move in path:
-        push, aims = move.pushes(h), move.aims
-        for _ in range(search.steps):
-            if search.h > h:
-                predicted = e @ coasting(3, search.h).T + move.pushes(search.h)
-                aims = held.innovation(e, predicted, move.aims)
-            for _ in range(round(search.h / h)):
-                e, noise = corrected(e, e @ coast.T + push, aims)
-                rows.append((push, noise, e))
+def _best_path(search: _Search, survival: float, rng: np.random.Generator) -> _Path:
+    """One search, in which an old error stays in the running with the chance ``survival``."""
+    time = search.guide.motion_time()
+    correct = corrector(search.dynamics, search.h, _TABLE_POINTS)
+    pulses = int(_PULSES * min(search.dynamics.h / time, 1))
+    most_idle = _IDLE_MOVES + _PATIENCE * time / (search.steps * search.h)
+
+    frontier = np.zeros((1, 3))
+    records: list[_Record] = []
+    peak = 0.0
+    moves_to_peak = 0
+    idle = 0
+    while peak < search.enough and idle < most_idle and len(records) < _MAX_MOVES:
+        choices = _drawn(pulses, rng)
+        new = _after(frontier, choices, search, correct)
+        parent, move = np.divmod(np.arange(len(new)), len(new) // len(frontier))
+        old = np.flatnonzero(rng.random(len(frontier)) < survival)
+        candidates = np.r_[new, frontier[old]]
+        parent = np.r_[parent, old]
+        move = np.r_[move, np.full(len(old), _STAY)]
+
+        # The largest error comes first, where `_traced_back` looks for it.
+        sizes = abs(candidates[:, search.output])
+        kept = np.r_[sizes.argmax(), _extreme(candidates, search.guide, rng)]
+        frontier = candidates[kept]
+        records.append(_Record(choices, parent[kept], move[kept]))
+
+        largest = sizes.max()
+        idle = 0 if largest > (1 + _GAIN) * peak else idle + 1
+        if largest > peak:
+            peak = largest
+            moves_to_peak = len(records)
         search.tick()
-    return Inputs(h, *map(np.concatenate, zip(*rows, strict=True)))
+    return _Path(peak, _traced_back(records[:moves_to_peak]))
 
 
-def _best_moves(
-    search: _Search, survival: float, rng: np.random.Generator
-) -> tuple[float, list[_Moves]]:
-    """The largest error of one search, and the single moves that lead from rest to it."""
-    model, h, steps, guide, output, enough, tick = search
-    time, corrected = motion_time(guide), corrector(model, h, _TABLE_POINTS)
-    pulses = int(_PULSES * min(model.h / time, 1))
-    patience = _IDLE_MOVES + _PATIENCE * time / (steps * h)
-    e = np.zeros((1, 3))
-    records: list[tuple] = []  # of each move: what was drawn, and each state's parent and choice
-    best, peak, idle = 0, 0.0, 0
-    while peak < enough and idle < patience and len(records) < _MAX_MOVES:
-        moves = _drawn(pulses, rng)
-        reached = _after(e, moves, h, steps, corrected)
-        parents, choices = np.divmod(np.arange(len(reached)), len(reached) // len(e))
-        old = np.flatnonzero(rng.random(len(e)) < survival)
-        parents, choices = np.r_[parents, old], np.r_[choices, np.full(len(old), _STAY)]
-        reached = np.r_[reached, e[old]]
-        sizes = abs(reached[:, output])
-        kept = np.r_[sizes.argmax(), _extreme(reached, guide, rng)]
-        e = reached[kept]
-        records.append((moves, parents[kept], choices[kept]))
-        idle = 0 if sizes.max() > (1 + _GAIN) * peak else idle + 1
-        if sizes.max() > peak:
-            best, peak = len(records), sizes.max()
-        tick()
-    path, i = [], 0  # The largest error of each record comes first.
-    for moves, parents, choices in reversed(records[:best]):
-        if choices[i] != _STAY:
-            path.append(moves.one(choices[i]))
-        i = parents[i]
-    return peak, path[::-1]
-
-
-def _drawn(pulses: int, rng: np.random.Generator) -> _Moves:
-    """δ held, and with random pulses; a pulse that reaches an end of the step is one switch."""
-    ends = np.sort(np.clip(rng.uniform(-0.3, 1.1, (2, pulses)), 0, 1), axis=0)
-    ends = np.c_[np.zeros(2), ends]
+def _drawn(pulses: int, rng: np.random.Generator) -> _Choices:
+    """δ of either sign, without a pulse and with so many random ones; and aims of either sign."""
+    ends = np.sort(np.clip(rng.uniform(*_PULSE_RANGE, (2, pulses)), 0, 1), axis=0)
+    no_pulse = np.zeros(2)
+    ends = np.c_[no_pulse, ends]
+    signs = np.repeat([1.0, -1.0], pulses + 1)
     # One aim from each of equal parts of a range, whose cube resolves the cusp at w = 0.
     shares = (np.arange(_DRAWN_AIMS) + rng.random(_DRAWN_AIMS)) / _DRAWN_AIMS
-    aims = np.r_[_FIXED_AIMS, 2 * shares**3]
-    return _Moves(np.repeat([1.0, -1.0], pulses + 1), np.c_[ends, ends], np.r_[aims, -aims])
+    aims = np.r_[FIXED_AIMS, _LARGEST_DRAWN_AIM * shares**3]
+    return _Choices(signs, np.c_[ends, ends], np.r_[aims, -aims])
 
 
-def _after(e: np.ndarray, moves: _Moves, h: float, steps: int, corrected: Corrector) -> np.ndarray:
+def _after(e: np.ndarray, choices: _Choices, search: _Search, correct: Corrector) -> np.ndarray:
     """(p·m·k, 3): each of the errors (p, 3) after each move."""
-    coast, pushes, e = coasting(3, h), moves.pushes(h)[:, None], e[:, None, None]
-    for _ in range(steps):
-        e = corrected(e, e @ coast.T + pushes, moves.aims)[0]
+    coast = coasting(3, search.h)
+    # The axes are the errors, the courses of δ and the aims.
+    pushes = choices.pushes(search.h)[:, None]
+    e = e[:, None, None]
+    for _ in range(search.steps):
+        e = correct(e, e @ coast.T + pushes, choices.aims).errors
     return e.reshape(-1, 3)
 
 
 def _extreme(e: np.ndarray, guide: Slices, rng: np.random.Generator) -> np.ndarray:
     """The indices of those errors (p, 3) that are furthest along some normal in their cell."""
+    # An error is as good as its mirror image, so all are compared in the half e₁ ≥ 0.
     e = np.where(e[:, :1] < 0, -e, e)
+    # Positions along e₁, and slopes, are measured in the guide's cells.
     slopes = np.diff(guide.heights, axis=0)
-    position = np.interp(e[:, 0], guide.knots, np.linspace(0, len(slopes), len(guide.knots)))
+    position = np.interp(e[:, 0], guide.knots, np.arange(len(guide.knots)))
     cells = np.minimum(_CUTS * position, _CUTS * len(slopes) - 1).astype(int)
-    points, order = np.c_[e[:, 1:], position], np.argsort(cells, kind="stable")
+    points = np.c_[e[:, 1:], position]
+
+    by_cell = np.argsort(cells, kind="stable")
+    borders = np.flatnonzero(np.diff(cells[by_cell])) + 1
     kept = []
-    for members in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+    for members in np.split(by_cell, borders):
         slope = slopes[cells[members[0]] // _CUTS]
         slope = slope + _JITTER * abs(slope).mean() * rng.standard_normal(len(slope))
+        # (normals, members): the height of each along each normal, less the guide's rise.
         heights = np.c_[guide.normals, -slope] @ points[members].T
         kept.append(members[heights.argmax(axis=1)])
     return np.unique(np.concatenate(kept))
+
+
+def _traced_back(records: list[_Record]) -> list[_Choices]:
+    """The single moves that lead to the first error of the last record."""
+    moves = []
+    i = 0
+    for record in reversed(records):
+        if record.move[i] != _STAY:
+            moves.append(record.choices.one(record.move[i]))
+        i = record.parent[i]
+    return moves[::-1]
+
+
+def _played(moves: list[_Choices], search: _Search) -> Inputs:
+    """The inputs of single moves from rest, with a row for every sample."""
+    dynamics = search.dynamics
+    h = dynamics.h or search.h
+    samples_per_step = round(search.h / h)
+    coast = coasting(3, h)
+    correct = corrector(dynamics, h)
+    held = HeldCorrector(dynamics, search.h)
+
+    e = np.zeros((1, 3))
+    rows = []
+    for move in moves:
+        push = move.pushes(h)
+        aims = move.aims
+        for _ in range(search.steps):
+            if samples_per_step > 1:  # Each sample aims for the innovation that the search held.
+                predicted = e @ coasting(3, search.h).T + move.pushes(search.h)
+                aims = held.innovation(e, predicted, move.aims)
+            for _ in range(samples_per_step):
+                e, noise = correct(e, e @ coast.T + push, aims)
+                rows.append(Inputs(h, push, noise, e))
+        search.tick()
+    return joined(rows)

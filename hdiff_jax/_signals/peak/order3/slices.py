@@ -1,20 +1,31 @@
-"""Sets of errors at order 3 whose slices at each e₁ are convex, and how to fit one round points.
+"""Sets of errors at order 3 whose slices at each e₁ are convex.
 
-The errors that can be reached are far from convex, but their slices nearly are. A slice is a
-polygon with fixed normals, and so is a row of heights, its support function. Sums and hulls of
-polygons are then sums and maxima of rows. ``_proof/peak_slices.py`` has the same sets as tables.
+The errors that can be reached are far from convex, but their slices in (e₂, e₃) nearly are. A slice
+is a polygon with K fixed *normals*, and so is a row of K *heights*, its support function. Sums and
+hulls of polygons are then sums and maxima of rows. A set has a row at each of its *knots* in e₁,
+and is linear in the *cells* between them. A `SlicedCertificate` has the same sets as tables.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 # Knots are even in asinh(e₁/_EVEN): evenly spaced within the noise's reach, geometrically beyond.
 _EVEN = 2.0
-# The heights fall like a square root at the set's tip. Its last cells are cut into more, each this
-# share of the last one's distance in angle. Without them the tip swells from step to step.
-_TIP_CELLS, _TIP_KNOTS, _TIP_RATIO = 3, 9, 0.78
+# A set that reaches beyond this gets a knot at e₁ = N = 1, where it has a step at d = −1. So many
+# cells at least lie within it.
+_BEYOND_NOISE = 1.001
+_FEWEST_INNER_CELLS = 2
+# The heights fall like a square root at the set's tip. So its last cells are replaced by more
+# knots, each this share of the last one's angle from the tip. Otherwise it swells at each step.
+_TIP_CELLS = 3
+_TIP_KNOTS = 9
+_TIP_RATIO = 0.78
+
+# The iteration for the roundest coordinates gains about a digit in three rounds.
+_ROUNDING_ROUNDS = 10
+# It divides by the length of each side, plus this share of the longest, since sides can vanish.
+_SHORTEST_SIDE = 1e-9
 
 
 class Slices(NamedTuple):
@@ -30,10 +41,16 @@ class Slices(NamedTuple):
     heights: np.ndarray
     normals: np.ndarray
 
+    @property
+    def reach(self) -> float:
+        """The largest e₁."""
+        return self.knots[-1]
+
     def whole(self) -> "Slices":
         """Both halves, from the lowest e₁ to the highest."""
         knots = np.r_[-self.knots[:0:-1], self.knots]
-        return Slices(knots, np.r_[mirrored(self.heights[:0:-1]), self.heights], self.normals)
+        heights = np.r_[mirrored(self.heights[:0:-1]), self.heights]
+        return Slices(knots, heights, self.normals)
 
     def at(self, e1: np.ndarray) -> np.ndarray:
         """(m, K): the heights at e₁ ≥ 0, (m,). Beyond the last knot they are those at it."""
@@ -44,11 +61,16 @@ class Slices(NamedTuple):
 
     def vertices(self) -> np.ndarray:
         """(n, K, 3): where each side of each slice meets the next."""
-        (a, b), (c, d) = self.normals.T, np.roll(self.normals, -1, axis=0).T
-        p, q = self.heights, np.roll(self.heights, -1, axis=1)
+        # Cramer's rule for a·e₂ + b·e₃ = p and c·e₂ + d·e₃ = q.
+        a, b = self.normals.T
+        c, d = np.roll(self.normals, -1, axis=0).T
+        p = self.heights
+        q = np.roll(self.heights, -1, axis=1)
         determinant = a * d - b * c
         e1 = np.broadcast_to(self.knots[:, None], p.shape)
-        return np.stack([e1, (p * d - q * b) / determinant, (q * a - p * c) / determinant], -1)
+        e2 = (p * d - q * b) / determinant
+        e3 = (q * a - p * c) / determinant
+        return np.stack([e1, e2, e3], axis=-1)
 
     def edge(self) -> np.ndarray:
         """(2·n·K, 3): the vertices of both halves."""
@@ -59,21 +81,22 @@ class Slices(NamedTuple):
         """(3,): the largest of each error."""
         return abs(self.vertices()).max(axis=(0, 1))
 
-    def with_normals(self, normals: np.ndarray) -> "Slices":
-        """A set that holds this one."""
-        return Slices(self.knots, _support(self.vertices()[..., 1:], normals), normals)
+    def motion_time(self) -> float:
+        """How long the largest acceleration error takes to build up the largest speed error."""
+        _, speed, acceleration = self.size()
+        return float(speed / acceleration)
 
+    def with_round_normals(self, sides: int) -> "Slices":
+        """A set that holds this one, with so many normals that suit its shape.
 
-class Image(NamedTuple):
-    """Points whose hull, in each cell between two knots, holds a set.
-
-    Attributes:
-        e1: (m,), ascending from 0. Every knot that the set reaches is among them, exactly.
-        heights: for a slice of the points, their heights (·, K).
-    """
-
-    e1: np.ndarray
-    heights: Callable[[slice], np.ndarray]
+        A polygon's excess over a curve grows with the length of its sides, so these should be
+        alike. So the normals are evenly spaced in the coordinates in which the slices are roundest.
+        They are scaled so that the mean half width of the widest slice is 1.
+        """
+        polygons = self.vertices()[..., 1:]
+        normals = circle(sides) @ np.linalg.inv(_roundest_axes(polygons))
+        normals = normals / support(polygons, normals).mean(axis=1).max()
+        return Slices(self.knots, support(polygons, normals), normals)
 
 
 def mirrored(heights: np.ndarray) -> np.ndarray:
@@ -88,94 +111,43 @@ def circle(sides: int) -> np.ndarray:
     return np.r_[half, -half]
 
 
-def round_normals(slices: Slices, sides: int) -> np.ndarray:
-    """(K, 2): evenly spaced normals in the coordinates in which the slices are roundest.
-
-    A polygon's excess over a curve grows with the length of its sides, so these should be alike.
-    The normals are scaled so that the mean half width of the widest slice is 1.
-    """
-    vertices = slices.vertices()[..., 1:]
-    edges = (vertices - np.roll(vertices, 1, axis=1)).reshape(-1, 2)
-    axes = np.eye(2)
-    for _ in range(10):  # The iteration gains about a digit in three rounds.
-        lengths = np.linalg.norm(edges @ np.linalg.inv(axes).T, axis=1, keepdims=True)
-        axes = np.linalg.cholesky((edges / (lengths + 1e-9 * lengths.max())).T @ edges)
-    normals = circle(sides) @ np.linalg.inv(axes)
-    return normals / _support(vertices, normals).mean(axis=1).max()
+def support(polygons: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """(n, K): the heights of the hulls of points (n, m, 2), along the normals (K, 2)."""
+    across = np.ascontiguousarray(normals.T)
+    # One polygon at a time stays in the cache.
+    return np.array([(points @ across).max(axis=0) for points in polygons])
 
 
 def spaced_knots(reach: float, cells: int) -> np.ndarray:
-    """Knots from 0 to ``reach``. One is at e₁ = N = 1, where the set has a step at d = −1."""
+    """Knots from 0 to ``reach``, for so many cells and a few more at the tip.
+
+    They are e₁ = _EVEN·sinh(span·sin(angle)), for angles from 0 to π/2 that are about evenly
+    spaced. The sine crowds them towards the tip.
+    """
     span = np.arcsinh(reach / _EVEN)
-    # As the sine of an even angle, the knots crowd towards the tip.
     angles = np.linspace(0, np.pi / 2, cells + 1)
-    if reach > 1.001:
-        corner = np.arcsin(np.arcsinh(1 / _EVEN) / span)
-        inner = int(np.clip(round(corner / angles[1]), 2, cells - _TIP_CELLS - 1))
-        outer = np.linspace(corner, np.pi / 2, cells - inner + 1)
-        angles = np.r_[np.linspace(0, corner, inner, endpoint=False), outer]
-    tip = (np.pi / 2 - angles[-1 - _TIP_CELLS]) * _TIP_RATIO ** np.arange(1, _TIP_KNOTS + 1)
-    angles = np.r_[angles[:-_TIP_CELLS], np.pi / 2 - tip]
+    if reach > _BEYOND_NOISE:
+        at_noise = np.arcsin(np.arcsinh(1 / _EVEN) / span)
+        most_inner = cells - _TIP_CELLS - 1
+        inner = int(np.clip(round(at_noise / angles[1]), _FEWEST_INNER_CELLS, most_inner))
+        within = np.linspace(0, at_noise, inner, endpoint=False)
+        beyond = np.linspace(at_noise, np.pi / 2, cells - inner + 1)
+        angles = np.r_[within, beyond]
+    body = angles[:-_TIP_CELLS]
+    from_tip = (np.pi / 2 - body[-1]) * _TIP_RATIO ** np.arange(1, _TIP_KNOTS + 1)
+    angles = np.r_[body, np.pi / 2 - from_tip]
     return np.r_[_EVEN * np.sinh(span * np.sin(angles)), reach]
 
 
-def at_knots(image: Image, knots: np.ndarray) -> np.ndarray:
-    """(n, K): the heights of the image's slices. Knots that it does not reach repeat its tip."""
-    first = np.searchsorted(image.e1, np.minimum(knots, image.e1[-1]))
-    last = np.searchsorted(image.e1, knots, "right")
-    heights = np.array(
-        [image.heights(slice(*at)).max(axis=0) for at in zip(first, last, strict=True)]
-    )
-    heights[0] = np.maximum(heights[0], mirrored(heights[0]))
-    return heights
+def _roundest_axes(polygons: np.ndarray) -> np.ndarray:
+    """(2, 2): as columns, axes in which the sides of polygons (n, K, 2) favour no direction.
 
-
-def enclosing(image: Image, knots: np.ndarray) -> np.ndarray:
-    """(n, K): heights that hold the image between the knots too. It ends in the last cell."""
-    heights = at_knots(image, knots)
-    # The last slices are so small that raising them to hold the image would swell them.
-    heights[-2:] = image.heights(slice(np.searchsorted(image.e1, knots[-2]), None)).max(axis=0)
-    # Each ridge costs an excess at every step. Filling the notches beside it blunts it.
-    share = ((knots[1:-1] - knots[:-2]) / (knots[2:] - knots[:-2]))[:, None]
-    heights[1:-1] = np.maximum(heights[1:-1], (1 - share) * heights[:-2] + share * heights[2:])
-    return raised(heights, excess(image, knots, heights))
-
-
-def holds(image: Image, knots: np.ndarray, heights: np.ndarray) -> bool:
-    """Whether the heights (n, K) hold an image that ends before the last knot."""
-    reached = knots <= image.e1[-1]
-    at_the_knots = (at_knots(image, knots) <= heights)[reached].all()
-    return bool(at_the_knots and not excess(image, knots, heights).any())
-
-
-def excess(image: Image, knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """(n, K): how far the image sticks out in the two cells next to each knot, or 0."""
-    first = np.searchsorted(image.e1, knots[:-1], "right")
-    last = np.searchsorted(image.e1, knots[1:])
-    found = np.zeros_like(heights)
-    for i in np.flatnonzero(first < last):
-        points = slice(first[i], last[i])
-        share = (image.e1[points, None] - knots[i]) / (knots[i + 1] - knots[i])
-        above = image.heights(points) - share * (heights[i + 1] - heights[i])
-        found[i : i + 2] = np.maximum(found[i : i + 2], above.max(axis=0) - heights[i])
-    return found
-
-
-def raised(heights: np.ndarray, rise: np.ndarray) -> np.ndarray:
-    """(n, K): the heights of polygons that are higher by at least ``rise``, (n, K).
-
-    A row that is no support function has vertices far outside its polygon. So rather than add the
-    rise, the middle of each side is pushed out by it, and the hull is taken.
+    They are the fixed point of axes·axesᵀ = Σ side·sideᵀ/|side|, with |side| measured along them.
     """
-    unit = circle(heights.shape[1])
-    vertices = Slices(np.zeros(len(heights)), heights, unit).vertices()[..., 1:]
-    middles = (vertices + np.roll(vertices, 1, axis=1)) / 2
-    higher = np.maximum(heights, _support(middles + rise[..., None] * unit, unit))
-    higher[0] = np.maximum(higher[0], mirrored(higher[0]))
-    return higher
-
-
-def _support(polygons: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """(n, K): the heights of the hulls of points (n, m, 2). One at a time stays in the cache."""
-    across = np.ascontiguousarray(normals.T)
-    return np.array([(points @ across).max(axis=0) for points in polygons])
+    sides = (polygons - np.roll(polygons, 1, axis=1)).reshape(-1, 2)
+    axes = np.eye(2)
+    for _ in range(_ROUNDING_ROUNDS):
+        lengths = np.linalg.norm(sides @ np.linalg.inv(axes).T, axis=1, keepdims=True)
+        directions = sides / (lengths + _SHORTEST_SIDE * lengths.max())
+        axes = np.linalg.cholesky(directions.T @ sides)
+    return axes
