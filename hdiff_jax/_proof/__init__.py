@@ -1,20 +1,26 @@
 """Proved bounds, in Arb ball arithmetic. This package is all that a proof trusts.
 
-A referee reads, in this order:
+A *claim*, or certificate, is data: a bound, and the function or the set that is to show it. Its
+*prover* turns it into inequalities on a domain, and the checker covers that domain with boxes on
+which Arb shows them. Provers import their claims, and never the other way round.
 
-- for every claim: ``claim`` (the file), ``affine`` (enclosures), ``subdivision``, ``workers`` and
-  ``checker`` (the covering by boxes, and the verdict);
-- for a gain: ``parameters``, ``families``, ``polynomial`` and ``program`` (V and its gradient) and
-  ``dissipation``; then ``certificate`` and ``inequality`` for a differentiator, or ``system`` and
-  ``system_inequality``;
-- for a settling time: the same as for a gain up to ``dissipation``, then ``settling`` and
-  ``settling_inequality``;
-- for a peak error: the modules named ``peak``.
+For every claim, a referee reads in this order:
 
-These import neither JAX nor NumPy. ``_certify`` lies outside, and nothing that it finds is trusted.
+1. ``claim``, ``file`` and ``entries``: what a claim is, and how its file is read and checked;
+2. ``kinds``: the table of all kinds of claim, each with its prover;
+3. ``subdivision``, ``workers`` and ``checker``: the covering by boxes, and the verdict;
+4. ``conversions``: which real number a float of the claim stands for.
+
+For a peak error, go on with ``peak/``. For a gain or a settling time, go on with:
+
+5. ``affine``: enclosures of functions on a box;
+6. ``program``, ``evaluation`` and ``equations``: a user's functions and systems, as data;
+7. ``storage/``: the function V and its gradient;
+8. ``gain/`` or ``settling/``.
+
+Each folder's ``__init__.py`` gives the order within it. Nothing here imports JAX or NumPy. The
+searches that propose claims lie outside, and nothing that they find is trusted.
 """
 
-# The default budget: a minute or so, and twenty times what a spline fitted to 1e-4 needs.
-MAX_BOXES = 1_000_000
-# The same where boxes may have three dimensions: thirty times what a polynomial of degree 30 needs.
-LONG_MAX_BOXES = 10_000_000
+# `Claim.load` reads every kind, whichever of the modules its caller has imported.
+from . import kinds as kinds

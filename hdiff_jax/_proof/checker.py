@@ -2,15 +2,28 @@
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 from hdiff_jax._core.arguments import whole
 from hdiff_jax._core.bounds import rounded_up
+from hdiff_jax._core.files import PathLike
 from hdiff_jax._core.progress import progress_bar
 
-from .claim import Claim
+from .claim import Claim, checked_path
 from .subdivision import STUCK
 from .workers import prove
+
+# A larger budget would take days and many gigabytes.
+_MAX_BUDGET = 10**9
+# Each worker is a Python process, so a mistyped number could use up the memory.
+_MAX_WORKERS = 256
+
+
+class HasCertificate(Protocol):
+    """A result that may hold a claim, such as a `Verdict` or a `Peak`."""
+
+    @property
+    def certificate(self) -> Claim | None: ...
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,6 +40,8 @@ class Verdict:
     """
 
     status: Literal["proved", "refuted", "undecided"]
+    # The classes of the claim and of its counterexample depend on the file that was read, and that
+    # of the estimate lies outside this package.
     certificate: Any
     boxes: int
     counterexample: Any = None
@@ -36,8 +51,9 @@ class Verdict:
         return self.status == "proved"
 
     def __repr__(self) -> str:
-        bound = min(repr(self.certificate.bound), rounded_up(self.certificate.bound), key=len)
-        claim = f"{self.certificate.bound_name} <= {bound}"
+        bound = self.certificate.bound
+        shortest = min(repr(bound), rounded_up(bound), key=len)
+        claim = f"{self.certificate.bound_name} <= {shortest}"
         return f"Verdict({claim} is {self.status}, after {self.boxes} boxes)"
 
     @property
@@ -57,7 +73,7 @@ class Verdict:
 
 
 def verify(
-    certificate: Any,
+    certificate: Claim | PathLike | HasCertificate,
     *,
     max_boxes: int | None = None,
     workers: int | None = None,
@@ -82,25 +98,31 @@ def verify(
     ['refuted', 'proved']
     """
     check_budget(max_boxes, workers)
-    given: Any = getattr(certificate, "certificate", None) or certificate
-    claim = given if isinstance(given, Claim) else Claim.load(given)
+    claim = _claim_of(certificate)
+    budget = int(max_boxes or claim.max_boxes)
     with progress_bar("proof", None, progress, " boxes") as bar:
 
         def show(boxes: int, waiting: int) -> None:
             bar.set_postfix_str(f"{waiting} strips to go", refresh=False)
             bar.update(boxes)
 
-        boxes, _, failure = prove(claim, int(max_boxes or claim.max_boxes), workers, show)
-    if failure is None:
-        return Verdict("proved", claim, boxes)
-    if failure == STUCK:
-        return Verdict("undecided", claim, boxes)
-    return Verdict("refuted", claim, boxes, failure)
+        outcome = prove(claim, budget, workers, show)
+    if outcome.failure is None:
+        return Verdict("proved", claim, outcome.boxes)
+    if outcome.failure is STUCK:
+        return Verdict("undecided", claim, outcome.boxes)
+    return Verdict("refuted", claim, outcome.boxes, outcome.failure)
+
+
+def _claim_of(given: Claim | PathLike | HasCertificate) -> Claim:
+    """The claim itself. What holds none is taken for a path, which `Claim.load` checks."""
+    held = getattr(given, "certificate", None) or given
+    return held if isinstance(held, Claim) else Claim.load(checked_path(held))
 
 
 def check_budget(max_boxes: int | None, workers: int | None) -> None:
-    """Refuse a budget that would take days and many gigabytes."""
+    """Refuse a number of boxes or of processes that no machine could serve."""
     if max_boxes is not None:
-        whole("max_boxes", max_boxes, 1, 10**9)
+        whole("max_boxes", max_boxes, 1, _MAX_BUDGET)
     if workers is not None:
-        whole("workers", workers, 1, 256)
+        whole("workers", workers, 1, _MAX_WORKERS)

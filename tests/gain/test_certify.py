@@ -19,7 +19,8 @@ from hdiff_jax import (
     spline,
     verify,
 )
-from tests.proof.test_checker import REFERENCE, SPLINE_FILE
+from tests.support.certificates import SPLINE_FILE
+from tests.support.reference import REFERENCE
 
 module = importlib.import_module("hdiff_jax._gain.certify.certify")
 

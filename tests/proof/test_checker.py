@@ -10,27 +10,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from flint import arb
 from scipy.linalg import eigvalsh
 
 from hdiff_jax import InputError
 from hdiff_jax._proof import subdivision
 from hdiff_jax._proof.checker import verify
-from hdiff_jax._proof.claim import MAX_BYTES
+from hdiff_jax._proof.file import MAX_BYTES
 from hdiff_jax._proof.gain.certificate import Certificate
-from hdiff_jax._proof.gain.inequality import Inequality
+from hdiff_jax._proof.gain.value_function import BoxBound, ValueFunction
 from hdiff_jax._proof.storage.parameters import MAX_KNOTS
+from tests.support.certificates import LYAPUNOV_FILE, SPLINE_FILE, paper
 from tests.support.paths import FIXTURES
 from tests.support.reference import REFERENCE
-
-LYAPUNOV_FILE = FIXTURES / "certificate_lyapunov_v1.json"
-SPLINE_FILE = FIXTURES / "certificate_spline_v1.json"
-
-
-def paper(d, L, beta, a_tilde, gamma, **channels):
-    alpha, params = (3, 1.5 * math.sqrt(3)), {"beta": beta, "a_tilde": a_tilde}
-    return Certificate(
-        gamma=gamma, d=d, alpha=alpha, L=L, storage="lyapunov", params=params, **channels
-    )
 
 
 def with_params(claim, **params):
@@ -125,7 +117,7 @@ def test_a_defect_narrower_than_any_grid_is_found(kick, status):
 )
 def test_a_function_that_is_not_positive_is_refuted(claim, monkeypatch):
     # With every bound on J taken for negative, only the test of V is left to object.
-    monkeypatch.setattr(Inequality, "bound", lambda *_: (-1, False, None))
+    monkeypatch.setattr(ValueFunction, "bound", lambda *_: BoxBound(arb(-1)))
     point = verify(claim).counterexample
     assert point.fails == "V > 0" and point.value <= 0
 
@@ -167,6 +159,20 @@ def test_a_certificate_survives_saving_and_pickling(path, tmp_path):
     claim.save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == path.read_text()
     assert pickle.loads(pickle.dumps(claim)) == copy.deepcopy(claim) == claim
+
+
+def test_a_claim_of_a_kind_that_has_no_prover_never_passes():
+    class Unlisted(Certificate):
+        kind = "unlisted"
+
+    class Mislabelled(Certificate):
+        kind = "peak"
+
+    true = vars(Certificate.load(LYAPUNOV_FILE))
+    with pytest.raises(InputError, match="kind must be"):
+        verify(Unlisted(**true))
+    with pytest.raises(InputError, match="expected a PeakCertificate"):
+        verify(Mislabelled(**true))
 
 
 def test_a_certificate_cannot_be_changed():

@@ -1,10 +1,8 @@
 """A claim is proved only if the accepted boxes tile its whole domain, each point once."""
 
-import concurrent.futures
 import itertools
 import math
 import os
-from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
 
@@ -14,79 +12,26 @@ from flint import arb, ctx, fmpq
 
 from hdiff_jax import Certificate, ConvergenceError, verify
 from hdiff_jax._proof import subdivision, workers
-from hdiff_jax._proof.subdivision import HOLDS, PRECISION, STUCK, Strip, subdivide
-from tests.proof.test_checker import LYAPUNOV_FILE, SPLINE_FILE, paper
-from tests.proof.test_systems import controller_claim, lag_claim, two_input_claim
+from hdiff_jax._proof.gain.value_function import ValueFunction
+from hdiff_jax._proof.kinds import inequalities_of
+from hdiff_jax._proof.subdivision import HOLDS, PRECISION, STUCK, Part, Strip, subdivide
+from tests.support.certificates import LYAPUNOV_FILE, SPLINE_FILE, lag_claim, paper, two_input_claim
 from tests.support.paths import FIXTURES
+from tests.support.tiling import InThisProcess, assert_tiles, corners
 
 LINE = (-math.inf, math.inf)
 POSITIVE, ALL_NOISE, NO_NOISE = (), (LINE,), ((0, 0),)
 
 
-def corners(boxes):
-    """The signed corners of some (chart, box). They determine how often each point is covered.
-
-    An interval is a step up at its low end and a step down at its high end, and a box is the
-    product of its intervals. A side that is a point names a face.
-    """
-    count = Counter()
-    for chart, box in boxes:
-        assert all(low <= high for low, high in box)
-        steps = [[(a, 1), (b, -1)] if a < b else [(f"at {float(a)}", 1)] for a, b in box]
-        for corner in itertools.product(*steps):
-            count[chart, tuple(x for x, _ in corner)] += math.prod(sign for _, sign in corner)
-    return {corner: times for corner, times in count.items() if times}
-
-
-class Recorded:
-    """A problem that notes the boxes which it accepts."""
-
-    def __init__(self, problem, accepted):
-        self.problem, self.domain, self.accepted = problem, problem.domain, accepted
-
-    def enclose(self, chart, region):
-        return chart, region, self.problem.enclose(chart, region)
-
-    def judge(self, enclosure, cell):
-        chart, region, inner = enclosure
-        if (finding := self.problem.judge(inner, cell)) is HOLDS:
-            self.accepted.append((chart, (*region, *cell)))
-        return finding
-
-
-def assert_tiles(claim, domain):
-    """The claim is proved, on boxes that tile ``domain``: pairs (chart, region + cell)."""
-    accepted, problem = [], type(claim)._problem
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(type(claim), "_problem", lambda self: Recorded(problem(self), accepted))
-        patch.setattr(loky, "ProcessPoolExecutor", InThisProcess)
-        workers._problem.cache_clear()
-        assert verify(claim)
-    workers._problem.cache_clear()
-    assert corners(accepted) == corners(domain)
-
-
-class InThisProcess:
-    def __init__(self, *_, **__):
-        pass
-
-    def submit(self, task, *arguments):
-        future = concurrent.futures.Future()
-        future.set_result(task(*arguments))
-        return future
-
-    def shutdown(self, kill_workers):
-        pass
-
-
 @pytest.fixture
 def in_small_tasks(monkeypatch):
-    monkeypatch.setattr(workers, "_ALONE", 0)
-    monkeypatch.setattr(workers, "_SECONDS", 0.001)
+    monkeypatch.setattr(workers, "_SECONDS_ALONE", 0)
+    monkeypatch.setattr(workers, "_SECONDS_PER_TASK", 0.001)
 
 
 def domain(charts, region, cells):
-    return [(j, (*region, *cell)) for j in range(charts) for cell in (POSITIVE, *cells)]
+    parts = [Part("V > 0 and J < 0", j) for j in range(charts)]
+    return [(part, (*region, *cell)) for part in parts for cell in (POSITIVE, *cells)]
 
 
 def test_the_corners_tell_a_tiling_from_a_gap_and_an_overlap():
@@ -127,7 +72,7 @@ CLAIMS = {
     ),
     "one state": (lambda: lag_claim(0.5, 1.01), domain(2, [], ONE_INPUT)),
     "controller": (
-        controller_claim,
+        lambda: loaded("system_v2"),
         domain(2 * len(loaded("system_v2").params["knots"]), ARC, ONE_INPUT),
     ),
     "two inputs": (lambda: two_input_claim(1.1), domain(1, [(0, 2)], TWO_INPUTS)),
@@ -143,8 +88,9 @@ def test_the_accepted_boxes_tile_the_domain(name):
 @pytest.mark.parametrize("changes", [{}, {"dt": None, "noise": 0.2, "acceleration": 0.2}])
 def test_they_do_so_for_a_peak_error(changes):
     claim = loaded("polygon_v2", **changes)
-    segments = claim._problem().sources
-    assert_tiles(claim, [(None, ()), *((j, ((0, 1), LINE)) for j in range(len(segments)))])
+    segments = inequalities_of(claim).sources
+    edge = [(Part("edge", j), ((0, 1), LINE)) for j in range(len(segments))]
+    assert_tiles(claim, [(Part("shape"), ()), *edge])
     # The segments leave no gap, from one side of the set or its prediction to the other.
     spans = sorted((float(segment.left), float(segment.right)) for segment in segments)
     reached = list(itertools.accumulate((right for _, right in spans), max))
@@ -182,12 +128,12 @@ class AllButOnePoint:
     def __init__(self, axis):
         self.axis = axis
 
-    def enclose(self, chart, region):
-        return region
+    def judge_of(self, part, region):
+        def judge(cell):
+            low, high = (*region, *cell)[self.axis]
+            return self.axis if low <= Fraction(1, 3) <= high else HOLDS
 
-    def judge(self, region, cell):
-        low, high = (*region, *cell)[self.axis]
-        return self.axis if low <= Fraction(1, 3) <= high else HOLDS
+        return judge
 
 
 @pytest.mark.parametrize(
@@ -195,23 +141,25 @@ class AllButOnePoint:
     [([(0.0, 1.0)], []), ([], [(0.0, 1.0)]), ([(1.0, 1.0)], [(0.0, 1.0)])],
 )
 def test_a_box_that_cannot_be_cut_is_not_dropped(region, cell):
-    problem = AllButOnePoint(len(region + cell) - 1)
-    outcome = subdivide(problem, [Strip(0, tuple(region), [tuple(cell)])], 10**4, math.inf)
+    prover = AllButOnePoint(len(region + cell) - 1)
+    strip = Strip(Part("all"), tuple(region), [tuple(cell)])
+    outcome = subdivide(prover, [strip], 10**4, math.inf)
     assert outcome.failure == STUCK and outcome.boxes < 200
 
 
 def test_the_proof_covers_both_the_decimals_and_the_floats():
     claim = replace(paper(-0.3, 0.975, 1, 16.72, 4.1), alpha=(2.9, 2.6))
     with ctx.workprec(PRECISION):
-        inequality, system = claim._problem(), replace(lag_claim(0.5, 1), gamma=4.1)._problem()
+        function = ValueFunction(claim)
+        system = inequalities_of(replace(lag_claim(0.5, 1), gamma=4.1))
     with ctx.workprec(400):
         for read in (arb, lambda x: arb(fmpq(*Fraction(repr(x)).as_integer_ratio()))):
             d, L, gamma, alpha1, alpha2 = map(read, (-0.3, 0.975, 4.1, 2.9, 2.6))
-            assert inequality.gamma2.contains(gamma**2) and system._gain.contains(gamma**2)
-            assert inequality.r[0].contains(1 - d)
-            assert all(map(arb.contains, inequality.gains, (alpha1 * L, alpha2 * L**2)))
+            assert function.gamma2.contains(gamma**2) and system._gamma_to_p.contains(gamma**2)
+            assert function.r[0].contains(1 - d)
+            assert all(map(arb.contains, function.gains, (alpha1 * L, alpha2 * L**2)))
     with ctx.workprec(PRECISION):  # L alone, where no other ball hides it
-        gain = replace(claim, alpha=(1, 1))._problem().gains[0]
+        gain = ValueFunction(replace(claim, alpha=(1, 1))).gains[0]
         assert gain.contains(arb(0.975)) and gain.overlaps(arb("0.975"))
-        gain = replace(claim, L=1)._problem().gains[0]
+        gain = ValueFunction(replace(claim, L=1)).gains[0]
         assert gain.contains(arb(2.9)) and gain.overlaps(arb("2.9"))

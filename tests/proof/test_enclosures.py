@@ -6,43 +6,17 @@ import random
 
 import mpmath as mp
 import pytest
-from flint import arb, ctx
+from flint import arb
 
 from hdiff_jax._proof.affine import Affine, signed_power
 from hdiff_jax._proof.checker import verify
 from hdiff_jax._proof.gain.certificate import Certificate
-from hdiff_jax._proof.gain.inequality import Inequality
-from hdiff_jax._proof.subdivision import PRECISION
+from hdiff_jax._proof.gain.inequality import DifferentiatorInequality
+from tests.support.enclosures import ends, exact, holds, random_interval, spow
+
+pytestmark = pytest.mark.usefixtures("precision")
 
 DEGREES = [-0.97, -0.75, -0.5, -0.1, 0.0, 0.25, 0.5, 0.8]
-
-
-@pytest.fixture(autouse=True)
-def precision():
-    with mp.workdps(120), ctx.workprec(PRECISION):
-        yield
-
-
-def exact(x):
-    mantissa, exponent = x.man_exp()
-    return mp.ldexp(int(mantissa), int(exponent))
-
-
-def ends(ball):
-    """The ends of a ball, moved out by the error of mpmath's difference quotients."""
-    if not ball.is_finite():
-        return -mp.inf, mp.inf
-    radius = exact(ball.rad()) + mp.mpf("1e-24")
-    return exact(ball.mid()) - radius, exact(ball.mid()) + radius
-
-
-def holds(ball, value):
-    low, high = ends(ball)
-    return low <= value <= high
-
-
-def spow(x, p):
-    return mp.sign(x) * abs(x) ** p
 
 
 class Oracle:
@@ -125,13 +99,6 @@ def random_claim(rng, d, storage):
     )
 
 
-def random_interval(rng, anchors):
-    """An interval of any width that starts at, ends at or crosses one of the anchors."""
-    width, anchor = 10 ** (-7 * rng.random() ** 2), rng.choice(anchors)
-    share = rng.choice([0, 1, rng.random()])
-    return anchor - share * width, anchor + (1 - share) * width
-
-
 def points(rng, low, high, *cusps):
     """Pairs (τ, x): both ends, a random point, and the cusps that lie inside."""
     low, high = mp.mpf(low), mp.mpf(high)
@@ -170,12 +137,13 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(d, storage):
     finite = 0
     for _ in range(25):
         claim = random_claim(rng, d, storage)
-        inequality, oracle = Inequality(claim), Oracle(claim)
-        j = rng.choice([2, 2, 0, 1, 3, 4]) % len(inequality.charts)
+        prover, oracle = DifferentiatorInequality(claim), Oracle(claim)
+        function = prover.value_function
+        j = rng.choice([2, 2, 0, 1, 3, 4]) % len(prover.charts)
         low, high = random_interval(rng, [0, rng.choice([-1, 1]), rng.uniform(-1, 1)])
         low, high = max(-1, min(low, 1 - 1e-7)), min(1, max(high, -1 + 1e-7))
-        jet = inequality.charts[j].jet([(low, high)])
-        strip = inequality.terms(jet)
+        jet = prover.charts[j].jet([(low, high)])
+        strip = function.terms(jet)
         for tau, u in points(rng, low, high, 0):
             true = oracle.on_arc(j, u)
             assert all(
@@ -185,21 +153,21 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(d, storage):
             no_noise = spow(true[0], min(1, (1 + oracle.d) / (1 - oracle.d)))
             for anchor in (0, float(no_noise), rng.uniform(-2, 2)):
                 cell = random_interval(rng, [anchor])
-                ball = inequality.bound(strip, cell).ball
+                ball = function.bound(strip, cell).ball
                 finite += ball.is_finite()
                 for _, s in points(rng, *cell, 0, no_noise):
                     assert oracle.J(true, oracle.innovation(s)) <= ends(ball)[1]
 
             start, sign = 2.0 ** rng.randrange(4), rng.choice([-1, 1])
-            top = ends(inequality.bound(strip, sorted((sign * start, sign * math.inf))).ball)[1]
+            top = ends(function.bound(strip, sorted((sign * start, sign * math.inf))).ball)[1]
             for factor in (1, 1.1, 3, 1e6):
                 J = oracle.J(true, sign * factor * oracle.innovation(start))
-                growth = factor ** (2 / (1 - oracle.d)) if inequality.has_noise else 1
+                growth = factor ** (2 / (1 - oracle.d)) if function.has_noise else 1
                 assert J / growth <= top
 
             w = rng.choice([0, rng.uniform(-2, 2)])
-            state = inequality.charts[j].jet([(str(u), str(u))])
-            J, _, delta, _ = inequality.at(state, arb(w), arb(str(w - true[0])))
+            state = prover.charts[j].jet([(str(u), str(u))])
+            J, _, delta, _ = function.at(state, arb(w), arb(str(w - true[0])))
             assert holds(J, oracle.J(true, mp.mpf(w), exact(delta)))
     assert finite > 150
 
@@ -208,15 +176,16 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(d, storage):
 @pytest.mark.parametrize("d", [-0.75, 0.0, 0.5])
 def test_bounds_converge_to_second_order(d, storage):
     claim = random_claim(random.Random(4), d, storage)
-    inequality, oracle = Inequality(claim), Oracle(claim)
+    prover, oracle = DifferentiatorInequality(claim), Oracle(claim)
+    function = prover.value_function
     assert claim.inputs == "both"
 
     def excess(h):
-        strip = inequality.terms(inequality.charts[0].jet([(0.3 - h, 0.3 + h)]))
+        strip = function.terms(prover.charts[0].jet([(0.3 - h, 0.3 + h)]))
         jets = [oracle.on_arc(0, mp.mpf(u)) for u in (0.3 - h, 0.3 + h)]
         cell = (0.7 - h, 0.7 + h)
         corners = [oracle.J(jet, oracle.innovation(s)) for jet in jets for s in cell]
-        return ends(inequality.bound(strip, cell).ball)[1] - max(corners)
+        return ends(function.bound(strip, cell).ball)[1] - max(corners)
 
     assert 0 < excess(1e-4) < excess(1e-3) / 80
 

@@ -14,10 +14,12 @@ from flint import arb, ctx
 import hdiff_jax as hd
 from hdiff_jax._gain.certify.claims import claim_of
 from hdiff_jax._proof.affine import Affine, variables
+from hdiff_jax._proof.evaluation import Evaluator
 from hdiff_jax._proof.program import MAX_OPERATIONS, Program
-from tests.proof.test_enclosures import holds, precision, random_interval, spow  # noqa: F401
-from tests.proof.test_spheres import inside
+from tests.support.enclosures import holds, inside, random_interval, spow
 from tests.support.paths import FIXTURES
+
+pytestmark = pytest.mark.usefixtures("precision")
 
 PROGRAM_FILE = FIXTURES / "certificate_program_v2.json"
 
@@ -39,7 +41,8 @@ MEANING = {
 def test_an_operation_encloses_its_value_and_gradient(operation):
     name, *constant = operation
     steps = [["mul", 0, 1], ["add", 2, 0], [name, 3, *constant], ["const", 0.3], ["add", 4, 5]]
-    program, rng, finite = Program([*steps, ["mul", 6, 1]], 2), random.Random(name), 0
+    program = Evaluator(Program([*steps, ["mul", 6, 1]], 2))
+    rng, finite = random.Random(name), 0
 
     def f(x, y):
         return (MEANING[operation](x * y + x) + mp.mpf("0.3")) * y
@@ -61,7 +64,7 @@ def test_an_operation_encloses_its_value_and_gradient(operation):
 def test_a_pole_or_a_jump_is_never_hidden(singular, then):
     steps = [[singular[0], 0, *singular[1:]], [then[0], 1, *then[1:]], ["scale", 2, 0]]
     for x in (Affine.between(-1, 2), Affine.between(0, 1), Affine(arb(0))):
-        value, (slope,) = Program(steps, 1).with_gradient([x])
+        value, (slope,) = Evaluator(Program(steps, 1)).with_gradient([x])
         assert not slope.range().is_finite()
         assert singular[0] in ("sign", "power") or not value.range().is_finite()
 
@@ -105,7 +108,7 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_program_has_the_value_and_gradient_of_its_function(name):
-    program = Program(recorded(FUNCTIONS[name])["operations"], 2)
+    program = Evaluator(Program(recorded(FUNCTIONS[name])["operations"], 2))
     points = np.random.default_rng(1).normal(size=(12, 2))
     truth = jax.jit(jax.vmap(jax.value_and_grad(FUNCTIONS[name])))(points)
     for point, value, gradient in zip(points, *map(np.asarray, truth), strict=True):

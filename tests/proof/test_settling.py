@@ -9,11 +9,23 @@ import mpmath as mp
 import pytest
 
 import hdiff_jax as hd
+from hdiff_jax._proof.kinds import inequalities_of
 from hdiff_jax._proof.settling.certificate import SettlingCertificate
-from tests.proof.test_coverage import assert_tiles
-from tests.proof.test_enclosures import holds, precision, random_interval, spow  # noqa: F401
-from tests.proof.test_spheres import extended, inside, jet_of, random_storage, unit_vector
+from hdiff_jax._proof.subdivision import Part
+from tests.support.enclosures import (
+    extended,
+    holds,
+    inside,
+    jet_of,
+    random_interval,
+    random_storage,
+    spow,
+    unit_vector,
+)
 from tests.support.paths import FIXTURES
+from tests.support.tiling import assert_tiles
+
+pytestmark = pytest.mark.usefixtures("precision")
 
 # Super-twisting with the gains (1.5, 1.1) and D = 1. From (0, 1) it takes 1/(k₂ − D) = 10.
 SETTLING_FILE = FIXTURES / "certificate_settling_v3.json"
@@ -168,10 +180,10 @@ def test_the_rate_is_enclosed(order):
     system |= {"state_weights": [str(int(weight)) for weight in r], "start": None}
     for _ in range(30):
         params, phi = random_storage(rng, order, "polynomial")
-        problem = super_twisting(storage="polynomial", params=params, **system)._problem()
+        prover = inequalities_of(super_twisting(storage="polynomial", params=params, **system))
         region = tuple(random_interval(rng, [0.5, rng.random()]) for _ in range(order - 1))
-        chart, cell = rng.randrange(2), rng.choice(problem.cells)
-        rate = problem.motion(problem.charts[chart].jet(region), cell, len(region)).rate
+        chart, cell = rng.randrange(2), rng.choice(prover.rate.cells)
+        rate = prover.rate.motion(prover.charts[chart].jet(region), cell, len(region)).rate
 
         angles, tau = inside(rng, region)
         unit = unit_vector(*angles)
@@ -188,8 +200,11 @@ def test_the_rate_is_enclosed(order):
 def test_the_accepted_boxes_tile_the_domain():
     claim, ends = super_twisting(), [(-1, -1), (1, 1)]
     cells = {"T > 0": [()], "T <= time": [()], "dT/dt < -1": [*itertools.product(ends, ends)]}
-    charts = itertools.product(range(2 * len(claim.params["knots"])), cells)
-    assert_tiles(claim, [(key, ((-1, 1), *cell)) for key in charts for cell in cells[key[1]]])
+    parts = [
+        Part(condition, j) for condition in cells for j in range(2 * len(claim.params["knots"]))
+    ]
+    whole = [(part, ((-1, 1), *cell)) for part in parts for cell in cells[part.condition]]
+    assert_tiles(claim, whole)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from flint import ctx
 
 import hdiff_jax as hd
 from hdiff_jax._proof.claim import Claim
-from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate, Table
+from hdiff_jax._proof.kinds import inequalities_of
+from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate, SlicedSet
 from hdiff_jax._proof.peak.step import Curve
 from hdiff_jax._proof.subdivision import PRECISION, subdivide
 from tests.support.paths import FIXTURES
@@ -37,7 +38,7 @@ def random_set(rng, reach):
     knots = np.r_[0, np.sort(rng.uniform(0, reach, 2)), reach]
     centres = np.r_[[[0, 0]], rng.normal(size=(3, 2))]
     heights = centres @ NORMALS.T + rng.uniform(0.2, 2, (4, 1)) * np.hypot(*NORMALS.T)
-    return Table(knots.tolist(), heights.tolist())
+    return SlicedSet(knots.tolist(), heights.tolist())
 
 
 def heights_at(table, e1):
@@ -108,15 +109,15 @@ def random_claim(rng, pieces):
 
 def passes(claim, check):
     with ctx.workprec(PRECISION):
-        problem = claim._problem()
-        strips = [strip for strip in problem.domain() if strip.chart[0] == check]
-    return subdivide(problem, strips, 10**6, 60).failure is None
+        prover = inequalities_of(claim)
+        strips = [strip for strip in prover.domain() if strip.part.condition == check]
+    return subdivide(prover, strips, 10**6, 60).failure is None
 
 
 def fitted(target, e1, heights, room):
     """The target with all heights moved alike, until the points have that much room."""
     shift = (heights - heights_at(target, e1)).max() + room
-    return Table(target.knots, (np.array(target.heights) + shift).tolist())
+    return SlicedSet(target.knots, (np.array(target.heights) + shift).tolist())
 
 
 @pytest.mark.parametrize("check", STAGES)
@@ -126,11 +127,11 @@ def test_an_inclusion_fails_if_one_point_is_outside(check):
         claim = random_claim(rng, pieces=rng.choice([2, 4, 12]))
         e1, heights = sample(claim)
         # Long pieces reach much further than the corrections do.
-        vast = Table((0, 999), [[999] * 6] * 2)
+        vast = SlicedSet((0, 999), [[999] * 6] * 2)
         assert passes(dataclasses.replace(claim, **{key: vast}), check)
         for _ in range(10):
             knots, rows = random_set(rng, abs(e1).max())
-            target = Table([*knots, 999], [*rows, [999] * 6])
+            target = SlicedSet([*knots, 999], [*rows, [999] * 6])
             tight = fitted(target, e1, heights, -1e-9)
             assert not passes(dataclasses.replace(claim, **{key: tight}), check)
 
@@ -142,7 +143,7 @@ def test_an_inclusion_holds_with_some_room_unless_the_target_is_short(check):
     e1, heights = sample(claim)
     target = fitted(random_set(rng, 1.05 * abs(e1).max()), e1, heights, 0.15)
     assert passes(dataclasses.replace(claim, **{key: target}), check)
-    short = Table((0, 0.999 * abs(e1).max()), [[99] * 6] * 2)
+    short = SlicedSet((0, 0.999 * abs(e1).max()), [[99] * 6] * 2)
     assert not passes(dataclasses.replace(claim, **{key: short}), check)
 
 
@@ -168,11 +169,11 @@ def test_each_false_part_of_a_claim_is_refuted():
     claim = Claim.load(FILE)
     knots, heights = map(np.array, claim.invariant)
     moved = heights + np.outer(knots > 0, 9 * np.array(claim.normals)[:, 0])
-    lowered = Table(claim.coasted.knots, (np.array(claim.coasted.heights) - 1e-5).tolist())
+    lowered = SlicedSet(claim.coasted.knots, (np.array(claim.coasted.heights) - 1e-5).tolist())
     for change, fails in (
         ({"peak": 0.999999 * claim.peak}, "set <= peak"),
         ({"output": 1}, "set <= peak"),
-        ({"invariant": Table(knots, moved.tolist())}, "at rest"),
+        ({"invariant": SlicedSet(knots, moved.tolist())}, "at rest"),
         ({"noise": 1.01 * knots[-1]}, "at rest"),
         ({"innovations": claim.innovations[:3]}, "cover every miss"),
         ({"jerk": 1.01}, "enclosure of the lens"),
@@ -189,7 +190,7 @@ def test_the_innovations_must_cover_the_noise_too():
     with ctx.workprec(PRECISION):
         miss = float(Curve(claim.d, claim.gains, claim.dt).miss(claim.innovations[-1]))
     for spare, verdict in ((1.01, True), (0.99, False)):
-        predicted = Table((0, miss - spare * claim.noise), claim.predicted.heights[:2])
+        predicted = SlicedSet((0, miss - spare * claim.noise), claim.predicted.heights[:2])
         assert passes(dataclasses.replace(claim, predicted=predicted), "shape") == verdict
 
 
@@ -207,9 +208,9 @@ TWICE_ROUND = [[1, 0], [-1, 1], [0, -1], [-1, 0], [1, -1], [0, 1]]
         ({"normals": (NORMALS + 0.01).tolist()}, "opposites"),
         ({"innovations": (0.1, 9)}, "from 0"),
         ({"innovations": (0, 9, 1)}, "increase"),
-        ({"lens": Table((0, 1), [[1] * 6])}, "for each knot"),
-        ({"lens": Table((0, 1), [[1] * 6, [1] * 5])}, "6 numbers"),
-        ({"lens": Table((0, 1), [[1, 1, 1, 1, 1, 2]] * 2)}, "mirror image"),
+        ({"lens": SlicedSet((0, 1), [[1] * 6])}, "for each knot"),
+        ({"lens": SlicedSet((0, 1), [[1] * 6, [1] * 5])}, "6 numbers"),
+        ({"lens": SlicedSet((0, 1), [[1, 1, 1, 1, 1, 2]] * 2)}, "mirror image"),
     ],
 )
 def test_malformed_claims_are_refused(change, cause):

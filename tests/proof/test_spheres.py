@@ -1,6 +1,5 @@
 """Polynomials and programs at orders 2 and 3, against mpmath on the definitions in the manual."""
 
-import itertools
 import math
 import random
 from dataclasses import replace
@@ -13,69 +12,25 @@ from scipy.linalg import eigvalsh, solve_continuous_lyapunov
 
 from hdiff_jax import Certificate, Differentiator, polynomial, verify
 from hdiff_jax._proof.affine import Affine, variables
+from hdiff_jax._proof.gain.noise_price import line_above
+from hdiff_jax._proof.kinds import inequalities_of
 from hdiff_jax._proof.storage.polynomial import _expansions
 from hdiff_jax._proof.subdivision import centre
-from tests.proof.test_checker import LYAPUNOV_FILE
-from tests.proof.test_enclosures import ends, exact, holds, precision, random_interval, spow  # noqa: F401
-from tests.support.paths import FIXTURES
+from tests.support.certificates import LYAPUNOV_FILE, POLYNOMIAL_FILE
+from tests.support.enclosures import (
+    ends,
+    exact,
+    extended,
+    holds,
+    inside,
+    jet_of,
+    random_interval,
+    random_storage,
+    spow,
+    unit_vector,
+)
 
-POLYNOMIAL_FILE = FIXTURES / "certificate_polynomial_v2.json"
-
-
-def monomials(order, degree):
-    """Exponents, and weights, from (m, 0, …) downwards."""
-    powers = [k for k in itertools.product(range(degree, -1, -1), repeat=order) if sum(k) == degree]
-    ways = [math.factorial(degree) // math.prod(map(math.factorial, k)) for k in powers]
-    return list(zip(powers, map(mp.sqrt, ways), strict=True))
-
-
-def extended(phi, scales, r, degree):
-    """The homogeneous function that is φ(u) at scales·u, near that surface."""
-
-    def V(e):
-        z = [x / scale for x, scale in zip(e, scales, strict=True)]
-        unit = lambda rho: [x / rho**weight for x, weight in zip(z, r, strict=True)]  # noqa: E731
-        rho = mp.findroot(lambda rho: mp.fdot(unit(rho), unit(rho)) - 1, (1, 1 + 1e-9))
-        return rho**degree * phi(unit(rho))
-
-    return V
-
-
-def jet_of(V, e):
-    h, value = mp.mpf("1e-50"), V(e)
-    moved = ([x + h * (i == j) for j, x in enumerate(e)] for i in range(len(e)))
-    return e, value, [(V(x) - value) / h for x in moved]
-
-
-def unit_vector(s, t=None):
-    if t is None:
-        return [mp.cospi(s), mp.sinpi(s)]
-    return [mp.cospi(s), mp.sinpi(s) * mp.cospi(t), mp.sinpi(s) * mp.sinpi(t)]
-
-
-def inside(rng, box):
-    """A corner or an inner point, and its τ."""
-    taus = [mp.mpf(rng.choice([-1, 1, rng.uniform(-1, 1)])) for _ in box]
-    point = [(a * (1 - tau) + b * (1 + tau)) / 2 for (a, b), tau in zip(box, taus, strict=True)]
-    return point, [arb(float(tau)) for tau in taus]
-
-
-def random_storage(rng, order, storage):
-    scales = [rng.uniform(0.5, 3) for _ in range(order)]
-    if storage == "polynomial":
-        terms = monomials(order, rng.choice([2, 4, 10]))
-        c = [rng.uniform(-1, 1) for _ in terms]
-        return {"scales": scales, "coefficients": c}, lambda u: mp.fsum(
-            a * weight * mp.fprod(map(pow, u, k)) for a, (k, weight) in zip(c, terms, strict=True)
-        )
-    n = order  # It is neither even nor homogeneous.
-    operations = [["mul", 0, n - 1], ["sin", n], ["power", 1, "3/2"], ["add", n + 1, n + 2]]
-
-    def phi(u):
-        e = [x * scale for x, scale in zip(u, scales, strict=True)]
-        return mp.sin(e[0] * e[-1]) + spow(e[1], 1.5)
-
-    return {"scales": scales, "operations": operations}, phi
+pytestmark = pytest.mark.usefixtures("precision")
 
 
 def value_function(claim, jet, w, delta=None):
@@ -113,10 +68,11 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(order, storage, d):
             output=rng.randrange(order),
             inputs=rng.choice(["both", "both", "both", "noise", "disturbance"]),
         )
-        inequality = claim._problem()
+        prover = inequalities_of(claim)
+        function = prover.value_function
         region = tuple(random_interval(rng, [0, 0.5, rng.random()]) for _ in range(order - 1))
-        jet = inequality.charts[0].jet(region)
-        terms, V = inequality.terms(jet), extended(phi, params["scales"], r[:-1], 2 - mp.mpf(d))
+        jet = prover.charts[0].jet(region)
+        terms, V = function.terms(jet), extended(phi, params["scales"], r[:-1], 2 - mp.mpf(d))
         for _ in range(2):
             point, tau = inside(rng, region)
             e = [x * scale for x, scale in zip(unit_vector(*point), params["scales"], strict=True)]
@@ -127,21 +83,21 @@ def test_bounds_hold_on_boxes_at_and_across_the_cusps(order, storage, d):
             no_noise = spow(e[0], 1 / stretch)
             for anchor in (0, float(no_noise), float(no_noise), rng.uniform(-2, 2)):
                 cell = random_interval(rng, [anchor])
-                ball = inequality.bound(terms, cell).ball
+                ball = function.bound(terms, cell).ball
                 finite += ball.is_finite()
                 for s in (*cell, rng.uniform(*cell), 0, no_noise):
                     if cell[0] <= s <= cell[1]:
                         J = value_function(claim, true, spow(mp.mpf(s), stretch))
                         assert ends(ball)[1] >= J
-            top = ends(inequality.bound(terms, (2.0, math.inf)).ball)[1]
+            top = ends(function.bound(terms, (2.0, math.inf)).ball)[1]
             for factor in (1, -1, 3, -1e6):
-                growth = abs(factor) ** (2 / r[0]) if inequality.has_noise else 1
+                growth = abs(factor) ** (2 / r[0]) if function.has_noise else 1
                 assert value_function(claim, true, factor * 2**stretch) / growth <= top
 
         w = rng.uniform(-2, 2)
-        state = inequality.charts[0].jet(centre(region))
+        state = prover.charts[0].jet(centre(region))
         true = jet_of(V, [exact(x.centre.mid()) for x in state.e])
-        J, _, delta, _ = inequality.at(state, arb(w), w - state.e[0].range())
+        J, _, delta, _ = function.at(state, arb(w), w - state.e[0].range())
         assert holds(J, value_function(claim, true, mp.mpf(w), exact(delta)))
     assert finite >= 32  # of 64; on a wide box an enclosure may say nothing
 
@@ -157,11 +113,10 @@ def test_the_expansions_of_monomials_hold_their_remainders():
 
 @pytest.mark.parametrize("d", [-0.9, -0.5, -0.4])
 def test_a_line_lies_above_the_price_of_the_noise_whatever_the_pull(d):
-    rng, inequality = random.Random(d), replace(Certificate.load(POLYNOMIAL_FILE), d=d)._problem()
-    line = inequality._tangent if d > -0.5 else inequality._chord
+    rng, m = random.Random(d), 2 / (1 - 2 * arb(d))
     for _ in range(200):
         low, high = random_interval(rng, [0, rng.uniform(-1, 1)])
-        height, tilt, _ = line(arb(low).union(high), arb(rng.uniform(-30, 30)))
+        height, tilt, _ = line_above(m, arb(low).union(high), arb(rng.uniform(-30, 30)))
         for nu in (low, high, rng.uniform(low, high), min(max(low, 0), high)):
             assert ends(height - tilt * nu)[1] >= -(abs(mp.mpf(nu)) ** (2 / (1 - 2 * mp.mpf(d))))
 
@@ -206,7 +161,7 @@ def test_the_linear_case_turns_where_its_matrix_inequality_does(inputs):
 def test_the_checker_and_the_search_agree_at_order_3():
     claim = Certificate.load(POLYNOMIAL_FILE)
     V = polynomial().with_params({key: np.array(x) for key, x in claim.params.items()})
-    jet = claim._problem().charts[0].jet([(0.3, 0.3), (1.1, 1.1)])
+    jet = inequalities_of(claim).charts[0].jet([(0.3, 0.3), (1.1, 1.1)])
     e = [float(x.range()) for x in jet.e]
     assert float(V(Differentiator(claim.d, claim.alpha), e)) == pytest.approx(float(jet.V.range()))
     searched = 2.4077879  # by estimate_gain, for this V

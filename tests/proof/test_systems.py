@@ -11,16 +11,24 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy.linalg import eigvalsh, solve_continuous_lyapunov
 
 import hdiff_jax as hd
-from hdiff_jax._gain.certify.claims import claim_of, recorded_system
+from hdiff_jax._gain.certify.claims import recorded_system
 from hdiff_jax._proof.gain.system_certificate import SystemCertificate
-from tests.proof.test_enclosures import holds, precision, random_interval, spow  # noqa: F401
-from tests.proof.test_spheres import extended, inside, jet_of, random_storage, unit_vector
-from tests.support.paths import FIXTURES
+from hdiff_jax._proof.kinds import inequalities_of
+from tests.support.certificates import SYSTEM_FILE, lag_claim, two_input_claim
+from tests.support.enclosures import (
+    extended,
+    holds,
+    inside,
+    jet_of,
+    random_interval,
+    random_storage,
+    spow,
+    unit_vector,
+)
 
-SYSTEM_FILE = FIXTURES / "certificate_system_v2.json"
+pytestmark = pytest.mark.usefixtures("precision")
 
 
 @functools.cache
@@ -45,46 +53,6 @@ def controller(a):
 def unchecked(system, dynamics):
     """With other dynamics, which the system's own checks on samples have not seen."""
     return SimpleNamespace(**{**vars(system), "dynamics": dynamics})
-
-
-def controller_claim():
-    return hd.Certificate.load(SYSTEM_FILE)
-
-
-def lag_claim(a, factor, p=2, k=2.0):
-    """ẋ = −k⌈x⌋^a + u with y = x has the gain k^(−1/a), which this V shows for a < p."""
-    system = hd.System(
-        dynamics=lambda k, x, u: -k * hd.signed_power(x, a) + u,
-        output=lambda k, x, u: x,
-        params=k,
-        state_weights=[1],
-        input_weights=[a],
-        output_weights=[1],
-        degree=a - 1,
-        p=p,
-    )
-    V = hd.Storage(lambda _, system, x: p / (a * k * (p + 1 - a)) * abs(x[0]) ** (p + 1 - a))
-    return claim_of(system, V, k ** (-1 / a) * factor)
-
-
-def two_input_claim(factor):
-    """A linear system with feedthrough, and the least γ that a quadratic V shows."""
-    A, B = np.array([[-1, 2], [-0.5, -1.5]]), np.array([[1, 0.3], [0, -1]])
-    C, D = np.array([[1, 0.5]]), np.array([[0.4, -0.2]])
-    P = solve_continuous_lyapunov(A.T, -2 * np.eye(2))
-    N = P @ B + C.T @ D
-    gamma = math.sqrt(eigvalsh(D.T @ D + N.T @ np.linalg.solve(2 * np.eye(2) - C.T @ C, N)).max())
-    system = hd.System(
-        dynamics=lambda _, x, u: A @ x + B @ u,
-        output=lambda _, x, u: C @ x + D @ u,
-        params=None,
-        state_weights=[1, 1],
-        input_weights=[1, 1],
-        output_weights=[1],
-        degree=0,
-        p=2,
-    )
-    return claim_of(system, hd.Storage(lambda _, system, x: x @ P @ x), gamma * factor)
 
 
 @pytest.mark.parametrize(("a", "p"), [(0.3, 2), (1, 2), (1.7, 2), (math.pi / 4, 2), (0.5, 3.5)])
@@ -140,12 +108,12 @@ def test_the_value_function_is_enclosed_on_every_face_and_chart(storage):
     for _ in range(40):
         params, phi = random_storage(rng, 2, storage)
         claim = SystemCertificate(gamma=1.5, storage=storage, params=params, **described)
-        inequality, region = claim._problem(), (random_interval(rng, [0, 0.5, rng.random()]),)
+        inequality, region = inequalities_of(claim), (random_interval(rng, [0, 0.5, rng.random()]),)
         side = random_interval(rng, [0, rng.random()])
         end = rng.choice([-1.0, 1.0])
         cell = rng.choice([((1.0, 1.0), side), ((max(side[0], 0), side[1] + 1e-9), (end, end))])
         chart = rng.randrange(len(inequality.charts))
-        J = inequality.value(inequality.charts[chart].jet(region), cell)[0]
+        J = inequality.value(inequality.charts[chart].jet(region), cell).J
 
         (t, rho, u), tau = inside(rng, region + cell)
         e = [x * s * (-1) ** chart for x, s in zip(unit_vector(t), params["scales"], strict=True)]

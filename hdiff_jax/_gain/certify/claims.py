@@ -15,6 +15,7 @@ from hdiff_jax._gain.storage.base import Storage, is_built_in
 from hdiff_jax._gain.systems.checks import call
 from hdiff_jax._gain.systems.system import System
 from hdiff_jax._proof.affine import Affine
+from hdiff_jax._proof.evaluation import Evaluator
 from hdiff_jax._proof.gain.certificate import Certificate
 from hdiff_jax._proof.gain.system_certificate import SystemCertificate
 from hdiff_jax._proof.program import Program
@@ -28,7 +29,8 @@ def claim_of(subject: Any, storage: Storage, gamma: Any, **channels: Any) -> Any
     V = _storage(subject, storage)
     if not isinstance(subject, Differentiator):
         return SystemCertificate(gamma=gamma, **V, **recorded_system(subject))
-    return Certificate(gamma=gamma, d=subject.d, alpha=subject.alpha, L=subject.L, **V, **channels)
+    alpha = tuple(subject.alpha)
+    return Certificate(gamma=gamma, d=subject.d, alpha=alpha, L=subject.L, **V, **channels)
 
 
 def _storage(subject: Any, storage: Storage) -> dict[str, Any]:
@@ -167,7 +169,7 @@ def _compare(
     what: str, function: Any, operations: Any, results: Sequence[int], points: np.ndarray
 ) -> None:
     """Raise unless the program and the function agree at these points."""
-    program = Program(operations, points.shape[1])
+    program = Evaluator(Program(operations, points.shape[1]))
     for point in points:
         values = program.values([Affine(arb(x)) for x in point])
         recorded = [float(values[i].range()) for i in results]

@@ -1,16 +1,43 @@
-"""A claim about the gain of a differentiator."""
+"""A claim about the gain of a differentiator. ``inequality`` proves it."""
 
 import dataclasses
-import reprlib
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import ClassVar
 
-from hdiff_jax._core.arguments import one_of, positive
+from hdiff_jax._core.arguments import one_of
 from hdiff_jax._core.exceptions import InputError
-from hdiff_jax._proof import MAX_BOXES
-from hdiff_jax._proof.claim import entries, is_integer, number, numbers
-from hdiff_jax._proof.storage.parameters import GainClaim, checked_params, storage_rows
+from hdiff_jax._core.files import Json
+from hdiff_jax._proof.claim import MAX_BOXES
+from hdiff_jax._proof.entries import (
+    checked_output,
+    number,
+    numbers,
+    positive_number,
+    positive_numbers,
+    with_keys,
+)
+from hdiff_jax._proof.storage.parameters import checked_params
+from hdiff_jax._proof.storage.storage_claim import StorageClaim
 
-from .inequality import Inequality
+_FILE_KEYS = ("gamma", "differentiator", "output", "inputs", "storage")
+_DIFFERENTIATOR_KEYS = ("d", "alpha", "L")
+# The families for order 2 alone. They need the fewest boxes, and a file of version 1 holds them.
+_PLANAR_FAMILIES = ("lyapunov", "spline")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GainClaim(StorageClaim):
+    """The claim that a storage function bounds a gain by γ."""
+
+    gamma: float
+
+    bound_name: ClassVar[str] = "gamma"
+    meaning: ClassVar[str] = "V > 0 and J < 0 for every state and input"
+    stability: ClassVar[str | None] = "without input, globally asymptotically stable"
+
+    @property
+    def bound(self) -> float:
+        return self.gamma
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,64 +70,57 @@ class Certificate(GainClaim):
     kind: ClassVar[str] = "gain"
 
     def __post_init__(self) -> None:
-        d, alpha = number("d", self.d), numbers("alpha", self.alpha)
-        check_order(order := len(alpha))
+        d = number("d", self.d)
+        order = len(numbers("alpha", self.alpha))
+        check_order(order)
+        # In this range all the weights, 1 − (n − 1)·d to 1 + d, are positive.
         if not -1 < d < 1 / (order - 1):
             raise InputError(f"d must lie strictly between -1 and {1 / (order - 1):g}, got {d!r}")
-        if not is_integer(self.output) or self.output not in range(order):
-            choices = "0 or 1" if order == 2 else "0, 1 or 2"
-            raise InputError(f"output must be {choices}, got {reprlib.repr(self.output)}")
-        one_of("inputs", self.inputs, ("both", "noise", "disturbance"))
-        self.__dict__.update(
-            gamma=positive("gamma", number("gamma", self.gamma)),
+        self._store(
             d=d,
-            alpha=tuple(positive("alpha", gain) for gain in alpha),
-            L=positive("L", number("L", self.L)),
+            output=checked_output(self.output, order),
+            inputs=one_of("inputs", self.inputs, ("both", "noise", "disturbance")),
+            gamma=positive_number("gamma", self.gamma),
+            alpha=positive_numbers("alpha", self.alpha),
+            L=positive_number("L", self.L),
             params=checked_params(self.storage, self.params, order),
-            output=int(self.output),
         )
 
     @property
     def max_boxes(self) -> int:
-        return MAX_BOXES if self.storage in ("lyapunov", "spline") else super().max_boxes
+        return MAX_BOXES if self.storage in _PLANAR_FAMILIES else super().max_boxes
 
     @property
     def format_version(self) -> int:
-        return 1 if self.storage in ("lyapunov", "spline") else super().format_version
+        return 1 if self.storage in _PLANAR_FAMILIES else 2
 
-    def _problem(self) -> Inequality:
-        return Inequality(self)
-
-    def fields(self) -> dict[str, Any]:
-        keys = ("d", "L", "alpha", "storage", "output", "inputs")
-        return {"order": len(self.alpha), **{key: getattr(self, key) for key in keys}}
+    def fields(self) -> dict[str, Json]:
+        about = self._pick("d", "L", "alpha", "storage", "output", "inputs")
+        return {"order": len(self.alpha), **about}
 
     def rows(self) -> dict[str, str]:
         order = len(self.alpha)
         inputs = "noise and disturbance" if self.inputs == "both" else f"{self.inputs} alone"
         return {
             "differentiator": f"order {order}, d = {self.d}, L = {self.L}, alpha = {self.alpha}",
-            **storage_rows(self.storage, self.params),
+            "storage": self._storage_in_words(),
             "claim": f"the gain from {inputs} to e{self.output + 1} is at most {self.gamma}",
         }
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Json]:
         return {
             "gamma": self.gamma,
-            "differentiator": {"d": self.d, "alpha": self.alpha, "L": self.L},
+            "differentiator": self._pick(*_DIFFERENTIATOR_KEYS),
             "output": self.output,
             "inputs": self.inputs,
-            "storage": {"name": self.storage, "params": dict(self.params)},
+            "storage": self._storage_entry(),
         }
 
     @classmethod
-    def _from_document(cls, document: dict[str, Any]) -> Self:
-        top = ("gamma", "differentiator", "output", "inputs", "storage")
-        gamma, differentiator, output, inputs, storage = entries("the file", document, top)
-        d, alpha, L = entries("differentiator", differentiator, ("d", "alpha", "L"))
-        name, params = entries("storage", storage, ("name", "params"))
-        claim = {"storage": name, "params": params, "output": output, "inputs": inputs}
-        return cls(gamma=gamma, d=d, alpha=alpha, L=L, **claim)
+    def _arguments(cls, document: Mapping[str, object]) -> dict[str, object]:
+        given = with_keys("the file", document, _FILE_KEYS)
+        given |= with_keys("differentiator", given.pop("differentiator"), _DIFFERENTIATOR_KEYS)
+        return given | cls._storage_arguments(given["storage"])
 
 
 def check_order(order: int) -> None:

@@ -1,32 +1,47 @@
-"""A claim about the gain of a user's system. Its homogeneity is checked, in exact arithmetic."""
+"""A claim about the gain of a user's system. ``system_inequality`` proves it.
+
+The proof relies on the system's homogeneity. That is checked here, in exact arithmetic.
+"""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
-from hdiff_jax._core.arguments import positive
 from hdiff_jax._core.exceptions import InputError
-from hdiff_jax._proof.claim import entries, number
-from hdiff_jax._proof.program import Program, index, rational
-from hdiff_jax._proof.storage.parameters import GainClaim, checked_params, storage_rows
+from hdiff_jax._core.files import Json
+from hdiff_jax._proof.entries import positive_number, rational, with_keys
+from hdiff_jax._proof.equations import (
+    checked_results,
+    checked_weights,
+    equation_rows,
+    listed,
+    system_equations,
+)
+from hdiff_jax._proof.program import Operation, Program
+from hdiff_jax._proof.storage.parameters import checked_params
 
-from .system_inequality import SystemInequality
+from .certificate import GainClaim
 
 # A box has a side for each state and input, less one, and an enclosure has three variables.
-_MAX_STATES, _MAX_INPUTS, _MAX_OUTPUTS = 2, 2, 100
-_KEYS = (
-    *("state_weights", "input_weights", "output_weights", "degree"),
-    *("operations", "dynamics", "outputs"),
-)
+MAX_STATES = 2
+_MAX_INPUTS = 2
+# An output only adds a term to J. This bounds the work for one box.
+_MAX_OUTPUTS = 100
+
+_FILE_KEYS = ("gamma", "p", "system", "storage")
+_HOMOGENEITY_KEYS = ("state_weights", "input_weights", "output_weights", "degree")
+_SYSTEM_KEYS = (*_HOMOGENEITY_KEYS, "operations", "dynamics", "outputs")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SystemCertificate(GainClaim):
     """The claim that a storage function bounds the homogeneous Lp gain of a system by γ.
 
-    The arguments of the ``operations`` are the states and then the inputs; ``dynamics`` and
-    ``outputs`` number the values that are ẋ and y. Weights, ``degree`` and ``p`` are fractions.
+    Attributes:
+        p, state_weights, input_weights, output_weights, degree: fractions, as text.
+        operations: a program of the states and then the inputs.
+        dynamics, outputs: the numbers of its values that are ẋ and y.
     """
 
     p: str
@@ -34,119 +49,83 @@ class SystemCertificate(GainClaim):
     input_weights: tuple[str, ...]
     output_weights: tuple[str, ...]
     degree: str
-    operations: tuple[Any, ...] = dataclasses.field(repr=False)
+    operations: tuple[Operation, ...] = dataclasses.field(repr=False)
     dynamics: tuple[int, ...] = dataclasses.field(repr=False)
     outputs: tuple[int, ...] = dataclasses.field(repr=False)
 
     kind: ClassVar[str] = "system"
 
     def __post_init__(self) -> None:
-        states = checked_weights("state_weights", self.state_weights, _MAX_STATES)
-        inputs = checked_weights("input_weights", self.input_weights, _MAX_INPUTS)
-        outputs = checked_weights("output_weights", self.output_weights, _MAX_OUTPUTS)
-        degree, p = rational("degree", self.degree), rational("p", self.p)
-        if p <= 0 or p - degree <= max(states):
+        state_weights = checked_weights("state_weights", self.state_weights, MAX_STATES)
+        input_weights = checked_weights("input_weights", self.input_weights, _MAX_INPUTS)
+        output_weights = checked_weights("output_weights", self.output_weights, _MAX_OUTPUTS)
+        degree = rational("degree", self.degree)
+        p = rational("p", self.p)
+        if p <= 0 or p - degree <= max(state_weights):
             raise InputError(
                 f"V has the degree p - degree = {p - degree}, which must exceed every state's "
                 "weight for V to be differentiable at 0; p must be larger, and positive"
             )
-        program = Program(self.operations, len(states + inputs))
-        degrees = program.degrees(states + inputs)
-        rate_degrees = [weight + degree for weight in states]
-        self.__dict__.update(
-            gamma=positive("gamma", number("gamma", self.gamma)),
+        program = self._program()
+        degrees = program.degrees(state_weights + input_weights)
+        rate_degrees = [weight + degree for weight in state_weights]
+        self._store(
+            gamma=positive_number("gamma", self.gamma),
             state_weights=tuple(self.state_weights),
             input_weights=tuple(self.input_weights),
             output_weights=tuple(self.output_weights),
             operations=program.operations,
             dynamics=checked_results("dynamics", self.dynamics, degrees, rate_degrees),
-            outputs=checked_results("outputs", self.outputs, degrees, outputs),
-            params=checked_params(self.storage, self.params, len(states)),
+            outputs=checked_results("outputs", self.outputs, degrees, output_weights),
+            params=checked_params(self.storage, self.params, len(state_weights)),
         )
         if self.storage == "lyapunov":
             raise InputError("the lyapunov family is for differentiators; use spline")
 
-    def _problem(self) -> SystemInequality:
-        return SystemInequality(self)
+    def _program(self) -> Program:
+        return Program(self.operations, len(self.state_weights) + len(self.input_weights))
+
+    @property
+    def format_version(self) -> int:
+        return 2
 
     def equations(self) -> dict[str, str]:
         """The formula of each dxᵢ/dt and yᵢ, after those of their abbreviations."""
-        names = named("x{}", len(self.state_weights)) + named("u{}", len(self.input_weights))
-        texts, short = Program(self.operations, len(names)).formulas(names)
-        sides = named("dx{}/dt", len(self.dynamics)) + named("y{}", len(self.outputs))
-        return short | {
-            k: texts[i] for k, i in zip(sides, self.dynamics + self.outputs, strict=True)
-        }
+        return system_equations(self._program(), self.dynamics, self.outputs)
 
-    def fields(self) -> dict[str, Any]:
-        keys = (*_KEYS[:4], "p", "storage")
-        return {"equations": self.equations(), **{key: getattr(self, key) for key in keys}}
+    def fields(self) -> dict[str, Json]:
+        return {"equations": self.equations(), **self._pick(*_HOMOGENEITY_KEYS, "p", "storage")}
 
     def rows(self) -> dict[str, str]:
         x, u, y = self.state_weights, self.input_weights, self.output_weights
         weights = f"x {listed(x)}, u {listed(u)}, y {listed(y)}"
-
-        def total(name: str, weights: Sequence[str]) -> str:
-            powers = (Fraction(self.p) / Fraction(r) for r in weights)
-            return " + ".join(f"|{name}{i}|^({q})" for i, q in enumerate(powers, 1))
-
+        claim = (
+            f"the L{self.p} gain is at most {self.gamma}: from rest, the integral of "
+            f"{self._size('y', y)} is at most {self.gamma}^({self.p}) times that of "
+            f"{self._size('u', u)}"
+        )
         return {
             "system": f"degree {self.degree}, with the weights {weights}",
-            **{side: f"= {text}" for side, text in self.equations().items()},
-            **storage_rows(self.storage, self.params),
-            "claim": f"the L{self.p} gain is at most {self.gamma}: from rest, the integral of "
-            f"{total('y', y)} is at most {self.gamma}^({self.p}) times that of {total('u', u)}",
+            **equation_rows(self.equations()),
+            "storage": self._storage_in_words(),
+            "claim": claim,
         }
 
-    def _document(self) -> dict[str, Any]:
+    def _size(self, signal: str, weights: Sequence[str]) -> str:
+        """The formula of Σ|signalᵢ|^(p/rᵢ)."""
+        powers = (Fraction(self.p) / Fraction(r) for r in weights)
+        return " + ".join(f"|{signal}{i}|^({power})" for i, power in enumerate(powers, 1))
+
+    def _document(self) -> dict[str, Json]:
         return {
             "gamma": self.gamma,
             "p": self.p,
-            "system": {key: getattr(self, key) for key in _KEYS},
-            "storage": {"name": self.storage, "params": dict(self.params)},
+            "system": self._pick(*_SYSTEM_KEYS),
+            "storage": self._storage_entry(),
         }
 
     @classmethod
-    def _from_document(cls, document: dict[str, Any]) -> Self:
-        gamma, p, system, storage = entries(
-            "the file", document, ("gamma", "p", "system", "storage")
-        )
-        entries("system", system, _KEYS)
-        name, params = entries("storage", storage, ("name", "params"))
-        return cls(gamma=gamma, p=p, storage=name, params=params, **system)
-
-
-def checked_weights(name: str, given: object, most: int) -> list[Fraction]:
-    """One to ``most`` positive fractions."""
-    if not isinstance(given, list | tuple) or not 1 <= len(given) <= most:
-        raise InputError(f"{name} must be a list of 1 to {most} weights")
-    weights = [rational(name, text) for text in given]
-    if min(weights) <= 0:
-        raise InputError(f"{name} must be positive, got {listed(weights)}")
-    return weights
-
-
-def checked_results(
-    name: str, given: object, degrees: list[Fraction], wanted: list[Fraction]
-) -> tuple[int, ...]:
-    """The numbers of some values of a program, if their ``degrees`` are the ``wanted`` ones."""
-    if not isinstance(given, list | tuple) or len(given) != len(wanted):
-        raise InputError(f"{name} must be a list of {len(wanted)}, one for each weight")
-    results = tuple(index(name, i, len(degrees)) for i in given)
-    found = [degrees[i] for i in results]
-    if found != wanted:
-        raise InputError(
-            f"the system is not homogeneous: its {name} have the degrees {listed(found)}, "
-            f"but the weights ask for {listed(wanted)}"
-        )
-    return results
-
-
-def listed(items: Sequence[object]) -> str:
-    """Numbers as text, in brackets."""
-    return f"({', '.join(map(str, items))})"
-
-
-def named(pattern: str, count: int) -> list[str]:
-    """So many names, with the numbers from 1 in the ``pattern``."""
-    return [pattern.format(i + 1) for i in range(count)]
+    def _arguments(cls, document: Mapping[str, object]) -> dict[str, object]:
+        given = with_keys("the file", document, _FILE_KEYS)
+        given |= with_keys("system", given.pop("system"), _SYSTEM_KEYS)
+        return given | cls._storage_arguments(given["storage"])

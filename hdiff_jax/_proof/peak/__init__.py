@@ -1,1 +1,9 @@
-"""Claims about the peak error, and the proofs that their sets are invariant."""
+"""Claims about the peak error, and the proofs that no admissible input leaves their sets.
+
+- At order 2: ``certificate`` (the claim); ``polygon`` (its set) and ``corrections`` (what the
+  differentiator does to an error); ``invariance`` and ``below_edge`` (the prover). A claim without
+  a set has the prover ``linear``.
+- For a fixed-step C header, after those: ``header_certificate``, ``header_tables``, ``rounding``
+  and ``header_invariance``.
+- At order 3: ``sliced_certificate``, ``step``, ``sliced_geometry`` and ``sliced_invariance``.
+"""

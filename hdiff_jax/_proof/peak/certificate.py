@@ -1,15 +1,23 @@
-"""A claim about the peak error at order 2. ``peak_set`` and ``peak_linear`` prove it."""
+"""A claim about the peak error at order 2. ``invariance`` or ``linear`` proves it."""
 
 import dataclasses
-import itertools
 import math
-import reprlib
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import ClassVar
 
-from hdiff_jax._core.arguments import positive
 from hdiff_jax._core.exceptions import InputError
-from hdiff_jax._proof.claim import Claim, entries, is_integer, number, numbers
-from hdiff_jax._proof.subdivision import Inequalities
+from hdiff_jax._core.files import Json
+from hdiff_jax._proof.claim import Claim
+from hdiff_jax._proof.entries import (
+    checked_output,
+    increases,
+    number,
+    numbers,
+    positive_number,
+    positive_numbers,
+    positive_or_none,
+    with_keys,
+)
 
 # Ten times what a tolerance of 1% needs. The file then has about 2 MB.
 MAX_VERTICES = 40_000
@@ -55,45 +63,54 @@ class PeakCertificate(Claim):
 
     def __post_init__(self) -> None:
         d = number("d", self.d)
-        gains, e1, e2 = (numbers(key, getattr(self, key)) for key in ("gains", "e1", "e2"))
-        if not -1 <= d < 1 or len(gains) != 2:
+        if not -1 <= d < 1 or len(numbers("gains", self.gains)) != 2:
             raise InputError("a peak is proved for two gains and -1 <= d < 1")
-        if not is_integer(self.output) or self.output not in (0, 1):
-            raise InputError(f"output must be 0 or 1, got {reprlib.repr(self.output)}")
-        if len(e1) != len(e2) or not (2 <= len(e1) <= MAX_VERTICES or d == len(e1) == 0):
+        self._store(
+            d=d,
+            output=checked_output(self.output, order=2),
+            e1=numbers("e1", self.e1),
+            e2=numbers("e2", self.e2),
+        )
+        self._check_polyline()
+        self._store(
+            peak=positive_number("peak", self.peak),
+            noise=positive_number("noise", self.noise),
+            acceleration=positive_number("acceleration", self.acceleration),
+            dt=positive_or_none("dt", self.dt),
+            span=positive_or_none("span", self.span),
+            gains=positive_numbers("gains", self.gains),
+        )
+        self._check_span()
+
+    def _check_polyline(self) -> None:
+        e1 = self.e1
+        is_linear = self.d == 0 and not e1
+        if len(e1) != len(self.e2) or not (is_linear or 2 <= len(e1) <= MAX_VERTICES):
             raise InputError(f"e1 and e2 must have one length, from 2 to {MAX_VERTICES}")
-        if e1 and (e1[0] != -e1[-1] or any(a >= b for a, b in itertools.pairwise(e1))):
+        if e1 and not (e1[0] == -e1[-1] and increases(e1)):
             raise InputError("e1 must increase strictly, from some -X to X")
-        optional = [key for key in ("dt", "span") if getattr(self, key) is not None]
-        for key in ("peak", "noise", "acceleration", *optional):
-            self.__dict__[key] = positive(key, number(key, getattr(self, key)))
-        gains = tuple(positive("gains", gain) for gain in gains)
-        self.__dict__.update(d=d, gains=gains, output=int(self.output), e1=e1, e2=e2)
-        if self.span is not None and not e1:
+
+    def _check_span(self) -> None:
+        if self.span is None:
+            return
+        if not self.e1:
             raise InputError("a moving start needs a set: e1 and e2 must not be empty")
-        if self.span is not None and self.dt is not None:
+        if self.dt is not None:
             steps = self.span / self.dt
             if not (0.5 < steps < MAX_START_STEPS and math.isclose(steps, round(steps))):
                 raise InputError(f"span must be dt times a whole number below {MAX_START_STEPS}")
 
     @property
     def format_version(self) -> int:
-        return max(super().format_version, 2 if self.span is None else 3)
+        return 2 if self.span is None else 3
 
     @property
     def bound(self) -> float:
         return self.peak
 
-    def _problem(self) -> Inequalities:
-        from .invariance import Invariance
-        from .linear import Norms
-
-        return Invariance(self) if self.e1 else Norms(self)
-
-    def fields(self) -> dict[str, Any]:
-        keys = ("d", "gains", "noise", "dt", "output", "span")
-        fields = {key: getattr(self, key) for key in keys}
-        return {"order": 2, **fields, "bound": self.acceleration, "vertices": len(self.e1)}
+    def fields(self) -> dict[str, Json]:
+        about = self._pick("d", "gains", "noise", "dt", "output", "span")
+        return {"order": 2, **about, "bound": self.acceleration, "vertices": len(self.e1)}
 
     def rows(self) -> dict[str, str]:
         time = "in continuous time" if self.dt is None else f"implicit step, dt = {self.dt}"
@@ -106,16 +123,18 @@ class PeakCertificate(Claim):
             "claim": f"{start}, the error of derivative {self.output} is at most {self.peak}",
         }
 
-    def _document(self) -> dict[str, Any]:
-        # Version 2 has no span.
-        return {key: value for key, value in vars(self).items() if (key, value) != ("span", None)}
+    def _document(self) -> dict[str, Json]:
+        document = dict(vars(self))
+        if self.span is None:  # Version 2 has no such key.
+            del document["span"]
+        return document
 
     @classmethod
-    def _from_document(cls, document: dict[str, Any]) -> Self:
+    def _arguments(cls, document: Mapping[str, object]) -> dict[str, object]:
         keys = [field.name for field in dataclasses.fields(cls)]
         if document.get("span") is None:
             keys.remove("span")
-        return cls(**dict(zip(keys, entries("the file", document, keys), strict=True)))
+        return with_keys("the file", document, keys)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,24 +1,41 @@
-"""A claim about the peak error of the implicit step at order 3. ``peak_inclusion`` proves it."""
+"""A claim about the peak error of the implicit step at order 3.
+
+``sliced_invariance`` proves it. The errors that can be reached are far from convex, but their
+slices at each e₁ nearly are. So its sets are given slice by slice.
+"""
 
 import dataclasses
 import itertools
 import reprlib
+from collections.abc import Mapping
 from fractions import Fraction
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, TypeAlias
 
-from hdiff_jax._core.arguments import positive
 from hdiff_jax._core.exceptions import InputError
-from hdiff_jax._proof.claim import Claim, entries, is_integer, number, numbers
-from hdiff_jax._proof.subdivision import Inequalities
+from hdiff_jax._core.files import Json
+from hdiff_jax._proof.claim import Claim
+from hdiff_jax._proof.entries import (
+    checked_output,
+    increases,
+    number,
+    numbers,
+    positive_number,
+    positive_numbers,
+    with_keys,
+)
 
-# The finest sets that `peak_error` makes have half as many knots and normals. At these limits a
-# proof takes some minutes.
-MAX_KNOTS, MAX_NORMALS, MAX_INNOVATIONS = 400, 512, 2000
+# The finest sets that `peak_error` makes have half as many knots and normals. At these three limits
+# a proof takes some minutes.
+MAX_KNOTS = 400
+MAX_NORMALS = 512
+MAX_INNOVATIONS = 2000
 
-Rows = tuple[tuple[float, ...], ...]
+_SETS = ("invariant", "coasted", "lens", "predicted")
+
+_Matrix: TypeAlias = tuple[tuple[float, ...], ...]
 
 
-class Table(NamedTuple):
+class SlicedSet(NamedTuple):
     """A set that is its own mirror image, by its slices at e₁ = ``knots``, which run from 0 up.
 
     The slice at knot i is the polygon normal_k · (e₂, e₃) ≤ ``heights[i][k]`` for all k. The
@@ -26,7 +43,10 @@ class Table(NamedTuple):
     """
 
     knots: tuple[float, ...]
-    heights: Rows
+    heights: _Matrix
+
+
+Table = SlicedSet
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,48 +74,48 @@ class SlicedCertificate(Claim):
     jerk: float
     dt: float
     output: int
-    normals: Rows = dataclasses.field(repr=False)
+    normals: _Matrix = dataclasses.field(repr=False)
     innovations: tuple[float, ...] = dataclasses.field(repr=False)
-    invariant: Table = dataclasses.field(repr=False)
-    coasted: Table = dataclasses.field(repr=False)
-    lens: Table = dataclasses.field(repr=False)
-    predicted: Table = dataclasses.field(repr=False)
+    invariant: SlicedSet = dataclasses.field(repr=False)
+    coasted: SlicedSet = dataclasses.field(repr=False)
+    lens: SlicedSet = dataclasses.field(repr=False)
+    predicted: SlicedSet = dataclasses.field(repr=False)
 
     kind: ClassVar[str] = "sliced_peak"
     bound_name: ClassVar[str] = "peak"
     meaning: ClassVar[str] = "no admissible signal and noise make a larger error"
-    tables: ClassVar[tuple[str, ...]] = ("invariant", "coasted", "lens", "predicted")
 
     def __post_init__(self) -> None:
         d = number("d", self.d)
-        gains = tuple(positive("gains", gain) for gain in numbers("gains", self.gains))
+        gains = positive_numbers("gains", self.gains)
         if not -1 <= d < 0.5 or len(gains) != 3:
             raise InputError("a sliced set is proved for three gains and -1 <= d < 0.5")
-        if not is_integer(self.output) or self.output not in (0, 1, 2):
-            raise InputError(f"output must be 0, 1 or 2, got {reprlib.repr(self.output)}")
-        for key in ("peak", "noise", "jerk", "dt"):
-            self.__dict__[key] = positive(key, number(key, getattr(self, key)))
-        normals = _normals(self.normals)
-        innovations = _from_zero("innovations", self.innovations, MAX_INNOVATIONS)
-        for key in self.tables:
-            self.__dict__[key] = _table(key, getattr(self, key), len(normals))
-        self.__dict__.update(
-            d=d, gains=gains, output=int(self.output), normals=normals, innovations=innovations
+        self._store(
+            d=d,
+            gains=gains,
+            output=checked_output(self.output, order=3),
+            peak=positive_number("peak", self.peak),
+            noise=positive_number("noise", self.noise),
+            jerk=positive_number("jerk", self.jerk),
+            dt=positive_number("dt", self.dt),
+            normals=_checked_normals(self.normals),
+            innovations=_from_zero("innovations", self.innovations, MAX_INNOVATIONS),
         )
+        sides = len(self.normals)
+        self._store(**{name: _checked_set(name, getattr(self, name), sides) for name in _SETS})
+
+    @property
+    def format_version(self) -> int:
+        return 3
 
     @property
     def bound(self) -> float:
         return self.peak
 
-    def _problem(self) -> Inequalities:
-        from .inclusion import Inclusions
-
-        return Inclusions(self)
-
-    def fields(self) -> dict[str, object]:
-        fields = {key: getattr(self, key) for key in ("d", "gains", "noise", "dt", "output")}
+    def fields(self) -> dict[str, Json]:
+        about = self._pick("d", "gains", "noise", "dt", "output")
         vertices = len(self.invariant.knots) * len(self.normals)
-        return {"order": 3, **fields, "bound": self.jerk, "vertices": vertices}
+        return {"order": 3, **about, "bound": self.jerk, "vertices": vertices}
 
     def rows(self) -> dict[str, str]:
         step = f"implicit step, dt = {self.dt}"
@@ -105,55 +125,55 @@ class SlicedCertificate(Claim):
             "claim": f"from rest, the error of derivative {self.output} is at most {self.peak}",
         }
 
-    def _document(self) -> dict[str, object]:
-        return vars(self) | {key: getattr(self, key)._asdict() for key in self.tables}
+    def _document(self) -> dict[str, Json]:
+        return vars(self) | {name: getattr(self, name)._asdict() for name in _SETS}
 
     @classmethod
-    def _from_document(cls, document: dict[str, object]) -> Self:
-        keys = [field.name for field in dataclasses.fields(cls)]
-        return cls(**dict(zip(keys, entries("the file", document, keys), strict=True)))
+    def _arguments(cls, document: Mapping[str, object]) -> dict[str, object]:
+        return with_keys("the file", document, [field.name for field in dataclasses.fields(cls)])
 
 
-def _from_zero(name: str, values: object, most: int) -> tuple[float, ...]:
+def _from_zero(name: str, given: object, most: int) -> tuple[float, ...]:
     """Numbers that increase from 0."""
-    found = numbers(name, values)
-    increasing = all(a < b for a, b in itertools.pairwise(found))
-    if not (2 <= len(found) <= most and found[0] == 0 and increasing):
+    values = numbers(name, given)
+    if not (2 <= len(values) <= most and values[0] == 0 and increases(values)):
         raise InputError(f"{name} must be 2 to {most} numbers that increase strictly from 0")
-    return found
+    return values
 
 
-def _rows(name: str, values: object, width: int) -> Rows:
-    if not isinstance(values, list | tuple):
-        raise InputError(f"{name} must be a list of lists, got {reprlib.repr(values)}")
-    rows = tuple(numbers(f"{name}[{i}]", row) for i, row in enumerate(values))
+def _checked_matrix(name: str, given: object, width: int) -> _Matrix:
+    if not isinstance(given, list | tuple):
+        raise InputError(f"{name} must be a list of lists, got {reprlib.repr(given)}")
+    rows = tuple(numbers(f"{name}[{i}]", row) for i, row in enumerate(given))
     if any(len(row) != width for row in rows):
         raise InputError(f"each row of {name} must have {width} numbers")
     return rows
 
 
-def _normals(values: object) -> Rows:
+def _checked_normals(given: object) -> _Matrix:
     """Directions that go round once, so that each two neighbours meet in a vertex."""
-    normals = _rows("normals", values, 2)
+    normals = _checked_matrix("normals", given, width=2)
     half = len(normals) // 2
     opposites = tuple((-a, -b) for a, b in normals[:half])
     if not 4 <= len(normals) <= MAX_NORMALS or normals[half:] != opposites:
         raise InputError(f"there must be 4 to {MAX_NORMALS} normals, and then their opposites last")
     # Each is to the left of the one before it, and less than half a turn from the first.
-    pairs = [*itertools.pairwise(normals[:half]), *((normals[0], n) for n in normals[1:half])]
-    for (a, b), (c, d) in pairs:
+    neighbours = itertools.pairwise(normals[:half])
+    from_first = ((normals[0], normal) for normal in normals[1:half])
+    for (a, b), (c, d) in (*neighbours, *from_first):
         if not Fraction(a) * Fraction(d) > Fraction(b) * Fraction(c):
             raise InputError("the normals must go round once, anticlockwise")
     return normals
 
 
-def _table(name: str, given: object, sides: int) -> Table:
-    knots, heights = given if isinstance(given, Table) else entries(name, given, Table._fields)
-    table = Table(
-        _from_zero(f"{name}.knots", knots, MAX_KNOTS), _rows(f"{name}.heights", heights, sides)
-    )
-    if len(table.heights) != len(table.knots):
+def _checked_set(name: str, given: object, sides: int) -> SlicedSet:
+    """From a `SlicedSet`, or from its entry in a file."""
+    mapping = given._asdict() if isinstance(given, SlicedSet) else given
+    parts = with_keys(name, mapping, SlicedSet._fields)
+    knots = _from_zero(f"{name}.knots", parts["knots"], MAX_KNOTS)
+    heights = _checked_matrix(f"{name}.heights", parts["heights"], width=sides)
+    if len(heights) != len(knots):
         raise InputError(f"{name} must have a row of heights for each knot")
-    if table.heights[0][: sides // 2] != table.heights[0][sides // 2 :]:
+    if heights[0][: sides // 2] != heights[0][sides // 2 :]:
         raise InputError(f"the first slice of {name} must be its own mirror image")
-    return table
+    return SlicedSet(knots, heights)

@@ -1,23 +1,41 @@
-"""A claim about the settling time of a system. ``settling_inequality`` proves it."""
+"""A claim about the settling time of a system. ``inequality`` proves it."""
 
 import dataclasses
 import reprlib
+from collections.abc import Mapping
 from fractions import Fraction
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Literal
 
-from hdiff_jax._core.arguments import positive
 from hdiff_jax._core.exceptions import InputError
-from hdiff_jax._proof.claim import entries, is_integer, number, numbers
-from hdiff_jax._proof.gain.system_certificate import checked_results, checked_weights, listed, named
-from hdiff_jax._proof.program import Operation, Program, rational
-from hdiff_jax._proof.storage.parameters import StorageClaim, checked_params, storage_rows
+from hdiff_jax._core.files import Json
+from hdiff_jax._proof.entries import (
+    as_integer,
+    number,
+    numbers,
+    positive_number,
+    rational,
+    with_keys,
+)
+from hdiff_jax._proof.equations import (
+    checked_results,
+    checked_weights,
+    equation_rows,
+    listed,
+    named,
+    system_equations,
+)
+from hdiff_jax._proof.program import Operation, Program
+from hdiff_jax._proof.storage.parameters import checked_params
+from hdiff_jax._proof.storage.storage_claim import StorageClaim
 
-from .inequality import SettlingInequality
-
-MAX_STATES, MAX_INPUTS = 3, 2
-# Each sign doubles or triples the cases that the proof goes through.
+# No family of storage functions has charts for more.
+MAX_STATES = 3
+# Each input doubles the cases that the proof goes through, or adds a side to its boxes.
+MAX_INPUTS = 2
+# Each sign doubles or triples those cases.
 MAX_SIGNS = 6
 
+_FILE_KEYS = ("time", "start", "input_bound", "system", "storage")
 _SYSTEM_KEYS = ("state_weights", "degree", "inputs", "operations", "dynamics")
 
 
@@ -58,23 +76,22 @@ class SettlingCertificate(StorageClaim):
             raise InputError(
                 f"the degree must be negative, and no weight plus the degree may be; got {degree}"
             )
-        if not is_integer(self.inputs) or not 0 <= self.inputs <= MAX_INPUTS:
+        inputs = as_integer(self.inputs)
+        if inputs is None or not 0 <= inputs <= MAX_INPUTS:
             raise InputError(f"inputs must be 0 to {MAX_INPUTS}, got {reprlib.repr(self.inputs)}")
-        inputs = int(self.inputs)
         input_bound = number("input_bound", self.input_bound)
         if input_bound < 0:
             raise InputError(f"input_bound must not be negative, got {input_bound}")
-        program = Program(self.operations, len(weights) + inputs)
+        self._store(state_weights=tuple(self.state_weights), inputs=inputs, input_bound=input_bound)
+
+        program = self._program()
         if len(program.signs) > MAX_SIGNS:
             raise InputError(f"a proof takes {MAX_SIGNS} signs at most, got {len(program.signs)}")
-        degrees = program.degrees(weights + [0 * degree] * inputs)
+        degrees = program.degrees(weights + [Fraction(0)] * inputs)
         rate_degrees = [weight + degree for weight in weights]
-        self.__dict__.update(
-            time=positive("time", number("time", self.time)),
+        self._store(
+            time=positive_number("time", self.time),
             start=self._checked_start(len(weights)),
-            input_bound=input_bound,
-            state_weights=tuple(self.state_weights),
-            inputs=inputs,
             operations=program.operations,
             dynamics=checked_results("dynamics", self.dynamics, degrees, rate_degrees),
             params=checked_params(self.storage, self.params, len(weights)),
@@ -90,31 +107,30 @@ class SettlingCertificate(StorageClaim):
             raise InputError(f"start must hold {states} numbers, not all 0; got {start}")
         return start
 
+    def _program(self) -> Program:
+        return Program(self.operations, len(self.state_weights) + self.inputs)
+
     @property
     def bound(self) -> float:
         return self.time
 
-    def _problem(self) -> SettlingInequality:
-        return SettlingInequality(self)
+    @property
+    def format_version(self) -> int:
+        return 3
 
     def equations(self) -> dict[str, str]:
         """The formula of each dxᵢ/dt, after those of their abbreviations."""
-        names = named("x{}", len(self.dynamics)) + named("u{}", self.inputs)
-        texts, abbreviations = Program(self.operations, len(names)).formulas(names)
-        sides = named("dx{}/dt", len(self.dynamics))
-        return abbreviations | {
-            side: texts[i] for side, i in zip(sides, self.dynamics, strict=True)
-        }
+        return system_equations(self._program(), self.dynamics)
 
-    def fields(self) -> dict[str, Any]:
-        keys = ("state_weights", "degree", "input_bound", "start", "storage")
-        return {"equations": self.equations(), **{key: getattr(self, key) for key in keys}}
+    def fields(self) -> dict[str, Json]:
+        about = self._pick("state_weights", "degree", "input_bound", "start", "storage")
+        return {"equations": self.equations(), **about}
 
     def system_rows(self) -> dict[str, str]:
         """The system in words, with all its digits."""
         return {
             "system": f"degree {self.degree}, with the weights {listed(self.state_weights)}",
-            **{side: f"= {text}" for side, text in self.equations().items()},
+            **equation_rows(self.equations()),
         }
 
     def norm_power(self) -> str:
@@ -130,23 +146,31 @@ class SettlingCertificate(StorageClaim):
         if self.inputs:
             limits = " and ".join(f"{u} <= {self.input_bound}" for u in named("|u{}|", self.inputs))
             claim += f", if {limits}"
-        return {**self.system_rows(), **storage_rows(self.storage, self.params), "claim": claim}
+        return {**self.system_rows(), "storage": self._storage_in_words(), "claim": claim}
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Json]:
         return {
-            "time": self.time,
-            "start": self.start,
-            "input_bound": self.input_bound,
-            "system": {key: getattr(self, key) for key in _SYSTEM_KEYS},
-            "storage": {"name": self.storage, "params": dict(self.params)},
+            **self._pick("time", "start", "input_bound"),
+            "system": self._pick(*_SYSTEM_KEYS),
+            "storage": self._storage_entry(),
         }
 
     @classmethod
-    def _from_document(cls, document: dict[str, Any]) -> Self:
-        top = ("time", "start", "input_bound", "system", "storage")
-        time, start, input_bound, system, storage = entries("the file", document, top)
-        entries("system", system, _SYSTEM_KEYS)
-        name, params = entries("storage", storage, ("name", "params"))
-        return cls(
-            time=time, start=start, input_bound=input_bound, storage=name, params=params, **system
-        )
+    def _arguments(cls, document: Mapping[str, object]) -> dict[str, object]:
+        given = with_keys("the file", document, _FILE_KEYS)
+        given |= with_keys("system", given.pop("system"), _SYSTEM_KEYS)
+        return given | cls._storage_arguments(given["storage"])
+
+
+@dataclasses.dataclass(frozen=True)
+class SettlingCounterexample:
+    """A point, rounded to floats, at which Arb shows that the ``value`` of T or dT/dt fails."""
+
+    fails: Literal["T > 0", "T <= time", "dT/dt < -1"]
+    value: float
+    x: tuple[float, ...]
+    u: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        inputs = f", u = {self.u}" if self.u else ""
+        return f"{self.fails.split()[0]} = {self.value:.6g} at x = {self.x}{inputs}"
