@@ -1,13 +1,12 @@
 """The two entry points for γ̂: one that checks and fits, and one that can be traced."""
 
-from typing import Any
-
 import jax
 
 from hdiff_jax._core.arguments import within
 from hdiff_jax._core.precision import as_arrays, in_float64, require_float64
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.storage.families import checked_storage, given_member
+from hdiff_jax._gain.systems.kinds import SystemLike
 from hdiff_jax._gain.systems.problem import Inputs, Problem
 from hdiff_jax._gain.systems.scope import problem_of
 from hdiff_jax._gain.upper.blocks import search_whole
@@ -17,7 +16,7 @@ from hdiff_jax._gain.upper.result import RTOL_RANGE, GainEstimate
 
 @in_float64
 def estimate_gain(
-    differentiator: Any,
+    differentiator: SystemLike,
     storage: Storage | str | None = None,
     *,
     output: int | None = None,
@@ -53,7 +52,8 @@ def estimate_gain(
     3.99
     """
     problem = problem_of(differentiator, output, inputs)
-    storage, rtol = checked_storage(storage, problem.system), within("rtol", rtol, *RTOL_RANGE)
+    storage = checked_storage(storage, problem.system)
+    rtol = within("rtol", rtol, *RTOL_RANGE)
     problem.check()
     return estimate(problem, storage, rtol, progress)
 
@@ -62,19 +62,20 @@ def estimate(
     problem: Problem, storage: Storage, rtol: float, progress: bool, target: float | None = None
 ) -> GainEstimate:
     """`estimate_gain` after its checks. A convex fit may stop once γ̂ is below ``target``."""
+    # The fits are imported when they are needed: one brings SciPy with it, and the other optax.
     if storage.fit == "convex":
-        from hdiff_jax._gain.upper.fitter import fit_convex
+        from hdiff_jax._gain.upper.plain_fit import fit_convex
 
         return fit_convex(problem, storage, rtol, progress, target)
     if storage.fit == "descent":
-        from hdiff_jax._gain.tuning.smoothed import fit_by_descent
+        from hdiff_jax._gain.tuning.descent import fit_by_descent
 
         return fit_by_descent(problem, storage, rtol, progress)
     return checked_estimate(problem, storage.complete(problem.system))
 
 
 def search_gain(
-    differentiator: Any,
+    differentiator: SystemLike,
     storage: Storage | str | None = None,
     *,
     output: int | None = None,
@@ -95,13 +96,20 @@ def search_gain(
     """
     require_float64("search_gain")
     problem = problem_of(differentiator, output, inputs)
-    return _search(*as_arrays((problem, given_member(storage, problem.system))))
+    member = given_member(storage, problem.system)
+    return _search(as_arrays(problem), as_arrays(member))
 
 
 @jax.jit
 def _search(problem: Problem, storage: Storage) -> GainEstimate:
-    system = problem.system
-    storage = storage.complete(system)
-    gamma, status, *point = search_whole(problem, storage)[1]
-    channels = problem.output, problem.inputs
-    return GainEstimate(gamma, status, problem.worst_point(*point), system, storage, *channels)
+    storage = storage.complete(problem.system)
+    _, bound = search_whole(problem, storage)
+    return GainEstimate(
+        gamma_hat=bound.gamma_hat,
+        status=bound.status,
+        worst_point=problem.worst_point(bound.x, bound.u),
+        differentiator=problem.system,
+        storage=storage,
+        output=problem.output,
+        inputs=problem.inputs,
+    )

@@ -18,7 +18,7 @@ from tests.support import reference
 )
 def test_optimal_scaling(method, a_tilde, L, gamma):
     result = hd.tune(Differentiator(), hd.lyapunov(1, a_tilde), free="L", method=method)
-    assert pytest.approx(L, abs=3e-4) == result.differentiator.L
+    assert pytest.approx(L, abs=3e-4) == result.system.L
     assert result.gamma_hat == pytest.approx(gamma, rel=2e-4)
     assert result.converged and result.at_bound == ()
 
@@ -27,14 +27,14 @@ def test_optimal_scaling(method, a_tilde, L, gamma):
 def test_all_three_free(d):
     result = hd.tune(Differentiator(d))
     history, params = result.history, result.storage.params
-    expected = reference.gamma_hat(d, result.differentiator.L, **params)
+    expected = reference.gamma_hat(d, result.system.L, **params)
     assert result.gamma_hat == pytest.approx(expected, rel=1e-6)
 
     def gamma(x):
         L, beta, a_tilde = np.exp(x)
         return float(hd.search_gain(Differentiator(d, L=L), hd.lyapunov(beta, a_tilde)).gamma_hat)
 
-    start = np.log([result.differentiator.L, params["beta"], params["a_tilde"]])
+    start = np.log([result.system.L, params["beta"], params["a_tilde"]])
     polished = minimize(gamma, start, method="Nelder-Mead", options={"maxfev": 150})
     assert result.converged and result.gamma_hat < 1.001 * polished.fun
     assert d != -0.5 or result.gamma_hat <= 2.82
@@ -46,7 +46,7 @@ def test_all_three_free(d):
 
 def test_fixed_parameters_stay():
     result = hd.tune(Differentiator(L=0.8), hd.lyapunov(beta=1.2), free=["a_tilde"])
-    assert (result.differentiator.L, result.storage.params["beta"]) == (0.8, 1.2)
+    assert (result.system.L, result.storage.params["beta"]) == (0.8, 1.2)
     best = minimize_scalar(
         lambda a: hd.estimate_gain(Differentiator(L=0.8), hd.lyapunov(1.2, a)).gamma_hat,
         bounds=(result.details["M"] + 0.01, 40),
@@ -84,13 +84,18 @@ def test_a_missed_peak_is_fed_back(monkeypatch):
         return np.stack([np.ones(96), z2], axis=-1).reshape(2, 48, 2), found[1]
 
     def without_ascent(system, storage, **options):
-        found = blocks.search_blocks(system, storage, **(options or {"steps": 1}))
-        return [one._replace(converged=np.ones_like(one.converged)) for one in found]
+        with monkeypatch.context() as patch:
+            if not options:
+                patch.setattr(blocks, "FULL_STEPS", 1)
+            found = blocks.search_blocks(system, storage, **options)
+        for block in found:
+            block.ascents.converged[:] = True
+        return found
 
     monkeypatch.setattr(lyapunov_module._Lyapunov, "mesh", blinkered)
     monkeypatch.setattr(smoothed, "search_blocks", without_ascent)
     result = hd.tune(Differentiator(-0.9), hd.lyapunov(1, 16.72), free="L")
-    truth = reference.gamma_hat(-0.9, result.differentiator.L)
+    truth = reference.gamma_hat(-0.9, result.system.L)
     assert result.history["gamma_hat"].min() < 0.99 * truth
     assert result.gamma_hat == pytest.approx(truth, rel=1e-6)
     monkeypatch.undo()

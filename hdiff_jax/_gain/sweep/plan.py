@@ -144,7 +144,7 @@ def _values(name: str, values: Any) -> np.ndarray:
 def _checked_tuning(
     problem: Any, storage: Storage, free: Any, bounds: Any, method: str, steps: int | None
 ) -> dict[str, Any]:
-    from hdiff_jax._gain.tuning.tune import checked_bounds, checked_method, free_names
+    from hdiff_jax._gain.tuning.options import checked_bounds, checked_method, free_names
 
     free = free_names(free, problem, storage)
     checked_method(method, None, steps, free)

@@ -1,76 +1,80 @@
-"""Lowering γ̂ with optax, on a smoothed maximum of the critical gains over the sphere."""
+"""The objective for a storage function whose parameters are tuned with the system's.
 
-import dataclasses
+log γ̂ is the largest of the critical log γᵢ over the sphere. Its gradient sees only the highest
+peak, so a step that lowers that one raises the next. The loss is therefore a smoothed maximum,
+
+    T·log Σ exp(log γᵢ / T),
+
+over the peaks and the mesh, at a *temperature* T that falls during a run. The peaks are searched
+afresh at each step, and held still for the gradient. γ̂ rises to ∞ at the edge of the admissible
+parameters, so it is its own barrier.
+
+Beyond that edge there is no γ̂. To *repair* a start there, the same smoothed maximum is taken of how
+far V is from being a storage function.
+"""
+
 import functools
 import math
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
-from tqdm import tqdm
 
 from hdiff_jax._core.cache import cached_jit
-from hdiff_jax._core.exceptions import ConvergenceError, InputError
+from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import as_arrays
-from hdiff_jax._core.progress import progress_bar
-from hdiff_jax._gain.storage.base import Storage
-from hdiff_jax._gain.systems.problem import Problem
-from hdiff_jax._gain.upper.blocks import highest, joined, search_blocks
+from hdiff_jax._core.types import Numbers
+from hdiff_jax._gain.upper.blocks import search_blocks, top_of
 from hdiff_jax._gain.upper.confirm import checked_estimate
+from hdiff_jax._gain.upper.points import Points, joined, points_at
 from hdiff_jax._gain.upper.result import GainEstimate
-from hdiff_jax._gain.upper.search import Points, evaluate
+from hdiff_jax._gain.upper.search import highest
 
-from .loop import Step, minimise, run
-from .objectives import failures
+from .loop import Evaluation
+from .objectives import failures, smoothed_maximum
 from .optimizers import decaying_adam, space_dilation
-from .variables import Variables
+from .variables import Variables, Vector, flattened
 
-# The temperature, in log γ, falls from where the whole ridge counts to where the bias that
-# smoothing leaves is below the accuracy of the steps.
-_HOT, _COLD = 0.05, 1e-4
+# The first temperature, in log γ, at which a whole ridge counts and not only its peak.
+_HOT = 0.05
+# The last, at which the bias that smoothing leaves is below the accuracy of the steps.
+_COLD = 1e-4
 # A stronger search that finds γ̂ higher by this share has found a peak that the usual one missed.
 _MISSED = 1e-7
-_FEEDBACKS = 3
-# Up to this many variables, the optimum is cheap to find accurately.
+
+# Up to this many variables, the optimum is cheap to find accurately, by Shor's method.
 _FEW = 6
-_REPAIR_STEPS, _REPAIR_MARGIN = 1000, 50
-
-
-def _loss(variables: Variables, points: Points, temperature: Array, x: Any, repair: bool) -> Array:
-    points = points._replace(value=evaluate(*variables.decode(x), points.x, points.t)[0])
-    values = failures(points.conditions) if repair else points.log_gain
-    return temperature * jax.nn.logsumexp(values / temperature)
-
-
-_LOSSES = {repair: functools.partial(_loss, repair=repair) for repair in (False, True)}
-
-
-@functools.partial(cached_jit, static_argnames="repair")
-def _loss_and_gradient(*arguments: Any, repair: bool) -> tuple[Array, Any]:
-    return jax.value_and_grad(_loss, 3)(*arguments, repair)
+# So they get runs of so many steps, and this tolerance in log γ whatever rtol is.
+_STEPS_FOR_FEW = 80
+_TOLERANCE_FOR_FEW = 1e-4
+# More variables get Adam, whose steps gain less and so are more.
+_STEPS_FOR_MANY = 1000
+# Its learning rate falls from steps of about 5% in a parameter, to travel, to 0.2%, to settle.
+_FIRST_RATE = 0.05
+_LAST_RATE = 2e-3
 
 
 class SmoothedMax:
-    """The objective for families whose parameters are tuned with the system's.
+    """An `Objective`: the smoothed maximum of log γ or, if ``repairing``, of the `failures`."""
 
-    The peaks are searched afresh at each step and held fixed for the gradient. γ̂ rises to ∞ at
-    the edge of the admissible parameters, so it is its own barrier.
-    """
+    resolution = 0.0  # no run ends early, as the temperature must fall all the way
 
-    resolution = 0.0  # the temperature must fall all the way
-
-    def __init__(self, variables: Variables, rtol: float) -> None:
+    def __init__(self, variables: Variables, rtol: float, repairing: bool = False) -> None:
         self.variables = as_arrays(variables)
-        self.few = sum(np.size(x) for x in jax.tree.leaves(variables.start())) <= _FEW
-        self.steps, self.tolerance = (80, 1e-4) if self.few else (1000, rtol / 2)
-        self.repairing = False
-        self.watched: set[int] = set()  # blocks of the stronger search that have held a missed peak
+        self.rtol = rtol
+        self.repairing = repairing
+        self.few = flattened(variables.start()).size <= _FEW
+        self.steps = _STEPS_FOR_FEW if self.few else _STEPS_FOR_MANY
+        self.tolerance = _TOLERANCE_FOR_FEW if self.few else rtol / 2
+        # Blocks of the stronger search that have held a missed peak. Every step searches them too.
+        self.watched: set[int] = set()
 
-    def optimizer(self, steps: int) -> Any:
-        return space_dilation() if self.few else decaying_adam(steps, 0.05, 2e-3, 0.9)
+    def optimizer(self, steps: int) -> optax.GradientTransformation:
+        return space_dilation() if self.few else decaying_adam(steps, _FIRST_RATE, _LAST_RATE)
 
-    def evaluate(self, x: dict[str, Any], done: float) -> Step | None:
+    def evaluate(self, x: Vector, done: float) -> Evaluation | None:
         try:
             problem, storage = self.variables.decode(x)
         except InputError:
@@ -79,80 +83,48 @@ class SmoothedMax:
         mesh = [block.mesh for block in found]
         if self.watched:
             found += search_blocks(problem, storage, stronger=True, only=self.watched)
-        peaks = highest(found)[0]
-        if (gamma := peaks.gamma) == math.inf and not self.repairing:
+        peaks = highest([block.ascents for block in found]).peaks
+        gamma = math.exp(peaks.log_gain.max()) if peaks.bounded else math.inf
+        if gamma == math.inf and not self.repairing:
             return None
+
+        x = as_arrays(x)
         temperature = _HOT if self.repairing else _HOT * (_COLD / _HOT) ** done
-        arguments = self.variables, joined([peaks, *mesh]), np.asarray(temperature)
-        loss = jax.tree_util.Partial(_LOSSES[self.repairing], *arguments)
-        value, gradient = jax.device_get(
-            _loss_and_gradient(*arguments, as_arrays(x), repair=self.repairing)
-        )
-        return Step(as_arrays(x), gamma, value, gradient, temperature, loss)
+        fixed = (self.variables, joined([peaks, *mesh]), np.asarray(temperature))
+        loss, gradient = jax.device_get(_loss_and_gradient(*fixed, x, repairing=self.repairing))
+        loss_function = jax.tree_util.Partial(_repair_loss if self.repairing else _loss, *fixed)
+        return Evaluation(x, gamma, loss, gradient, temperature, loss_function)
 
-    def first_step(self, bar: tqdm) -> Step:
-        """The start. If it is no storage function and may be changed, it is first made one."""
-        x = self.variables.start()
-        problem, storage = self.variables.decode(x)
-        storage.check(problem.system)
-        if step := self.evaluate(x, 0.0):
-            return step
-        if x.keys() <= self.variables.bounds.keys():
-            checked_estimate(problem, storage)
-        self.repairing = True
-        if step := self.evaluate(x, 0.0):
-            optimizer = decaying_adam(_REPAIR_STEPS, 0.05, 0.005, 0.9)
-            # The first admissible step lies next to a pole of γ̂, so some more are taken.
-            more = iter(range(_REPAIR_MARGIN, -1, -1))
-            path = run(
-                self,
-                step,
-                optimizer,
-                _REPAIR_STEPS,
-                bar,
-                lambda path: path[-1].gamma < np.inf and not next(more),
-            )
-            x = min(path, key=lambda step: step.gamma).x
-        self.repairing = False
-        if step := self.evaluate(x, 0.0):
-            return step
-        raise ConvergenceError(
-            f"no storage function was found in the {storage.name} family, so there is no bound. "
-            "Nothing shows that the gains are unstable; try other starting parameters, or a "
-            "richer family"
-        )
-
-    def confirm(self, best: Step) -> GainEstimate | None:
-        """γ̂ at the best step. None if the stronger search shows a new peak to watch."""
+    def confirm(self, best: Evaluation) -> GainEstimate | None:
+        """γ̂ at the best point. None if the stronger search shows a new block to watch."""
         problem, storage = self.variables.decode(best.x)
-        usual, stronger = (search_blocks(problem, storage, stronger=x) for x in (False, True))
+        usual = search_blocks(problem, storage, stronger=False)
+        stronger = search_blocks(problem, storage, stronger=True)
         highest_known = math.log(best.gamma) + _MISSED
-        missed = {i for i, one in enumerate(stronger) if one.peaks.log_gain.max() > highest_known}
+        missed = {index for index, block in enumerate(stronger) if top_of(block) > highest_known}
         if missed - self.watched:
             self.watched |= missed
             return None
-        return checked_estimate(problem, storage, usual + stronger)
+        return checked_estimate(problem, storage, [block.ascents for block in usual + stronger])
 
 
-def descend(
-    objective: SmoothedMax, bar: tqdm, method: Any = minimise
-) -> tuple[GainEstimate, list[Step]]:
-    """Minimise, check with the stronger search, and go on if that finds a peak that was missed."""
-    first, history = objective.first_step(bar), []
-    for _ in range(_FEEDBACKS):
-        path, best, stationary = method(objective, first, bar)
-        history += path
-        if result := objective.confirm(best):
-            return dataclasses.replace(result, converged=stationary), history
-        # The missed peak may be a pole: then go back to the last step that is still admissible.
-        steps = (objective.evaluate(step.x, 0.0) for step in [best, *reversed(history)])
-        first = next(filter(None, steps), first)
-    problem, storage = objective.variables.decode(first.x)
-    return dataclasses.replace(checked_estimate(problem, storage), converged=False), history
+def _loss(variables: Variables, points: Points, temperature: Numbers, x: Vector) -> Array:
+    return smoothed_maximum(_at(variables, points, x).log_gain, temperature)
 
 
-def fit_by_descent(problem: Problem, family: Storage, rtol: float, progress: bool) -> GainEstimate:
-    """γ̂ with all of the family's parameters trained."""
-    variables = Variables(problem, family.complete(problem.system), ("storage",))
-    with progress_bar("training", None, progress) as bar:
-        return descend(SmoothedMax(variables, rtol), bar)[0]
+def _repair_loss(variables: Variables, points: Points, temperature: Numbers, x: Vector) -> Array:
+    return smoothed_maximum(failures(_at(variables, points, x).conditions), temperature)
+
+
+def _at(variables: Variables, points: Points, x: Vector) -> Points:
+    """The same states and positions, with the values that they have for the variables x."""
+    problem, storage = variables.decode(x)
+    return points_at(problem, storage, jnp.asarray(points.x), jnp.asarray(points.t))
+
+
+@functools.partial(cached_jit, static_argnames="repairing")
+def _loss_and_gradient(
+    variables: Variables, points: Points, temperature: Array, x: Vector, *, repairing: bool
+) -> tuple[Array, Vector]:
+    loss = _repair_loss if repairing else _loss
+    return jax.value_and_grad(lambda x: loss(variables, points, temperature, x))(x)

@@ -1,79 +1,112 @@
-"""The free parameters as unconstrained variables of about unit scale."""
+"""The free parameters as variables of about unit scale, in which an optimiser takes its steps.
+
+Positive parameters become logarithms, so no step can make one negative. Others go through arsinh,
+which is linear near 0 and logarithmic far from it. Either way a step of 0.01 changes a large
+parameter by about 1%, so that one learning rate suits parameters of any size.
+"""
 
 import dataclasses
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hdiff_jax._core.types import PyTree, Real
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.problem import Problem
+
+# The variables, or a gradient or a step in them. Each free name has an entry, which is shaped as
+# its parameter is.
+Vector: TypeAlias = dict[str, PyTree]
+
+
+def flattened(x: Vector) -> np.ndarray:
+    """All the numbers of x in one row."""
+    return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(x)])
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Variables:
-    """A map between a dict x, with one entry for each name in ``free``, and the parameters.
+    """The map between a `Vector` x and the parameters.
 
-    Positive parameters become logarithms. Others go through arsinh, which is linear near 0 and
-    logarithmic far from it, so that one learning rate suits parameters of any size.
+    Attributes:
+        problem: holds the system's parameters at the start.
+        storage: holds the storage function's.
+        free: names of the system's parameters; and "storage" for all of the storage function's, or
+            the keys of some.
+        bounds: for each free parameter of the system, and no others, its least and its greatest
+            value, shaped (2, …).
+        signed: those of them that may be 0 or negative.
     """
 
     problem: Problem
     storage: Storage
-    # Parameters of the system, "storage" for all of its parameters, or keys of those.
     free: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    # The least and the greatest value of each free parameter of the system.
-    bounds: dict[str, Any] = dataclasses.field(default_factory=dict)
-    # Those of them that may be 0 or negative.
+    bounds: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     signed: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
-    def _positive(self, name: str) -> bool:
-        return name not in self.signed if name in self.bounds else self.storage.positive
+    def start(self) -> Vector:
+        """The variables at the start, within their bounds."""
+        return {name: self.variable(name, self._first_value(name)) for name in self.free}
 
-    def squash(self, name: str, value: Any) -> Any:
-        """The variable for a parameter's value."""
-        return jax.tree.map(np.log if self._positive(name) else np.arcsinh, value)
+    def decode(self, x: Vector) -> tuple[Problem, Storage]:
+        """The problem and the storage function at x, which may be traced."""
+        values = {name: self._parameter(name, variable) for name, variable in x.items()}
+        problem = self.problem.with_parameters({name: values[name] for name in self.bounds})
+        of_storage = {name: value for name, value in values.items() if name not in self.bounds}
+        params = of_storage.pop("storage", self.storage.numbers)
+        if of_storage:
+            params = params | of_storage
+        storage = dataclasses.replace(self.storage, params=params)
+        return problem, storage.complete(problem.system)
 
-    def _expand(self, name: str, value: Any) -> Any:
-        positive = self._positive(name)
-        return jax.tree.map(lambda x: np.e**x if positive else (np.e**x - np.e**-x) / 2, value)
-
-    def start(self) -> dict[str, Any]:
-        params, own = self.storage.numbers, self.problem.parameters()
-        values = {name: np.clip(own[name], *ends) for name, ends in self.bounds.items()}
-        values |= {k: params if k == "storage" else params[k] for k in self.free if k not in values}
-        return {name: self.squash(name, values[name]) for name in self.free}
-
-    def clip(self, x: dict[str, Any]) -> dict[str, Any]:
+    def clip(self, x: Vector) -> Vector:
         """The nearest x within the bounds."""
-        return x | {k: np.clip(x[k], *self.squash(k, ends)) for k, ends in self.bounds.items()}
+        clipped = dict(x)
+        for name, ends in self.bounds.items():
+            low, high = self.variable(name, ends)
+            clipped[name] = np.clip(x[name], low, high)
+        return clipped
 
-    def project(self, x: dict[str, Any], gradient: dict[str, Any]) -> dict[str, Any]:
-        """The gradient without the parts that press against a bound."""
+    def project(self, x: Vector, gradient: Vector) -> Vector:
+        """The gradient without the parts along which a descent would press against a bound."""
         projected = dict(gradient)
         for name, ends in self.bounds.items():
-            low, high = self.squash(name, ends)
+            low, high = self.variable(name, ends)
             pressing = np.where(gradient[name] > 0, x[name] <= low, x[name] >= high)
             projected[name] = np.where(pressing, 0.0, gradient[name])
         return projected
 
-    def decode(self, x: dict[str, Any]) -> tuple[Problem, Storage]:
-        """The parameters, from NumPy or traced variables alike."""
-        values = {name: self._expand(name, value) for name, value in x.items()}
-        problem = self.problem.with_parameters({name: values.pop(name) for name in self.bounds})
-        params = values.pop("storage", self.storage.numbers)
-        storage = dataclasses.replace(self.storage, params=params | values if values else params)
-        return problem, storage.complete(problem.system)
-
-    def numbers(self, x: dict[str, Any]) -> dict[str, float]:
-        """The free parameters that are single numbers, by name."""
-        values = {name: self._expand(name, x[name]) for name in self.free}
-        found: dict[str, Any] = {}
+    def numbers(self, x: Vector) -> dict[str, float]:
+        """The free parameters at x by name: all of the system's, and V's that are one number."""
+        values = {name: self._parameter(name, x[name]) for name in self.free}
+        found: dict[str, Real] = {}
         for name in self.bounds:
             found |= self.problem.labelled(name, values.pop(name))
         params = values.get("storage", values)
         if isinstance(params, dict):
-            found |= {k: v for k, v in params.items() if jnp.isscalar(v)}
+            found |= {key: value for key, value in params.items() if jnp.isscalar(value)}
         return {str(name): float(value) for name, value in found.items()}
+
+    def variable(self, name: str, value: PyTree) -> PyTree:
+        """The variable for a plain value of this parameter."""
+        return jax.tree.map(np.log if self._is_positive(name) else np.arcsinh, value)
+
+    def _parameter(self, name: str, variable: PyTree) -> PyTree:
+        """The inverse of `variable`. Written as powers of e, it serves NumPy and JAX alike."""
+        if self._is_positive(name):
+            return jax.tree.map(lambda x: np.e**x, variable)
+        return jax.tree.map(lambda x: (np.e**x - np.e**-x) / 2, variable)
+
+    def _is_positive(self, name: str) -> bool:
+        if name in self.bounds:
+            return name not in self.signed
+        return self.storage.positive
+
+    def _first_value(self, name: str) -> PyTree:
+        if name in self.bounds:
+            low, high = self.bounds[name]
+            return np.clip(self.problem.parameters()[name], low, high)
+        return self.storage.numbers if name == "storage" else self.storage.numbers[name]

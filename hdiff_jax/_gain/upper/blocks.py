@@ -1,29 +1,83 @@
-"""Searching a mesh of any size in blocks of one shape, so that one compilation serves them all."""
+"""The usual search and the stronger one, on meshes of any size.
+
+The *usual* search covers the storage function's own mesh. The *stronger* one confirms it: it starts
+from a finer mesh and from other inputs, and so can see a peak that the usual one has missed.
+
+`search` takes far longer to compile than to run, and each shape of mesh would compile it anew. So a
+mesh is cut into *blocks* of one shape, which are searched one after another.
+
+The functions here loop in Python. A fit runs the same two searches in a loop that JAX can trace
+(see `survey`), and takes its blocks and options from this module.
+"""
 
 import itertools
-from collections.abc import Container, Iterator
+import math
+from collections.abc import Container
 
-import jax
 import numpy as np
 
 from hdiff_jax._core.precision import as_arrays
+from hdiff_jax._core.tracing.staging import array_module, on_host
+from hdiff_jax._core.types import Numbers, Real
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.problem import Problem
 
-from .search import FULL_STEPS, Bound, Points, Search, bisect, search
+from .bound import SearchedBound, bisect
+from .points import Points
+from .search import FULL_STEPS, Ascents, Search, SearchOptions, search
 
-# How much finer the stronger search is along each axis, by order: 8 to 9 times as many states.
-STRONGER = {1: 1, 2: 8, 3: 3, 4: 2}
 # The most states of a block along each axis of a patch, by order.
 BLOCK_SIDE = {1: 1, 2: 96, 3: 48, 4: 16}
+# How much finer the stronger search is along each axis, by order: 8 to 9 times as many states.
+_STRONGER = {1: 1, 2: 8, 3: 3, 4: 2}
+# Its grid of inputs is shifted by this share of a cell, to lie midway between the usual one's.
+_STRONGER_SHIFT = 0.5
+# On a circle its ascents go at most so many cells. On so fine a mesh each peak is next to its
+# start, and a longer climb leaves the block.
+_STRONGER_CELLS = 3
+# The steps of a hurried ascent, for each dimension of the sphere. They only have to show which
+# block holds the highest peak; more would cost time in every block.
+_HURRIED_STEPS = 20
 
 
-def blocks_of(mesh: np.ndarray, side: int) -> Iterator[np.ndarray]:
-    """Blocks with ``side`` states along each axis of a patch, which cover the mesh."""
-    length, axes = mesh.shape[-2], mesh.ndim - 2
-    begins = np.linspace(0, length - side, -(-length // side)).round().astype(int)
-    for corner in itertools.product(begins, repeat=axes):
-        yield mesh[(slice(None), *(slice(i, i + side) for i in corner))]
+def blocks_of(mesh: Numbers, side: int) -> list[Numbers]:
+    """Blocks that cover a mesh (patch, m, …, m, n), each shaped (patch, side, …, side, n).
+
+    They overlap if ``side`` does not divide m.
+    """
+    length = mesh.shape[-2]
+    begins = np.linspace(0, length - side, math.ceil(length / side)).round().astype(int)
+    spans = [slice(begin, begin + side) for begin in begins]
+    return [mesh[:, *corner] for corner in itertools.product(spans, repeat=mesh.ndim - 2)]
+
+
+def stronger_blocks(problem: Problem, storage: Storage, side: int) -> list[Numbers]:
+    """The mesh of the stronger search, in blocks with this ``side``."""
+    mesh, _ = storage.mesh(problem.system, _STRONGER[problem.system.order])
+    return blocks_of(mesh, side)
+
+
+def hurries(order: int) -> bool:
+    """Whether the stronger search is *hurried* at this order.
+
+    Above order 2, a few ascents creep along flat ridges long after the rest have ended. So each
+    block first gets few steps, and is not asked to converge. The block with the highest peak then
+    gets a second turn, with all the steps.
+    """
+    return order > 2
+
+
+def block_options(
+    order: int, stronger: bool | Numbers, hurried: bool | Numbers, floor: Real
+) -> SearchOptions:
+    """The options for one block of the usual search or the ``stronger`` one. They may be traced."""
+    xp = array_module((stronger, hurried))
+    return SearchOptions(
+        steps=xp.where(hurried, _HURRIED_STEPS * (order - 1), FULL_STEPS),
+        cells=xp.where(stronger & (order == 2), _STRONGER_CELLS, np.inf),
+        shift=_STRONGER_SHIFT * stronger,
+        floor=floor,
+    )
 
 
 def search_blocks(
@@ -31,68 +85,50 @@ def search_blocks(
     storage: Storage,
     *,
     stronger: bool = False,
-    steps: int | None = None,
     only: Container[int] | None = None,
     floor: float = -np.inf,
 ) -> list[Search]:
-    """Search every block, or ``only`` some.
+    """The usual search or the ``stronger`` one, of every block or ``only`` of some.
 
-    The ``stronger`` search starts from more states, and from other inputs, than the usual one.
     Peaks far below the log γ ``floor`` are found roughly.
     """
     problem, storage = as_arrays((problem, storage))
-    n, padded = problem.system.order, storage.padded()
+    order = problem.system.order
     mesh, starts = storage.mesh(problem.system, 1)
-    side = min(mesh.shape[-2], BLOCK_SIDE[n])
-    if stronger:
-        mesh = storage.mesh(problem.system, STRONGER[n])[0]
-    blocks = [x for i, x in enumerate(blocks_of(mesh, side)) if only is None or i in only]
+    side = min(mesh.shape[-2], BLOCK_SIDE[order])
+    blocks = stronger_blocks(problem, storage, side) if stronger else blocks_of(mesh, side)
+    if only is not None:
+        blocks = [block for index, block in enumerate(blocks) if index in only]
+    padded = storage.padded()
 
-    # On a fine circle each peak is next to its start, and a longer climb leaves the block.
-    cells = 3 if stronger and n == 2 else np.inf
+    def searched(block: Numbers, hurried: bool) -> Search:
+        options = block_options(order, stronger, hurried, floor)
+        ascents, on_mesh = on_host(search(problem, padded, block, starts, options))
+        return Search(ascents._replace(converged=ascents.converged | hurried), on_mesh)
 
-    def run(block: np.ndarray, steps: int) -> Search:
-        options = np.array([steps, cells, 0.5 * stronger, floor])
-        return jax.tree.map(np.asarray, search(problem, padded, block, options, starts=starts))
-
-    if n <= 2 or not stronger:
-        return [run(block, steps or FULL_STEPS) for block in blocks]
-    # Above order 2, a few ascents creep along flat ridges long after the rest have ended. So only
-    # the block with the highest peak is given all of its steps.
-    found = [run(block, 20 * (n - 1)) for block in blocks]
-    top = int(np.argmax([one.peaks.log_gain.max() for one in found]))
-    found = [one._replace(converged=np.ones_like(one.converged)) for one in found]
-    found[top] = run(blocks[top], FULL_STEPS)
+    hurried = stronger and hurries(order)
+    found = [searched(block, hurried) for block in blocks]
+    if hurried:
+        best = int(np.argmax([top_of(block) for block in found]))
+        found[best] = searched(blocks[best], hurried=False)
     return found
 
 
-def search_whole(problem: Problem, storage: Storage) -> tuple[Points, Bound]:
+def top_of(found: Search) -> float:
+    """The log γ of a block's highest peak."""
+    return float(found.ascents.peaks.log_gain.max())
+
+
+def both_searches(problem: Problem, storage: Storage) -> list[Ascents]:
+    """The ascents of each block of the usual search, and then of the stronger one."""
+    usual = search_blocks(problem, storage)
+    stronger = search_blocks(problem, storage, stronger=True, floor=max(map(top_of, usual)))
+    return [block.ascents for block in usual + stronger]
+
+
+def search_whole(problem: Problem, storage: Storage) -> tuple[Points, SearchedBound]:
     """The peaks and the bound of the usual search, in one piece that can be traced."""
     mesh, starts = storage.mesh(problem.system, 1)
-    starts *= -(-mesh.shape[-2] // BLOCK_SIDE[problem.system.order])
-    options = np.array([FULL_STEPS, np.inf, 0, -np.inf])
-    peaks, converged, _ = search(problem, storage, mesh, options, starts=starts)
-    return peaks, bisect(problem, storage, peaks, converged)
-
-
-def both_searches(problem: Problem, storage: Storage) -> list[Search]:
-    """The usual search and the stronger one."""
-    usual = search_blocks(problem, storage)
-    floor = max(block.peaks.log_gain.max() for block in usual)
-    return usual + search_blocks(problem, storage, stronger=True, floor=floor)
-
-
-def highest(found: list[Search]) -> tuple[Points, np.ndarray]:
-    """As many of each column's highest peaks as one block has, and whether each has converged."""
-    peaks = joined([block.peaks for block in found])
-    converged = np.concatenate([block.converged for block in found])
-    # A NaN sorts last, so it is among the highest and shows in the status.
-    rows = np.argsort(peaks.value, axis=0)[-len(found[0].converged) :]
-    return jax.tree.map(lambda x: x[rows, np.arange(rows.shape[1])], (peaks, converged))
-
-
-def joined(points: list[Points]) -> Points:
-    """The rows of all, with a state for every column."""
-    states = [np.broadcast_to(x, (*value.shape, x.shape[-1])) for x, _, value in points]
-    _, t, value = zip(*points, strict=True)
-    return Points(*(np.concatenate(x) for x in (states, t, value)))
+    blocks_along_axis = math.ceil(mesh.shape[-2] / BLOCK_SIDE[problem.system.order])
+    ascents = search(problem, storage, mesh, starts * blocks_along_axis, SearchOptions()).ascents
+    return ascents.peaks, bisect(problem, storage, ascents)

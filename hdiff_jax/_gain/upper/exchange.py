@@ -1,11 +1,13 @@
-"""Which states the cuts have.
+"""Which states the cuts have. `cuts` gives them their inputs.
 
 Most are the family's *own*: a regular part of its mesh, which keeps V from running wild anywhere.
-The rest are *spare*. After each pass, those that shape V least give way to the peaks that the
-search has found above the programme's γ. So their number never changes.
+The rest are *spare*, and come last. After each pass, those that shape V least give way to the peaks
+that the search has found above the programme's γ. This is the exchange method of semi-infinite
+programming, but with a number of states that never changes, so that JAX can trace it.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +17,16 @@ from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.problem import Problem
 
 from .cuts import Cuts, moved_cuts, with_worst_inputs
+from .points import Points
 from .programme import Solution
-from .search import Points
 from .survey import Survey, thinned
 
 # Own and spare states for each coefficient, by order. More of them save passes, but a step of the
 # solver costs in proportion.
 _OWN = {2: 3, 3: 5, 4: 6}
 _SPARE = {2: 0.5, 3: 2, 4: 3}
-# So many states a small family gets all the same, by order. They cost it little.
+# The least number of own states, and the spare ones that every family gets on top, by order. They
+# cost a small family little.
 _LEAST_OWN = {2: 96, 3: 700, 4: 800}
 _LEAST_SPARE = {2: 32, 3: 160, 4: 200}
 # A failed condition ranks this much higher than an excess of the same size in log γ.
@@ -32,34 +35,32 @@ _URGENT = 1e3
 _SAME_PEAK = 1e-6
 
 
-def own_states(problem: Problem, family: Storage) -> Numbers:
-    """Every so many of the family's mesh, shaped (states, n)."""
-    n = problem.system.order
-    mesh = family.mesh(problem.system, 1)[0]
-    if n == 1:
-        return mesh.reshape(-1, 1)
-    count = max(_OWN[n] * family.coefficients.size, _LEAST_OWN[n])
-    if n == 2:
-        # Between the usual mesh's states, so that a survey looks where the cuts do not.
-        mesh = family.mesh(problem.system, 2 * -(-count // mesh[..., 0].size))[0].reshape(-1, 2)
-        return mesh[np.arange(1, count + 1) * len(mesh) // count - 1]
-    side = 2 * math.ceil((count / len(mesh)) ** (1 / (n - 1)) / 2)
-    if side > mesh.shape[1]:
-        mesh = family.mesh(problem.system, -(-side // mesh.shape[1]))[0]
-    return thinned(mesh, side).reshape(-1, n)
+class _Entrants(NamedTuple):
+    """The peaks that may become spare states, each by its row and column in the survey's."""
+
+    row: Numbers
+    column: Numbers
+    wanted: Numbers  # False for those that only fill up the fixed number
 
 
 def spare_count(problem: Problem, family: Storage) -> int:
     """How many spare states follow the own ones."""
-    n = problem.system.order
-    return 0 if n == 1 else int(_SPARE[n] * family.coefficients.size) + _LEAST_SPARE[n]
+    order = problem.system.order
+    if order == 1:
+        return 0
+    return int(_SPARE[order] * family.coefficients.size) + _LEAST_SPARE[order]
 
 
 def first_states(problem: Problem, family: Storage, inherited: Numbers | None) -> Numbers:
-    """The own states, and as spare ones the last of the ``inherited`` or some own ones again."""
-    own, count = own_states(problem, family), spare_count(problem, family)
-    spare = own[np.arange(count) * len(own) // max(count, 1)]
+    """The own states and then the spare ones, shaped (states, n).
+
+    The spare ones are the last of the ``inherited`` states (·, n). Where those do not suffice, they
+    are own ones again, evenly spread.
+    """
+    own = _own_states(problem, family)
+    count = spare_count(problem, family)
     xp = array_module((own, inherited))
+    spare = own[np.arange(count) * len(own) // max(count, 1)]
     if inherited is not None:
         spare = xp.concatenate([spare, inherited])[len(inherited) :]
     return xp.concatenate([own, spare])
@@ -67,32 +68,68 @@ def first_states(problem: Problem, family: Storage, inherited: Numbers | None) -
 
 def exchanged(problem: Problem, solution: Solution, found: Survey, allowed: Numbers) -> Cuts:
     """The next cuts: with the peaks above the γ ``allowed``, and each state's worst inputs."""
-    xp, storage = array_module((solution, found)), solution.storage
-    cuts, positions = solution.cuts, found.positions
-    if count := spare_count(problem, storage):
-        row, column, broken = _highest_peaks(found.peaks, allowed, count // 2)
-        own = len(cuts.x) - count
-        by_leverage = own + xp.argsort(solution.leverage[own:])
-        leaving = by_leverage[: len(row)]
-        staying = xp.concatenate([np.arange(own), by_leverage[len(row) :]])
-
-        x = xp.where(broken[:, None], found.peaks.x[row, column], cuts.x[leaving])
-        at_peaks = found.peaks.t[row, : problem.branches]
-        t = xp.where(broken[:, None, None], at_peaks, positions[leaving])
-        new = moved_cuts(problem, cuts, x, solution.gamma)
-        cuts = Cuts(xp.concatenate([cuts.x[staying], x]), xp.concatenate([cuts.u[staying], new.u]))
-        positions = xp.concatenate([positions[staying], t])
-    return with_worst_inputs(problem, storage, solution.gamma, cuts, positions)
+    cuts = solution.cuts
+    positions = found.positions
+    if spare_count(problem, solution.storage) > 0:
+        cuts, positions = _with_peaks(problem, solution, found, allowed)
+    return with_worst_inputs(problem, solution.storage, solution.gamma, cuts, positions)
 
 
-def _highest_peaks(peaks: Points, gamma: Numbers, most: int) -> tuple[Numbers, Numbers, Numbers]:
-    """The rows and columns of ``most`` peaks, and whether each is a new one that breaks γ."""
+def _own_states(problem: Problem, family: Storage) -> Numbers:
+    """Every so many of the family's mesh, shaped (states, n)."""
+    order = problem.system.order
+    mesh, _ = family.mesh(problem.system, 1)
+    if order == 1:
+        return mesh.reshape(-1, 1)
+    count = max(_OWN[order] * family.coefficients.size, _LEAST_OWN[order])
+    if order == 2:
+        # With an even fineness they lie between the usual mesh's states, so that a survey looks
+        # where the cuts do not.
+        fineness = 2 * math.ceil(count / mesh[..., 0].size)
+        fine = family.mesh(problem.system, fineness)[0].reshape(-1, 2)
+        return fine[np.arange(1, count + 1) * len(fine) // count - 1]
+    # The least even side that gives so many states on all the patches together.
+    side = 2 * math.ceil((count / len(mesh)) ** (1 / (order - 1)) / 2)
+    if side > mesh.shape[1]:
+        mesh, _ = family.mesh(problem.system, math.ceil(side / mesh.shape[1]))
+    return thinned(mesh, side).reshape(-1, order)
+
+
+def _with_peaks(
+    problem: Problem, solution: Solution, found: Survey, allowed: Numbers
+) -> tuple[Cuts, Numbers]:
+    """The cuts with up to half of the spare states exchanged, and the worst positions at them."""
+    xp = array_module((solution, found))
+    cuts = solution.cuts
+    peaks = found.ascents.peaks
+    spare = spare_count(problem, solution.storage)
+    own = len(cuts.x) - spare
+    row, column, wanted = _entrants(peaks, allowed, most=spare // 2)
+
+    by_leverage = own + xp.argsort(solution.leverage[own:])
+    leaving = by_leverage[: len(row)]
+    staying = xp.concatenate([np.arange(own), by_leverage[len(row) :]])
+    # A state whose place no peak wants comes back in.
+    x = xp.where(wanted[:, None], peaks.x[row, column], cuts.x[leaving])
+    at_peaks = peaks.t[row, : problem.branches]
+    t = xp.where(wanted[:, None, None], at_peaks, found.positions[leaving])
+    u = moved_cuts(problem, cuts, x, solution.gamma).u
+
+    new = Cuts(xp.concatenate([cuts.x[staying], x]), xp.concatenate([cuts.u[staying], u]))
+    return new, xp.concatenate([found.positions[staying], t])
+
+
+def _entrants(peaks: Points, gamma: Numbers, most: int) -> _Entrants:
+    """Up to ``most`` peaks, led by the distinct ones that break γ or a condition, worst first."""
     xp = array_module(peaks)
-    parts = [peaks.log_gain - xp.log(gamma), _URGENT * peaks.conditions]
-    excess = xp.concatenate(parts, axis=1).ravel()
+    above_gamma = peaks.log_gain - xp.log(gamma)
+    above_zero = _URGENT * xp.stack(peaks.conditions, axis=1)
+    excess = xp.concatenate([above_gamma, above_zero], axis=1).ravel()
     falling = xp.argsort(-excess)
+    # Clipped, so that infinities have differences too. Any negative floor would do.
     heights = xp.clip(excess[falling], -1.0, np.finfo(float).max)
-    broken = (heights > 0) & (abs(xp.diff(heights, prepend=0.0)) > _SAME_PEAK * heights)
-    chosen = xp.argsort(~broken, stable=True)[:most]
-    row, column = xp.divmod(falling[chosen], peaks.value.shape[1])
-    return row, column, broken[chosen]
+    distinct = abs(xp.diff(heights, prepend=0.0)) > _SAME_PEAK * heights
+    wanted = (heights > 0) & distinct
+    taken = xp.argsort(~wanted, stable=True)[:most]
+    row, column = xp.divmod(falling[taken], peaks.value.shape[1])
+    return _Entrants(row, column, wanted[taken])

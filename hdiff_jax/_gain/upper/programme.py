@@ -2,6 +2,9 @@
 
     maximise τ  subject to  V̇ + τ·(cost + ε·size) ≤ γ₀ᵖ·price  and  V ≥ 0.
 
+A *cut* is a state with inputs. J, the cost, the price and the size of a state are those of
+`Problem`, and γ₀ is any guess at the gain. The unknowns are τ and the coefficients of V.
+
 V/τ is then a storage function on the cuts for γᵖ = γ₀ᵖ/τ. In this form V = 0, τ = 0 is always
 feasible, so the solver need not detect infeasibility. The margin ε leaves room for what J does
 between the cuts. The duals weigh the cuts as the worst orbit would, and give the derivatives of γ.
@@ -20,7 +23,7 @@ from .basis import Basis
 from .cuts import Cuts
 from .interior import LEAST_VALUE, maximise
 
-# Few cuts may not bound τ. At p = 2 this lets γ fall to a tenth in one pass.
+# Few cuts may not bound τ, so it is capped. At p = 2 this lets γ fall to a tenth of its guess.
 _MOST_TAU = 100.0
 
 
@@ -31,47 +34,58 @@ class Solution(NamedTuple):
     cuts: Cuts
     gamma: Numbers  # holds on the cuts only, and so is no bound
     weights: Numbers  # (states, inputs): each cut's dual; ∂ log γᵖ = Σ weights·∂J
-    mass: Numbers  # (states,): how much each state's slack adds to log γᵖ
+    mass: Numbers  # (states,): how much a unit of each state's slack adds to log γᵖ
     slack: Numbers  # (states,): the least −J there, over the size of the state and the inputs
     leverage: Numbers  # (states,): how much V would change without each
-    cost: Numbers  # on the worst orbit, as a share of the state's size
+    cost: Numbers  # its mean on the worst orbit, over the mean size of the state
     feasible: Numbers  # whether τ can be told from 0
     solved: Numbers  # whether the solver reached its gap
 
 
 def unsolved(family: Storage, cuts: Cuts, guess: Numbers, cost: Numbers) -> Solution:
     """What stands for a solution before the first one, with guesses at γ and at the cost."""
-    weights = array_module(cuts).zeros(cuts.u.shape[:2])
-    no = weights[0, 0] > 0
-    zeros = weights[:, 0]
-    return Solution(family, cuts, guess, weights, zeros, zeros, zeros, cost, no, no)
+    xp = array_module(cuts)
+    zeros = xp.zeros(len(cuts.x))
+    return Solution(
+        storage=family,
+        cuts=cuts,
+        gamma=guess,
+        weights=xp.zeros(cuts.u.shape[:2]),
+        mass=zeros,
+        slack=zeros,
+        leverage=zeros,
+        cost=cost,
+        feasible=xp.asarray(False),
+        solved=xp.asarray(False),
+    )
 
 
 def solve(
     problem: Problem, family: Storage, cuts: Cuts, guess: Numbers, margin: Numbers, gap: Numbers
 ) -> Solution:
     """The best member, to a relative ``gap`` in γᵖ. The ``guess`` is γ₀, and ``margin`` is ε."""
-    xp, system = array_module(cuts), problem.system
+    xp = array_module(cuts)
+    system = problem.system
     velocity, cost = problem.rates(cuts.states, cuts.u)
     size = problem.size(cuts.x)[:, None]
     budget = guess**system.p * problem.price(cuts.u)
-    # J is measured against the size of the state and the inputs together.
+    # The solver wants rows of size 1, so each is divided by the size of its state and inputs.
     shrink = 1 / (size + budget)
 
-    # A row acts on the slopes of V along the scaled axes, and on τ.
-    terms = [velocity / system.scales[None, None], (cost + margin * size)[..., None]]
-    dissipation = xp.concatenate(terms, axis=2) * shrink[..., None]
-    # By Euler's theorem V is a multiple of Σ rᵢ·xᵢ·∂ᵢV. At the first state this row caps τ instead.
-    inward = -cuts.x * (system.state_weights / system.scales)[None] / size
-    is_cap = np.eye(len(cuts.x), 1)
-    positivity = xp.concatenate([(1 - is_cap) * inward, is_cap / _MOST_TAU], axis=1)
-    rows = xp.concatenate([dissipation, positivity[:, None]], axis=1)
-    limits = xp.concatenate([budget * shrink, is_cap], axis=1)
+    # A state has a row for each of its inputs, and then one for V ≥ 0. A row holds the factors of
+    # the slopes of V along the n scaled axes, and then that of τ.
+    factors = [velocity / system.scales[None, None], (cost + margin * size)[..., None]]
+    dissipation = xp.concatenate(factors, axis=2) * shrink[..., None]
+    last_rows, last_limits = _positivity(problem, cuts.x, size)
+    rows = xp.concatenate([dissipation, last_rows[:, None]], axis=1)
+    limits = xp.concatenate([budget * shrink, last_limits], axis=1)
 
+    # The unknowns are the coefficients, and then τ.
     count = family.coefficients.size
-    goal = np.eye(1, count + 1, count)[0]
-    basis = _with_tau(Basis(*family.slopes(system, cuts.x)), count)
+    goal = np.append(np.zeros(count), 1.0)
+    basis = Basis(*family.slopes(system, cuts.x)).with_scalar(count)
     found = maximise(goal, rows, limits, basis, gap)
+
     feasible = found.x[-1] > LEAST_VALUE
     tau = xp.where(feasible, found.x[-1], 1.0)
     duals = found.duals[:, :-1]
@@ -90,12 +104,14 @@ def solve(
     )
 
 
-def _with_tau(basis: Basis, count: int) -> Basis:
-    """The basis of ``count`` coefficients, with τ as one more that each state sees as it is."""
-    xp = array_module(basis)
-    weights = xp.pad(basis.weights, [(0, 0), (0, 1), (0, 1)])
-    corner = np.zeros((1, *weights.shape[1:]))
-    corner[0, -1, -1] = 1.0
-    if basis.places is None:
-        return Basis(weights + corner)
-    return Basis(weights + corner, xp.pad(basis.places, [(0, 0), (0, 1)], constant_values=count))
+def _positivity(problem: Problem, x: Numbers, size: Numbers) -> tuple[Numbers, Numbers]:
+    """The rows (states, n + 1) and limits (states, 1) for V ≥ 0, at states x of this ``size``.
+
+    Rows see V only through its slopes. But by Euler's theorem a homogeneous V with the weights r is
+    a positive multiple of Σ rᵢ·xᵢ·∂ᵢV. The first state's row is used for the cap on τ instead.
+    """
+    system = problem.system
+    inward = -x * (system.state_weights / system.scales)[None] / size
+    is_cap = np.eye(len(x), 1)
+    rows = array_module(inward).concatenate([(1 - is_cap) * inward, is_cap / _MOST_TAU], axis=1)
+    return rows, is_cap

@@ -1,7 +1,13 @@
-"""The least γ̂ of a linear family, as a function that JAX can transform."""
+"""The least γ̂ of a linear family, as a function that JAX can transform.
+
+The fit's loops cannot be differentiated, and need not be: its duals give the derivatives (see
+`slopes`). So the gain is a function with a derivative rule of its own, and both run one fit. Under
+``grad`` alone that fit sees plain numbers, and so raises errors and grows freely. Under ``jit`` or
+``vmap`` it is one traced program.
+"""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +21,18 @@ from hdiff_jax._core.precision import as_arrays, is_traced, require_float64
 from hdiff_jax._core.tracing.first_order import first_order_only
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.storage.families import as_storage, checked_storage
+from hdiff_jax._gain.systems.kinds import SystemLike
 from hdiff_jax._gain.systems.problem import Inputs, Problem
 from hdiff_jax._gain.systems.scope import problem_of
 
-from .fitter import Fit, Fitter, Found, estimate_from, plain_fitter
-from .level import Aim
+from .accuracy import Aim
+from .bound import bisect
+from .fitter import Candidate, ConvexFit, Fitter
+from .plain_fit import estimate_from, plain_fitter
 from .result import RTOL_RANGE
-from .search import bisect
 from .slopes import log_gain_slopes
 
+# What JAX raises when a traced array is used as a plain number.
 _NEEDS_PLAIN_NUMBERS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -31,8 +40,15 @@ _NEEDS_PLAIN_NUMBERS = (
 )
 
 
+class FittedGain(NamedTuple):
+    """γ̂ and, if they were asked for, the `log_gain_slopes`."""
+
+    gamma_hat: Array
+    slopes: Problem | None
+
+
 def true_gain(
-    differentiator: Any,
+    differentiator: SystemLike,
     storage: Storage | str | None = None,
     *,
     output: int | None = None,
@@ -71,33 +87,37 @@ def true_gain(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _gain(rtol: float, problem: Problem, family: Storage) -> Array:
-    return _fitted(problem, family, rtol, False)[0]
+    return _fitted(problem, family, rtol, with_slopes=False).gamma_hat
 
 
 @functools.partial(_gain.defjvp, symbolic_zeros=True)
 def _gain_jvp(
     rtol: float, primals: tuple[Problem, Storage], tangents: tuple[Problem, Storage]
 ) -> tuple[Array, Array]:
-    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
+    problem, family = primals
+    problem_tangent, family_tangent = tangents
+    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(family_tangent)):
         raise InputError(
             "true_gain fits the storage function, so it has no derivative in its params; use "
             "search_gain or smoothed_gain for that"
         )
-    gamma, slopes = _fitted(*primals, rtol, True)
-    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
+    gamma, slopes = _fitted(problem, family, rtol, with_slopes=True)
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(problem_tangent), strict=True)
     # Leaves that do not move are left out, as the slope in a weight may not exist.
-    changes = [jnp.vdot(slope, t) for slope, t in pairs if not isinstance(t, SymbolicZero)]
-    return gamma, gamma * sum(changes)
+    log_change = sum(
+        jnp.vdot(slope, tangent)
+        for slope, tangent in pairs
+        if not isinstance(tangent, SymbolicZero)
+    )
+    return gamma, gamma * log_change
 
 
-def _fitted(
-    problem: Problem, family: Storage, rtol: float, with_slopes: bool
-) -> tuple[Array, Problem | None]:
-    """γ̂ and, if they are asked for, the slopes of its logarithm."""
+def _fitted(problem: Problem, family: Storage, rtol: float, with_slopes: bool) -> FittedGain:
+    """The plain fit if it can be had, and otherwise the traced one."""
     if not is_traced((problem, family)):
         # Plain numbers stay plain in here, even inside a caller's jit.
         with jax.core.eval_context():
-            return _plain(*as_arrays((problem, family)), rtol, with_slopes)
+            return _plain_fit(as_arrays(problem), as_arrays(family), rtol, with_slopes)
     try:
         fit = traced_fit(problem, family, rtol, with_slopes)
     except _NEEDS_PLAIN_NUMBERS as error:
@@ -106,35 +126,34 @@ def _fitted(
             "or vmap. Write its start, mesh, basis and grow with jax.numpy, and let their shapes "
             "not depend on values; or apply only grad to true_gain"
         ) from error
-    gamma, slopes = fit.kept
-    close = (fit.gamma < np.inf) & fit.tight & (~fit.outgrown | fit.largest)
-    return jnp.where(close, gamma, np.inf), slopes
+    return fit.kept._replace(gamma_hat=jnp.where(fit.best_of_family, fit.kept.gamma_hat, np.inf))
 
 
-def _plain(
-    problem: Problem, family: Storage, rtol: float, with_slopes: bool
-) -> tuple[Array, Problem | None]:
+def _plain_fit(problem: Problem, family: Storage, rtol: float, with_slopes: bool) -> FittedGain:
     # Under grad, the checks that need plain numbers could not be made before.
     problem = as_arrays(problem_of(problem.system, problem.output, problem.inputs))
     family = checked_storage(family, problem.system)
     problem.check()
     fit = plain_fitter(problem, Aim(rtol)).fit(family)
     gamma = np.asarray(estimate_from(problem, fit).gamma_hat)
-    least = gamma / (1 + rtol)
-    slopes = log_gain_slopes(problem, fit.kept.solution, least) if with_slopes else None
-    return jnp.asarray(gamma), slopes
+    slopes = None
+    if with_slopes:
+        slopes = log_gain_slopes(problem, fit.kept.solution, least=gamma / (1 + rtol))
+    return FittedGain(jnp.asarray(gamma), slopes)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def traced_fit(
     problem: Problem, family: Storage, rtol: float, with_slopes: bool
-) -> Fit[tuple[Array, Problem | None]]:
-    """The fit of traced parameters. It keeps γ̂, and the slopes of its logarithm if asked."""
+) -> ConvexFit[FittedGain]:
+    """The fit of traced parameters."""
 
-    def keep(found: Found) -> tuple[Array, Problem | None]:
-        solution, (peaks, converged, _) = found
-        gamma = bisect(problem, solution.storage, peaks, converged).gamma_hat
-        slopes = log_gain_slopes(problem, solution, gamma / (1 + rtol)) if with_slopes else None
-        return gamma, slopes
+    def keep(candidate: Candidate) -> FittedGain:
+        solution, ascents = candidate
+        gamma = bisect(problem, solution.storage, ascents).gamma_hat
+        slopes = None
+        if with_slopes:
+            slopes = log_gain_slopes(problem, solution, least=gamma / (1 + rtol))
+        return FittedGain(gamma, slopes)
 
     return Fitter(problem, Aim(rtol), keep).fit(family)

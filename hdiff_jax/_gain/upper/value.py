@@ -1,23 +1,22 @@
 """The value function at given points, for users and for pictures."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
-from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import check_numbers, require_float64
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.storage.families import as_storage
+from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
+from hdiff_jax._gain.systems.kinds import DifferentiatorLike
 from hdiff_jax._gain.systems.scope import problem_of
 
 
 def value_function(
-    differentiator: Differentiator,
-    storage: Storage | str,
+    differentiator: DifferentiatorLike,
+    storage: Storage | str | None,
     gamma: ArrayLike,
     e: ArrayLike,
     noise: ArrayLike = 0.0,
@@ -35,15 +34,17 @@ def value_function(
     True
     """
     require_float64("value_function")
-    problem: Any = problem_of(differentiator, output)
-    if not problem.is_differentiator:
+    problem = problem_of(differentiator, output)
+    if not isinstance(problem, DifferentiatorProblem):
         raise InputError("value_function is for a Differentiator, with its noise and disturbance")
     check_numbers(gamma=gamma, e=e, noise=noise)
-    e, gamma = jnp.asarray(e, float), jnp.asarray(gamma, float)
+    e = jnp.asarray(e, float)
+    gamma = jnp.asarray(gamma, float)
     if e.shape != (problem.system.order,):
         raise InputError(f"e must hold {problem.system.order} errors, got the shape {e.shape}")
-    slope = jax.grad(as_storage(storage, problem.system), 1)(problem.system, e)
+    member = as_storage(storage, problem.system)
+    slope = jax.grad(lambda e: member(problem.system, e))(e)
     if disturbance is None:
         disturbance = problem.worst_disturbance(slope[-1], jnp.log(gamma))
     u = problem.given(e, jnp.array([noise, disturbance], float))
-    return problem.value_at(e, slope, u, gamma)
+    return jnp.asarray(problem.value_at(e, slope, u, gamma))
