@@ -6,6 +6,7 @@ largest gauge (see `target`), which does not favour one side of a cell as a norm
 the run to the largest error is traced back through the records.
 
 The work grows with the number of steps, so this suits long ones; `backwards` is for short ones.
+An input is a push (see `unit_dynamics`) with an aim for the innovation (see `corrector`).
 """
 
 from typing import NamedTuple

@@ -10,7 +10,7 @@ without which one end of a cell would always win.
 A *move* keeps δ and the innovation that the noise aims for, over one long step or several short
 ones. In continuous time and for the shortest samples, a step of the search holds the innovation
 itself for a while, which is again exact. Moves that were found with a step of another length would
-drift when they are played.
+drift when they are played. `unit_dynamics` and `corrector` define the words for a step.
 """
 
 import math

@@ -1,8 +1,9 @@
 """From inputs to a witness: a signal, its samples, and the errors that they cause.
 
-The signal is the integral of −δ, and a sample is the signal less ν. With sampling, the errors are
-those of the real step on these samples, so a lower bound owes nothing to the search that found it.
-In continuous time they are the search's own, whose steps with a held innovation are exact.
+The signal's n-th derivative is −δ, and a sample is the signal less ν (see `unit_dynamics`). With
+sampling, the errors are those of the real step on these samples, so a lower bound owes nothing to
+the search that found it. In continuous time they are the search's own, whose steps with a held
+innovation are exact.
 """
 
 import math

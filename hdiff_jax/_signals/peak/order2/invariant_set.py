@@ -9,6 +9,8 @@ grows with 1/h, so the continuous one is reused as far as the step allows. That 
 - For other short steps, the images start from the continuous set.
 - Long steps can sustain a large oscillation that is out of reach from rest, so their images start
   from a small box.
+
+`unit_dynamics` defines the motion time; `polygon_iteration` has the images and the closing.
 """
 
 from collections.abc import Iterator

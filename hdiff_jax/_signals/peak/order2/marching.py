@@ -1,6 +1,7 @@
 """An invariant set at order 2 in continuous time, by marching along its upper edge.
 
-With N = D = 1 and the innovation w = e₁ + ν, the error moves as
+Let the noise ν and the acceleration be at most N = D = 1 in size, and write ⌈w⌋^p = sign(w)·|w|^p.
+With the innovation w = e₁ + ν, the errors e₁ of the position and e₂ of the speed move as
 
     ė₁ = e₂ − pull,     pull = k₁⌈w⌋^p₁,          p₁ = 1/(1 − d),
     ė₂ ≤ rise,          rise = 1 − k₂⌈w⌋^p₂,      p₂ = (1 + d)/(1 − d).

@@ -1,7 +1,7 @@
 """The image of a polygon under the implicit step at order 2, for N = D = 1.
 
-Points are complex numbers e₁ + i·e₂, and a set is a chain: its upper edge from left to right. A
-step of length h has three stages:
+Points are complex numbers e₁ + i·e₂, and a set is a chain: its upper edge from left to right. With
+the symbols of `unit_dynamics`, a step of length h has three stages:
 
 1. The set coasts, which shears it: e₁ grows by h·e₂.
 2. The lens of all that δ can add between two samples is added. Its edge is where δ switches once.

@@ -1,6 +1,7 @@
 """The innovation that drives the error hardest, or least, across a straight edge.
 
-Take an edge in the direction (along, up). An innovation w moves the error across it at the rate
+The symbols are those of `unit_dynamics`. Take an edge in the direction (along, up). An innovation w
+moves the error across it at the rate
 
     up·k₁⌈w⌋^p₁ − along·k₂⌈w⌋^p₂,        p₁ = 1/(1 − d),  p₂ = (1 + d)/(1 − d).
 

@@ -4,7 +4,7 @@
 
 The noise picks an innovation w, and with it the correction g = (g₁, g₂, g₃). The points (w, g) lie
 on one curve, and each is a move by −g. It applies to the slices whose e₁ is within N = 1 of the
-miss w + g₁.
+miss w + g₁. These words are those of `unit_dynamics`.
 
 Both come from the checker's own enclosures, a zonotope for the lens and straight pieces for the
 curve. So a set that closes here has room for just what the proof needs.

@@ -4,6 +4,7 @@ The step has three stages: the set coasts, the lens of all that δ can add is ad
 is moved by every correction that the noise allows there. Each stage maps a sliced set to a union of
 polytopes. Their corners are listed, and a new sliced set is fitted round them. A certificate holds
 the set after each stage, so that the checker can prove one inclusion at a time.
+`unit_dynamics` defines the words for the step.
 """
 
 import numpy as np
