@@ -15,8 +15,8 @@ from ._gain.estimate import search_gain as search_gain
 from ._gain.lower.witness import Witness as Witness
 from ._gain.lower.witness import worst_case_input as worst_case_input
 from ._gain.settling.result import Settling as Settling
-from ._gain.settling.settling_run import UnstableError as UnstableError
 from ._gain.settling.settle import settling_time as settling_time
+from ._gain.settling.settling_run import UnstableError as UnstableError
 from ._gain.simulation import Simulation as Simulation
 from ._gain.simulation import simulate as simulate
 from ._gain.storage.base import Storage as Storage
@@ -52,8 +52,8 @@ from ._proof.peak.certificate import PeakCertificate as PeakCertificate
 from ._proof.settling.certificate import SettlingCertificate as SettlingCertificate
 from ._signals.design.design import Design as Design
 from ._signals.differentiate import differentiate as differentiate
-from ._signals.export.export import export_c as export_c
-from ._signals.export.export import export_matlab as export_matlab
+from ._signals.export.c import export_c as export_c
+from ._signals.export.matlab import export_matlab as export_matlab
 from ._signals.fitting.fit import fit as fit
 from ._signals.from_bounds import design as design
 from ._signals.peak.peak_error import peak_error as peak_error

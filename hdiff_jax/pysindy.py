@@ -1,12 +1,10 @@
 """A differentiation method for PySINDy. It needs the extra ``hdiff-jax[pysindy]``."""
 
-from typing import Any
-
 import numpy as np
 
-from hdiff_jax._core.differentiator import Differentiator
-from hdiff_jax._signals.design.design import Design
+from hdiff_jax._signals.design.design import DesignLike
 from hdiff_jax._signals.differentiate import differentiate
+from hdiff_jax._signals.samples import Times
 
 try:
     from pysindy.differentiation import BaseDifferentiation
@@ -27,6 +25,7 @@ class HomogeneousDifferentiation(BaseDifferentiation):
         axis: the axis of time.
         method: "implicit" or "explicit", in place of the design's.
 
+    >>> from hdiff_jax import Differentiator
     >>> t = np.arange(200) * 0.01
     >>> slopes = HomogeneousDifferentiation(Differentiator(L=5))(np.c_[t, 2 * t], t)
     >>> slopes[-1].round(6).tolist()
@@ -35,7 +34,7 @@ class HomogeneousDifferentiation(BaseDifferentiation):
 
     def __init__(
         self,
-        design: Design | Differentiator | None = None,
+        design: DesignLike | None = None,
         *,
         d: int = 1,
         axis: int = -2,
@@ -46,7 +45,7 @@ class HomogeneousDifferentiation(BaseDifferentiation):
         self.axis = axis
         self.method = method
 
-    def _differentiate(self, x: Any, t: Any = 1) -> np.ndarray:
+    def _differentiate(self, x: np.ndarray, t: Times = 1) -> np.ndarray:
         axis = self.axis if np.ndim(x) > 1 else 0
         smoothed, *derivatives = differentiate(
             x, t, self.design, axis=axis, derivatives=self.d, method=self.method
@@ -55,7 +54,7 @@ class HomogeneousDifferentiation(BaseDifferentiation):
         return _like(x, derivatives[-1])
 
 
-def _like(x: Any, values: np.ndarray) -> np.ndarray:
+def _like(x: np.ndarray, values: np.ndarray) -> np.ndarray:
     """``values`` in x's array class, in which PySINDy keeps the meaning of each axis."""
     result = np.empty_like(x, dtype=float)
     result[...] = values

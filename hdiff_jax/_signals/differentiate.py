@@ -1,28 +1,28 @@
-"""One call for arrays, in PyNumDiff's convention."""
+"""One call for arrays, in PyNumDiff's convention.
 
-from typing import Any, Literal
+It checks its arguments, and lays the samples out as rows (signal, time). Each row then goes through
+a `Stream` of the given design, or of one that is fitted to it, or else through the offline spline.
+"""
+
+from typing import Literal
 
 import numpy as np
 
 from hdiff_jax._core.arguments import whole
-from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import in_float64
 from hdiff_jax._core.progress import progress_bar
-from hdiff_jax._signals.design.design import MAX_ORDER, Design, as_design, time_factor
-from hdiff_jax._signals.fitting.checks import (
-    check_divergence,
-    check_estimate,
-    check_spacing,
-    period_of,
-)
+from hdiff_jax._signals.design.design import MAX_ORDER, Design, DesignLike, as_design
+from hdiff_jax._signals.design.units import time_factor
 from hdiff_jax._signals.fitting.fit import fit
 from hdiff_jax._signals.fitting.offline import MAX_DERIVATIVES, smoothed
+from hdiff_jax._signals.fitting.run_checks import check_divergence, check_estimate, check_spacing
 from hdiff_jax._signals.fitting.timing import for_steps
+from hdiff_jax._signals.fitting.wrapping import period_of
 from hdiff_jax._signals.running.stream import Stream
-from hdiff_jax._signals.step.step import checked_options
+from hdiff_jax._signals.step.options import checked_options
 
-from .samples import as_samples, as_steps, report_missing, unit_of
+from .samples import Samples, Times, as_samples, as_steps, report_missing, unit_of
 
 # A fit takes a tenth of a second or more. So many signals usually mean a wrong axis.
 _MAX_FITS = 1000
@@ -30,15 +30,15 @@ _MAX_FITS = 1000
 
 @in_float64
 def differentiate(
-    x: Any,
-    dt_or_t: Any,
-    design: Design | Differentiator | None = None,
+    x: Samples,
+    dt_or_t: Times,
+    design: DesignLike | None = None,
     *,
     axis: int = 0,
     derivatives: int = 1,
     order: int | Literal["auto"] | None = None,
     filter_order: int | None = None,
-    known: Any = None,
+    known: Samples | None = None,
     method: str | None = None,
     period: float | None = None,
     offline: bool = False,
@@ -75,6 +75,7 @@ def differentiate(
     Raises:
         ConvergenceError: if the estimate diverges.
 
+    >>> from hdiff_jax import Differentiator
     >>> t = np.arange(200) * 0.01
     >>> x_hat, dxdt_hat = differentiate(3 * t, t, Differentiator(L=5))
     >>> round(float(dxdt_hat[-1]), 6)
@@ -86,57 +87,114 @@ def differentiate(
         raise InputError("offline takes none of design, order, filter_order, known and method")
     if given is not None and (order is not None or filter_order is not None):
         raise InputError("the design fixes the differentiator; leave out order and filter_order")
-    most = MAX_DERIVATIVES + 1 if offline else given.order if given else MAX_ORDER
-    count = 1 + whole("derivatives", derivatives, 1, most - 1)
-    if isinstance(order, str) and count > 2:
-        raise InputError('order="auto" may choose order 2, with one derivative; give the order')
-    if not isinstance(order, str | None):
-        whole("order", order, count, MAX_ORDER)
+    count = _estimate_count(derivatives, order, given, offline)
+
     x = as_samples(x)
-    moved = np.moveaxis(x, whole("axis", axis, -x.ndim, x.ndim - 1), -1)
-    if moved.shape[-1] < 2:
+    signals = _as_rows(x, axis)
+    steps = as_steps(dt_or_t, signals.shape[1])
+    inputs = None if known is None else _as_rows(_checked_known(known, x.shape), axis)
+    _check_signals(signals, to_fit=given is None)
+
+    # A design runs in its own unit of time, of which ``factor`` make one of the samples'.
+    unit = unit_of(dt_or_t, time_unit)
+    factor = 1.0
+    if given is not None:
+        factor = time_factor(given, unit)
+        if factor != 1:
+            steps = steps * factor
+            inputs = None if inputs is None else inputs / factor**given.order
+        check_spacing(given, steps)
+
+    def estimates_of(signal: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+        if offline:
+            return smoothed(signal, steps, count, period)
+        if given is not None:
+            # This warns if the signal wraps at another period than the design's, as a fit would.
+            period_of(signal, period)
+            return _checked_run(given, signal, steps, known)[:count]
+        fitted = fit(
+            signal,
+            dt_or_t,
+            order=order or count,
+            filter_order=filter_order,
+            known=known,
+            method=method or "implicit",
+            period=period,
+            progress=progress,
+        )
+        return _checked_run(fitted, signal, steps, known)[:count]
+
+    estimates = np.empty((count, *signals.shape))
+    with progress_bar("differentiating", len(signals), progress, "signal") as bar:
+        for i, signal in enumerate(signals):
+            estimates[:, i] = estimates_of(signal, None if inputs is None else inputs[i])
+            bar.update()
+    for derivative in range(1, count):
+        estimates[derivative] *= factor**derivative
+    report_missing(signals)
+    return tuple(_from_rows(rows, x, axis) for rows in estimates)
+
+
+def _estimate_count(
+    derivatives: int, order: int | str | None, design: Design | None, offline: bool
+) -> int:
+    """How many arrays to return, the signal and its ``derivatives``, if there can be so many."""
+    if offline:
+        most = MAX_DERIVATIVES
+    elif design is not None:
+        most = design.order - 1
+    else:
+        most = MAX_ORDER - 1
+    count = 1 + whole("derivatives", derivatives, 1, most)
+    if isinstance(order, str):
+        if count > 2:
+            raise InputError('order="auto" may choose order 2, with one derivative; give the order')
+    elif order is not None:
+        whole("order", order, count, MAX_ORDER)
+    return count
+
+
+def _as_rows(x: np.ndarray, axis: int) -> np.ndarray:
+    """The signals (signal, time) of an array along whose ``axis`` time runs."""
+    time_last = np.moveaxis(x, whole("axis", axis, -x.ndim, x.ndim - 1), -1)
+    length = time_last.shape[-1]
+    if length < 2:
         raise InputError(
             f"too few samples: a derivative needs at least 2, and axis {axis} of the shape "
-            f"{x.shape} has {moved.shape[-1]}"
+            f"{x.shape} has {length}"
         )
-    signals = moved.reshape(-1, moved.shape[-1])
-    steps = as_steps(dt_or_t, signals.shape[1])
-    inputs: Any = [None] * len(signals)
-    if known is not None:
-        if (known := as_samples(known, "known")).shape != x.shape:
-            raise InputError(f"known must have the shape of x, {x.shape}; got {known.shape}")
-        inputs = np.moveaxis(known, axis, -1).reshape(signals.shape)
+    return time_last.reshape(-1, length)
+
+
+def _from_rows(rows: np.ndarray, like: np.ndarray, axis: int) -> np.ndarray:
+    """The inverse of `_as_rows`, for an array of the shape of ``like``."""
+    time_last = rows.reshape(np.moveaxis(like, axis, -1).shape)
+    return np.moveaxis(time_last, -1, axis)
+
+
+def _checked_known(known: Samples, shape: tuple[int, ...]) -> np.ndarray:
+    known = as_samples(known, "known")
+    if known.shape != shape:
+        raise InputError(f"known must have the shape of x, {shape}; got {known.shape}")
+    return known
+
+
+def _check_signals(signals: np.ndarray, to_fit: bool) -> None:
     if np.isnan(signals).all(axis=1).any():
         raise InputError("every sample of a signal is missing")
-    if given is None and len(signals) > _MAX_FITS:
+    if to_fit and len(signals) > _MAX_FITS:
         raise InputError(
             f"{len(signals)} signals are too many to fit one by one (at most {_MAX_FITS}); "
             "check axis, or fit one and pass its design"
         )
-    unit, factor = unit_of(dt_or_t, time_unit), 1.0
-    if given is not None:
-        if (factor := time_factor(given, unit)) != 1:
-            steps = steps * factor
-            inputs = inputs if known is None else inputs / factor**given.order
-        check_spacing(given, steps)
 
-    options: dict[str, Any] = {"order": order or count, "filter_order": filter_order}
-    options |= {"method": method or "implicit", "period": period, "progress": progress}
-    out = np.empty((count, *signals.shape))
-    with progress_bar("differentiating", len(signals), progress, "signal") as bar:
-        for i, signal in enumerate(signals):
-            if offline:
-                out[:, i] = smoothed(signal, steps, count, period)
-            else:
-                if given:
-                    period_of(signal, period)
-                chosen = given or fit(signal, dt_or_t, known=inputs[i], **options)
-                stream = Stream(for_steps(chosen, signal, steps))
-                out[:, i] = stream.process(signal, steps, inputs[i]).T[:count]
-                check_divergence(signal, out[0, i], chosen)
-                check_estimate(signal, out[0, i], chosen, stream.counts)
-            bar.update()
-    for i in range(1, count):
-        out[i] *= factor**i
-    report_missing(signals)
-    return tuple(np.moveaxis(part.reshape(moved.shape), -1, axis) for part in out)
+
+def _checked_run(
+    design: Design, signal: np.ndarray, steps: np.ndarray, known: np.ndarray | None
+) -> np.ndarray:
+    """The estimates (order, time) for one signal (time,), which are compared with its samples."""
+    stream = Stream(for_steps(design, signal, steps))
+    estimates = stream.process(signal, steps, known).T
+    check_divergence(signal, estimates[0], design)
+    check_estimate(signal, estimates[0], design, stream.counts)
+    return estimates

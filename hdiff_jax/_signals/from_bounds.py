@@ -20,7 +20,8 @@ from hdiff_jax._core.files import Json
 from hdiff_jax._core.precision import in_float64
 from hdiff_jax._core.progress import progress_bar
 from hdiff_jax._gain.systems.scope import why_no_gain
-from hdiff_jax._signals.design.design import Design, check_step, in_physical_units
+from hdiff_jax._signals.design.design import Design
+from hdiff_jax._signals.design.units import check_step, in_physical_units
 from hdiff_jax._signals.peak.least_peak import least_peak
 from hdiff_jax._signals.peak.limits_and_units import PeakProblem, noise_bound, time_scale
 from hdiff_jax._signals.peak.moving_start import check_start, covering_start, with_start

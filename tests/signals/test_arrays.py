@@ -14,7 +14,7 @@ from hdiff_jax import Differentiator, InputError
 from hdiff_jax._gain.systems.stability import instability
 from hdiff_jax._signals.differentiate import differentiate
 from hdiff_jax._signals.fitting.fit import fit
-from hdiff_jax._signals.fitting.smoother import smooth
+from hdiff_jax._signals.fitting.spline import smooth
 
 DIFF = Differentiator(L=5)
 RNG = np.random.default_rng(0)

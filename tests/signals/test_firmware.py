@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from hdiff_jax import Design, Differentiator, InputError, Stream, export_c
-from hdiff_jax._signals.export.export import export_matlab
+from hdiff_jax._signals.export.matlab import export_matlab
 from hdiff_jax._signals.step.tracking import STATUSES, Tracking
 from tests.support.paths import DOCS, FIXTURES
 from tests.support.targets import ALPHA_BETA, STRICT, in_octave, on_avr, on_host

@@ -8,7 +8,7 @@ import pytest
 from scipy.interpolate import make_smoothing_spline
 
 import hdiff_jax as hd
-from hdiff_jax._signals.fitting.cleaning import motion
+from hdiff_jax._signals.fitting.known_input import motion
 
 T = 0.01 * np.arange(600)
 WHITE = np.random.default_rng(0).normal(size=600)
@@ -165,17 +165,17 @@ def test_timestamps_are_known_to_be_in_seconds():
 def test_scalar_loops_stay_on_the_first_cpu_whatever_the_default_device(as_user):
     program = """
 import jax, numpy as np, hdiff_jax as hd
-from hdiff_jax._signals.fitting import descent
-from hdiff_jax._signals.running import stream, traced
+from hdiff_jax._signals.fitting import loss
+from hdiff_jax._signals.running import blocks, kernel
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_default_device", jax.devices()[1])
 def watched(function):
     def run(*args):
-        result = traced.as_one_kernel(function)(*args)
+        result = kernel.as_one_kernel(function)(*args)
         print(function.__name__, *(device.id for device in result[0].devices()))
         raise SystemExit
     return run
-descent.as_one_kernel = stream.as_one_kernel = watched
+loss.as_one_kernel = blocks.as_one_kernel = watched
 for call in (hd.Stream(hd.Differentiator()).process, hd.fit):
     try:
         call(np.arange(20.0) ** 2, 0.1)

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from hdiff_jax import ConvergenceError, Differentiator, InputError
 from hdiff_jax._signals.design.design import Design
 from hdiff_jax._signals.differentiate import differentiate
-from hdiff_jax._signals.export.export import export_c
+from hdiff_jax._signals.export.c import export_c
 from hdiff_jax._signals.running.stream import Stream
 from hdiff_jax._signals.running.traced import stepper
 

@@ -1,57 +1,36 @@
-"""A differentiator in physical units, with how it was made, and its JSON file."""
+"""`Design`: a differentiator in physical units, with the rules of its step and how it was made."""
 
 import dataclasses
-import json
-import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hdiff_jax._core.arguments import instance, one_of, positive, whole
 from hdiff_jax._core.bounds import rounded_up
 from hdiff_jax._core.differentiator import Differentiator
-from hdiff_jax._core.exceptions import InputError, warn
-from hdiff_jax._core.files import PathLike, read_bytes, write_text
-from hdiff_jax._core.precision import is_traced
-from hdiff_jax._gain.systems.stability import is_hurwitz
+from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._core.files import PathLike
+from hdiff_jax._gain.systems.kinds import DifferentiatorLike
 from hdiff_jax._signals.samples import SECONDS
-from hdiff_jax._signals.step.start import SAME_STEP, MovingStart, StartRule, start_rule
-from hdiff_jax._signals.step.step import Rules, checked_options
+from hdiff_jax._signals.step.options import checked_options
+from hdiff_jax._signals.step.start import MovingStart, start_rule
+from hdiff_jax._signals.step.state import Rules
 from hdiff_jax._signals.step.tracking import Tracking
 from hdiff_jax._signals.step.uneven import MAX_JITTER, Uneven, matched_rate, uneven_rule
 
-FORMAT = "hdiff-design"
-FORMAT_VERSION = 3
-
-_STEP_KEYS = ("method", "period", "filter_order", "known_input", "tracking")
-# The keys that each version of the file added, between "gains" and "origin".
-_KEYS = {
-    1: ("dt", "rms_bound", "evidence"),
-    2: ("peak_bound", "peak_evidence", *_STEP_KEYS),
-    3: ("moving_start", "uneven", "time_unit"),
-}
-# The keys that hold an object, or null.
-_RECORDS: dict[str, type[Tracking | MovingStart | Uneven]] = {
-    "tracking": Tracking,
-    "moving_start": MovingStart,
-    "uneven": Uneven,
-}
+from .file import as_document, from_document, read_design, write_design
+from .parts import checked_flag, checked_start, checked_tracking, checked_uneven
 
 # The step is unrolled over the states, and in float32 its polynomial runs out of range beyond this.
 MAX_ORDER = 8
 
-# Units of time differ by 60 or more, while one sensor's step or scale varies by far less.
-FAR = 20
-
-# The longest step, as a share of the time scale T. The sampling lag, dt·D/2 at order 2, is then
-# under a tenth of the RMS bound.
-_FINE_STEP = 0.25
-
-# A design file has about 500 bytes.
-_MAX_BYTES = 2**20
+# A change in one of these fields voids the bound. The RMS bound is for continuous time, and the
+# peak bound for the step too.
+_UNDER_RMS_BOUND = {"differentiator", "filter_order"}
+_UNDER_PEAK_BOUND = _UNDER_RMS_BOUND | {"dt", "method", "tracking", "moving_start"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -99,50 +78,61 @@ class Design:
     origin: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        hint = " (Design.load reads a file)" * isinstance(self.differentiator, str | os.PathLike)
-        instance(self.differentiator, Differentiator, f"a Design or a Differentiator{hint}")
-        states = whole("order", self.differentiator.order, 2, MAX_ORDER)
-        checked: dict[str, Any] = {
-            name: positive(name, getattr(self, name))
-            for name in ("dt", "rms_bound", "peak_bound")
-            if getattr(self, name) is not None
-        }
-        checked["period"] = checked_options(self.method, self.period)
-        checked["filter_order"] = whole("filter_order", self.filter_order, 0, states - 2)
-        checked["known_input"] = _flag("known_input", self.known_input)
+        differentiator = _checked_differentiator(self.differentiator)
+        states = whole("order", differentiator.order, 2, MAX_ORDER)
+
+        # The class is frozen, so each checked value goes straight into the instance's dictionary.
+        fields = vars(self)
+        for name in ("dt", "rms_bound", "peak_bound"):
+            if fields[name] is not None:
+                fields[name] = positive(name, fields[name])
+        fields["period"] = checked_options(self.method, self.period)
+        fields["filter_order"] = whole("filter_order", self.filter_order, 0, states - 2)
+        fields["known_input"] = checked_flag("known_input", self.known_input)
         if self.tracking is not None:
-            checked["tracking"] = _checked_tracking(self)
+            fields["tracking"] = checked_tracking(self.tracking, differentiator, self.method)
         if self.moving_start is not None:
-            checked["moving_start"] = _checked_start(self)
+            fields["moving_start"] = checked_start(self.moving_start, differentiator, self.method)
         if self.uneven is not None:
-            checked["uneven"] = _checked_uneven(self)
+            fields["uneven"] = checked_uneven(self.uneven, self.method)
         one_of("time_unit", self.time_unit, (*SECONDS, None))
-        self.__dict__.update(checked, origin=MappingProxyType(dict(self.origin)))
+        fields["origin"] = MappingProxyType(dict(self.origin))
 
     def __repr__(self) -> str:
         gains = ", ".join(f"{gain:.6g}" for gain in self.gains)
-        shown = [f"order={self.order}, d={self.differentiator.d:.4g}, gains=({gains})"]
-        for key in ("dt", "rms_bound", "peak_bound", "period", "filter_order"):
-            if value := getattr(self, key):
-                shown.append(f"{key}={rounded_up(value) if 'bound' in key else f'{value:.6g}'}")
-        shown += [f"time_unit={self.time_unit!r}"] * bool(self.time_unit)
+        shown = [f"order={self.order}", f"d={self.differentiator.d:.4g}", f"gains=({gains})"]
+        for name in ("dt", "rms_bound", "peak_bound", "period", "filter_order"):
+            value = getattr(self, name)
+            if value:
+                text = rounded_up(value) if name.endswith("_bound") else f"{value:.6g}"
+                shown.append(f"{name}={text}")
+        if self.time_unit:
+            shown.append(f"time_unit={self.time_unit!r}")
         if self.peak_bound:
-            shown += [f"{key}={value:.6g}" for key, value in input_limits(self).items()]
-        shown += ["explicit"] * (self.method == "explicit")
-        shown += [key for key in ("known_input", "tracking", "moving_start") if getattr(self, key)]
+            shown += [f"{name}={value:.6g}" for name, value in input_limits(self).items()]
+        if self.method == "explicit":
+            shown.append("explicit")
+        parts = ("known_input", "tracking", "moving_start")
+        shown += [name for name in parts if getattr(self, name)]
         return f"Design({', '.join(shown)})"
 
     def replace(self, **changes: Any) -> "Design":
         """A copy with some attributes changed. A change that voids a bound drops it."""
-        if unknown := changes.keys() - vars(self).keys():
+        unknown = changes.keys() - vars(self).keys()
+        if unknown:
             raise InputError(
                 f"a design has no field {min(unknown)!r} to replace; for other gains or another "
                 "degree, give differentiator=design.differentiator.replace(...)"
             )
-        changed = {k for k, v in changes.items() if not np.array_equal(v, getattr(self, k))}
-        if changed & {"differentiator", "filter_order"}:
+        changed = {
+            name
+            for name, value in changes.items()
+            if not np.array_equal(value, getattr(self, name))
+        }
+        # A bound that comes with the changes stands.
+        if changed & _UNDER_RMS_BOUND:
             changes = {"rms_bound": None, "evidence": None} | changes
-        if changed & {"differentiator", "filter_order", "dt", "method", "tracking", "moving_start"}:
+        if changed & _UNDER_PEAK_BOUND:
             changes = {"peak_bound": None, "peak_evidence": None} | changes
         return dataclasses.replace(self, **changes)
 
@@ -187,189 +177,65 @@ class Design:
         """k₁ … kₙ."""
         return self.differentiator.gains
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Design"], tuple[dict[str, object], type]]:
         # A read-only mapping can be neither pickled nor copied, and scikit-learn copies designs.
-        return _from_fields, (_fields(self),)
+        return from_document, (as_document(self.differentiator, vars(self)), Design)
 
     def save(self, path: PathLike) -> None:
         """Write the design as JSON, in the oldest version of the format that holds it."""
-        write_text(path, json.dumps(_fields(self), indent=2, allow_nan=False) + "\n")
+        write_design(path, self.differentiator, vars(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Design":
         """Read a file that `save` wrote."""
-        try:
-            return _from_fields(json.loads(read_bytes(path, _MAX_BYTES)))
-        except (ValueError, OverflowError, RecursionError) as error:
-            cause = error if isinstance(error, InputError) else f"it is not valid JSON ({error})"
-            raise InputError(f"{path} is not a usable design file: {cause}") from None
+        return read_design(path, Design)
 
 
-def as_design(
-    design: Design | Differentiator, method: str | None = None, period: float | None = None
-) -> Design:
-    """The design that a result holds, or one of its bare differentiator, with these options."""
-    design = getattr(design, "design", design)
-    if not isinstance(design, Design):
-        design = Design(getattr(design, "differentiator", design))
+# What can be run on samples: a design, a bare differentiator, or a result that holds either.
+DesignLike: TypeAlias = Design | DifferentiatorLike
+
+
+def as_design(given: DesignLike, method: str | None = None, period: float | None = None) -> Design:
+    """The design that ``given`` stands for, with another ``method`` or ``period`` if there is one.
+
+    A bare differentiator gets a design with the plain step.
+    """
+    held = getattr(given, "design", given)
+    if isinstance(held, Design):
+        design = held
+    else:
+        design = Design(_checked_differentiator(getattr(held, "differentiator", held)))
     if method is not None and method != design.method:
+        # These parts exist only for the implicit method.
         design = design.replace(method=method, tracking=None, moving_start=None, uneven=None)
     return design if period is None else design.replace(period=period)
 
 
+def _checked_differentiator(value: object) -> Differentiator:
+    expected = "a Design or a Differentiator"
+    if isinstance(value, str | os.PathLike):
+        expected += " (Design.load reads a file)"
+    return instance(value, Differentiator, expected)
+
+
 def input_limits(design: Design) -> dict[str, float]:
-    """The noise and the bound for which a design's peak was last bounded, or it was made."""
-    record = design.origin.get("peak")
-    record = record if isinstance(record, dict) else design.origin
+    """The "noise" and the "bound" for which a design's peak was last bounded, or it was made.
+
+    A key is left out if the design's origin does not record it.
+    """
+    peak = design.origin.get("peak")
+    record = peak if isinstance(peak, dict) else design.origin
     return {
         key: record[key] for key in ("noise", "bound") if isinstance(record.get(key), float | int)
     }
 
 
-def start_of(design: Design) -> StartRule | None:
-    """What the step needs for a design's moving start, if it has one."""
-    if design.moving_start is None:
-        return None
-    return start_rule(design.moving_start, design.dt, design.peak_bound)
-
-
 def rules_of(design: Design) -> Rules:
     """What the step needs of a design, but for its gains."""
-    orders = design.order, design.filter_order
-    uneven = design.uneven and uneven_rule(design.uneven, design.dt, *orders)
-    return Rules(
-        design.method, design.filter_order, design.period, design.tracking, start_of(design), uneven
-    )
-
-
-def check_step(design: Design, dt: float) -> None:
-    """Compare the step at which a design is to run with the one, and the time scale, it is for."""
-    time_scale = design.origin.get("time_scale")
-    if design.dt is not None and not design.dt / FAR < dt < design.dt * FAR:
-        unit = f" {design.time_unit}" if design.time_unit else ""
-        warn(
-            f"the design is for a step of {design.dt:.4g}{unit}, but this one is {dt:.4g}. If the "
-            "times are in another unit, convert them (--time-unit)"
-        )
-    if isinstance(time_scale, float) and dt > _FINE_STEP * time_scale:
-        covered = design.peak_bound and design.dt and math.isclose(dt, design.dt, rel_tol=0.01)
-        what = "this design's RMS bound, which is" if covered else "this design, whose gains are"
-        remedy = f"Sample at dt <= {_FINE_STEP * time_scale:.4g}, or design for this dt"
-        if design.rms_bound or not covered:
-            warn(
-                f"dt = {dt:.4g} is too coarse for {what} for short steps: the error may be larger "
-                f"than it says. {'Its peak bound holds' if covered else remedy}"
-            )
-
-
-def time_factor(design: Design, unit: str | None) -> float:
-    """How many of the design's units of time make one of the samples'; 1 if either is unknown."""
-    if unit is None or design.time_unit in (None, unit):
-        return 1.0
-    warn(
-        f"the design's unit of time is {design.time_unit}, but these times are in {unit}. They "
-        f"are converted for it, and the derivatives are per {unit}"
-    )
-    return SECONDS[unit] / SECONDS[str(design.time_unit)]
-
-
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be true or false, got {value!r}")
-    return bool(value)
-
-
-def _checked_tracking(design: Design) -> Tracking:
-    tracking = instance(design.tracking, Tracking, "tracking from Design.with_tracking")
-    if design.method != "implicit":
-        raise InputError("tracking needs the implicit method; set one of the two aside")
-    if not is_traced(design.differentiator) and not is_hurwitz(design.differentiator.alpha):
-        raise InputError("tracking needs gains that are stable at d = 0 too; damp them more")
-    limit, usual, memory = map(positive, (f"tracking.{k}" for k in tracking._fields), tracking[:3])
-    return Tracking(limit, usual, memory, _flag("tracking.from_rest", tracking.from_rest))
-
-
-def _checked_start(design: Design) -> MovingStart:
-    start = instance(design.moving_start, MovingStart, 'a start from design(start="moving")')
-    if design.differentiator.order != 2 or design.method != "implicit":
-        raise InputError(
-            "a moving start needs order 2, no filtering and the implicit method; start at rest"
-        )
-    return MovingStart(*(positive(f"moving_start.{k}", v) for k, v in start._asdict().items()))
-
-
-def _checked_uneven(design: Design) -> Uneven:
-    uneven = instance(design.uneven, Uneven, "gains from Design.with_uneven_steps")
-    if design.method != "implicit":
-        raise InputError(
-            "gains for uneven steps need the implicit method; set one of the two aside"
-        )
-    if not 1 + SAME_STEP <= positive("uneven.jitter", uneven.jitter) <= MAX_JITTER:
-        raise InputError(f"uneven.jitter is a factor above 1, and at most {MAX_JITTER}")
-    return Uneven(positive("uneven.rate", uneven.rate), float(uneven.jitter))
-
-
-def in_physical_units(unit: Differentiator, signal: float, time: float) -> Differentiator:
-    """``unit`` works in units of ``signal`` and ``time``; this is the same filter without them.
-
-    Each correction kᵢ·|e|^(1 + i·d/r₁) must have the unit signal/timeⁱ, so L is multiplied by
-    signal^(−d/r₁)/time.
-    """
-    with np.errstate(over="ignore", under="ignore"):
-        scaling = unit.L * np.float64(signal) ** (-unit.d / unit.weights[0]) / time
-        return Differentiator(unit.d, unit.replace(L=scaling).gains)
-
-
-def _fields(design: Design) -> dict[str, Any]:
-    plain = Design(design.differentiator)
-    version = 1
-    for newer in range(2, FORMAT_VERSION + 1):
-        if any(getattr(design, key) != getattr(plain, key) for key in _KEYS[newer]):
-            version = newer
-    fields = {
-        "format": FORMAT,
-        "format_version": version,
-        "d": float(design.differentiator.d),
-        "gains": design.gains.tolist(),
-        **{key: getattr(design, key) for key in _keys(1, version)},
-        "origin": dict(design.origin),
-    }
-    return fields | {key: fields[key]._asdict() for key in _RECORDS if fields.get(key)}
-
-
-def _keys(first: int, last: int) -> list[str]:
-    """The keys that the versions from ``first`` to ``last`` added."""
-    return [key for version in range(first, last + 1) for key in _KEYS[version]]
-
-
-def _from_fields(fields: Any) -> Design:
-    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-        raise InputError(
-            f'it lacks "format": "{FORMAT}"; make one with hdiff design --out or hdiff diff '
-            "--save-design"
-        )
-    version = fields.get("format_version")
-    if type(version) is not int or version not in _KEYS:
-        raise InputError(
-            f"its format_version is {version!r}, and this release reads 1 to {FORMAT_VERSION}; "
-            "a newer file needs a newer hdiff-jax"
-        )
-    d, gains, origin = fields.get("d"), fields.get("gains"), fields.get("origin", {})
-    if not isinstance(gains, list) or any(type(x) not in (int, float) for x in (d, *gains)):
-        raise InputError('it needs a number "d" and a list of numbers "gains"')
-    if not isinstance(origin, dict):
-        raise InputError('"origin" must be an object')
-    optional: dict[str, Any] = {key: fields.get(key) for key in _KEYS[1]}
-    # A key that is misspelt or lost would silently change what runs.
-    if lacking := [key for key in _keys(2, version) if key not in fields]:
-        raise InputError(f"it lacks {', '.join(lacking)}, which version {version} has")
-    optional |= {key: fields[key] for key in _keys(2, version)}
-    for key, kind in _RECORDS.items():
-        if (record := optional.get(key)) is not None:
-            if not isinstance(record, dict) or record.keys() != set(kind._fields):
-                raise InputError(f'"{key}" must be null or hold {", ".join(kind._fields)}')
-            optional[key] = kind(**record)
-    for key in ("evidence", "peak_evidence"):
-        one_of(key, optional.get(key), ("searched", "proved", None))
-    gains = [positive(f"the gain k{i}", gain) for i, gain in enumerate(gains, start=1)]
-    return Design(Differentiator(d, gains), origin=origin, **optional)
+    start = None
+    if design.moving_start is not None:
+        start = start_rule(design.moving_start, design.dt, design.peak_bound)
+    uneven = None
+    if design.uneven is not None:
+        uneven = uneven_rule(design.uneven, design.dt, design.order, design.filter_order)
+    return Rules(design.method, design.filter_order, design.period, design.tracking, start, uneven)

@@ -1,226 +1,232 @@
-"""The tables of the fixed step.
+"""The constants and features of `templates/fixed.h`, the C step for one dt.
 
-At one dt the step's gains depend on the size of the miss alone, and in logarithms they are nearly
-straight lines. So a few rows cover the whole range of a float, and integers interpolate them.
+That step is for small processors. It takes its gains from `tables`, and compares misses by the
+header's integer logarithm, which `tables` defines. Its states are *per step*: time is counted in
+steps, so each is the general step's times a power of dt, and coasting needs no multiplication.
+A sample is a float, or a whole number of *counts* of a given size.
+
+A ``claim`` is the peak bound that has been proved for this very header, if there is one.
 """
 
 import math
 import textwrap
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdiff_jax._core.bounds import rounded_down, rounded_up
 from hdiff_jax._core.exceptions import InputError
-from hdiff_jax._proof.peak.header_certificate import HeaderCertificate, Tables, rough_log
+from hdiff_jax._proof.peak.header_certificate import DIGITS, HeaderCertificate
+from hdiff_jax._proof.peak.header_tables import rough_log
 from hdiff_jax._proof.peak.rounding import step_errors
 from hdiff_jax._signals.design.design import Design
-from hdiff_jax._signals.step.law import PYTHON, correction, plain_law
+from hdiff_jax._signals.step.polynomial import derivatives_at, with_known
 from hdiff_jax._signals.step.start import BEND_MARGIN
-from hdiff_jax._signals.step.step import State, estimates, with_known
-from hdiff_jax._signals.step.tracking import GATE_DECAY, GATE_MARGIN, first_watch, with_memory
+from hdiff_jax._signals.step.tracking import GATE_DECAY, GATE_MARGIN
 
-# A logarithm in the header has 16 binary places, and a table's entry 10.
-_ONE, _ENTRY = 2**16, 2**10
+from .general_step import first_gate
+from .tables import EXP_REST, LOG_REST, GainTable, header_log, integers, last_count
+from .template import Constants, Literals
 
-# Rows are added until their straight pieces are this close to the gains' binary logarithms, or
-# until there are so many that their number no longer fits a byte.
-_CLOSE, _MAX_ROWS = 5e-4, 256
+# Counts are of the type int32_t, and wrap by themselves after so many.
+_WRAP = 2**32
+_MOST_COUNTS = 2**31 - 1
 
-# The table ends where the step is a plain difference, and where it hardly corrects any more.
-_FULL, _LEAST_GAIN = 1 - 1e-4, 1e-5
+# The header compares a bend in counts with twice its threshold, which must fit a uint32_t.
+_MOST_BEND = 2**30
 
-# The header's logarithm and exponential look at 8 bits of a mantissa, and are off by at most so
-# much in a binary logarithm. The second includes the rounding of an entry.
-_LOG_ERROR, _EXP_ERROR = 9e-4, 2.1e-3
+# A period may be off a whole number of counts by this share, since both are given in few digits.
+_PERIOD_TOLERANCE = 1e-5
 
-# Only a d near its upper end needs more.
-_MAX_ERROR = 0.03
+# The header's logarithm is not quite monotone, but it is over a 256th of an octave: so many units.
+_MONOTONE_OVER = 256
 
+# Each entry of a table is a uint16_t.
+_ENTRY_BYTES = 2
 
-# What the header's logarithm and exponential add to a straight line, for each 256th of an octave.
-_MIDDLES = (np.arange(256) + 0.5) / 256
-_LOG_REST = _ONE * (np.log2(1 + _MIDDLES) - _MIDDLES)
-# The last is 0, so that a gain can be the float next to 1.
-_EXP_REST = np.append(_ONE * (1 + _MIDDLES - 2**_MIDDLES)[:-1], 0)
+# The columns for a table's numbers, which are indented by 4 in lines of 100.
+_TABLE_WIDTH = 96
 
-
-class Table(NamedTuple):
-    """Gains, with a row at every 256th place. Places are evenly spaced logarithms."""
-
-    entries: np.ndarray  # (rows, states)
-    first: int  # the header's logarithm at the first row
-    shift: int  # a place is 2^shift of its logarithms wide
-    error: float  # the largest relative error of a gain
-    ends: tuple[float, float]  # the binary logarithms between which that holds
-
-    def place(self) -> str:
-        """In C, the place of the logarithm `size`."""
-        first, last = self.first, 256 * (len(self.entries) - 1) - 1
-        # A shift by a whole byte costs an 8-bit processor nothing, and one by a bit 7 cycles.
-        shift = f"<< {8 - self.shift} >> 8" if 4 < self.shift < 8 else f">> {self.shift}"
-        return (
-            f"(uint16_t)(size < {first}ul ? 0 : size > {first + (last << self.shift)}ul ? {last}u\n"
-            f"        : (size - {first}ul) {shift})"
-        )
-
-    def claimed(self) -> Tables:
-        """All the integers from which the header takes these gains, as a claim holds them."""
-        return Tables(self.first, self.shift, *map(_whole, (self.entries, _LOG_REST, _EXP_REST)))
+# The macro of <float.h> that gives the binary digits of each type.
+_DIGITS_MACROS = {"double": "DBL_MANT_DIG", "float": "FLT_MANT_DIG"}
 
 
-def _log(value: float) -> int:
-    """As the header's logarithm."""
-    if not -126 < math.log2(value) < 127:
-        raise InputError(f"the constant {value:g} does not fit a C float; use other units")
-    return round(_ONE * (127 + math.log2(value)))
+def fixed_features(
+    design: Design, claim: HeaderCertificate | None, counts: float | None
+) -> set[str]:
+    """The features of the template that do not follow from the design alone."""
+    features = {_secant_form(design, counts)}
+    if counts is not None:
+        features.add("counts")
+    if claim is not None:
+        features.add("proved")
+    return features
 
 
-def _whole(entries: np.ndarray) -> tuple[int, ...]:
-    return tuple(int(entry) for entry in np.rint(entries).ravel())
-
-
-def _text(entries: np.ndarray) -> str:
-    numbers = ", ".join(map(str, _whole(entries)))
-    return "\n" + textwrap.indent(textwrap.fill(numbers, 96), "    ") + "\n"
-
-
-def _log_gains(shares: Sequence[float]) -> np.ndarray:
-    return np.log2(np.clip([1 - 1 / shares[0], *shares[1:]], 2.0**-63, 1))
-
-
-def _tabulate(function: Callable[[float], np.ndarray], low: float, high: float) -> Table:
-    """Rows for the log gains ``function`` of the binary logarithms from ``low`` to ``high``."""
-    for shift in range(16, -1, -1):
-        width = 2.0 ** (shift - 8)
-        cells = int((high - low) / width) + 1
-        if cells >= _MAX_ROWS:
-            break
-        fine = np.array([function(min(low + k * width / 8, 1e3)) for k in range(8 * cells + 1)])
-        rows, places = fine[::8], np.arange(len(fine)) / 8
-        pieces = np.transpose([np.interp(places, np.arange(cells + 1), row) for row in rows.T])
-        error, slope = np.abs(pieces - fine).max(), np.abs(np.diff(rows, axis=0)).max() / width
-        # A place is rounded to a 256th of a row.
-        error += slope * width / 512
-        first = round(_ONE * max(127 + low - width / 512, 0))
-        total = 2 ** (error + slope * _LOG_ERROR + _EXP_ERROR) - 1
-        table = Table(-_ENTRY * rows, first, shift, total, (low, high))
-        if error < _CLOSE:
-            break
-    return table
-
-
-def _useful_range(gains: Callable[[float], np.ndarray]) -> tuple[float, float]:
-    """The binary logarithms of the misses between which the gains need a table."""
-    sizes = np.arange(-126.0, 128)
-    found = np.array([gains(size) for size in sizes])
-    strong = (found[:, 0] > math.log2(_LEAST_GAIN)) & (found[:, -1] > -62)
-    if not strong.any():
-        raise InputError("the design is too slow for a fixed step at this dt; sample less often")
-    varying = strong & (found[:, -1] < math.log2(_FULL))
-    if not varying.any():
-        return -126, 127
-    low, high = sizes[varying][[0, -1]]
-    # A row lies on the edge of the sliding mode, where the gains have a corner.
-    for step in 0.5 ** np.arange(1, 17):
-        low -= step * (low > -126 and gains(low - step)[-1] < math.log2(_FULL))
-    return low, min(high + 1, 127)
-
-
-def gain_tables(design: Design) -> dict[str, Table]:
-    """The design's "gains" by the miss, and with tracking those of least squares, the "fits"."""
-    if design.dt is None:
-        raise InputError("a fixed step needs the time between samples: give dt (--dt)")
-    if design.method != "implicit":
-        raise InputError("the fixed step is implicit, and cheaper than explicit; use that method")
-    dt, n, m = design.dt, design.order, design.filter_order
-    law = plain_law(design.differentiator, np.finfo(float))
-
-    def gains(size: float) -> np.ndarray:
-        return _log_gains(correction(PYTHON, law, 2**size * dt**m, dt))
-
-    def fits(size: float) -> np.ndarray:
-        return _log_gains(with_memory(PYTHON, [1.0] + [0.0] * (n + m - 1), 2**size))
-
-    tables = {"gains": _tabulate(gains, *_useful_range(gains))}
-    if design.tracking:
-        most = _last_count(design) + m + 1
-        tables["fits"] = _tabulate(fits, math.log2(n + m + 1), math.log2(most))
-    error = max(table.error for table in tables.values())
-    if error > _MAX_ERROR:
+def sample_constants(design: Design, counts: float | None, literal: Literals) -> Constants:
+    """The type of a sample, and for ``counts`` of this size, how they wrap and become floats."""
+    if counts is None:
+        return {"sample_type": literal.precision}
+    if design.tracking and counts > design.tracking.limit:
         raise InputError(
-            f"these gains change too quickly for tables, which would be {error:.0%} off; "
-            "use a d nearer to 0, or the general step"
+            f"one count is {counts:g}, and would look like a glitch to this design, whose limit is "
+            f"{design.tracking.limit:.3g}; give its size (--counts SIZE), or design for this sensor"
         )
-    return tables
-
-
-def _last_count(design: Design) -> int:
-    """The most samples in the growing memory. A float counts exactly up to 2²⁴."""
-    assert design.tracking is not None and design.dt is not None
-    return design.order + 1 + int(min(design.tracking.memory / design.dt, 2**24))
+    turn = (design.period or 0) / counts
+    whole = math.isclose(turn, round(turn), rel_tol=_PERIOD_TOLERANCE)
+    fits = turn < _WRAP // 2 or turn == _WRAP
+    if not (whole and fits):
+        raise InputError(
+            f"the period is {turn:.10g} counts, and must be a whole number below 2^31, or 2^32; "
+            "check the size of a count"
+        )
+    return {
+        "sample_type": "int32_t",
+        "unit": f"{counts:.9g}",
+        "times_unit": _times(counts, literal),
+        "half_period": min(round(turn) // 2, _MOST_COUNTS),
+        "whole_period": round(turn) % _WRAP,
+    }
 
 
 def fixed_constants(
     design: Design,
-    tables: dict[str, Table],
+    tables: dict[str, GainTable],
     claim: HeaderCertificate | None,
     counts: float | None,
-    literal: Callable[..., str],
-    position: str,
-) -> dict[str, Any]:
-    """What the template of the fixed step needs. ``position`` is the last sample as a float."""
-    assert design.dt is not None
-    dt, n, m = design.dt, design.order, design.filter_order
-    # The states are per step: each is the general step's times a power of dt.
-    scales = dt ** np.arange(n)
-    low, high = tables["gains"].ends
-    constants: dict[str, Any] = {
-        "known_weights": literal(*with_known([0] * n, 1, 0, dt, dt) * scales),
-        "estimates": _estimates(design, literal, position),
-        "log_rest": _text(_LOG_REST),
-        "exp_rest": _text(_EXP_REST),
-        "table_bytes": 2 * (512 + sum(table.entries.size for table in tables.values())),
-        "error": rounded_up(100 * max(table.error for table in tables.values()), 2),
-        "lowest": rounded_up(2**low * dt**m, 2),
-        "highest": rounded_down(2**high * dt**m, 2),
-    }
-    for key, table in tables.items():
-        constants |= {f"{key}_table": _text(table.entries), f"{key}_place": table.place()}
-    if tracking := design.tracking:
-        first_gate = max(GATE_DECAY * first_watch(tracking, n + m, 0.0).gate, tracking.limit)
-        constants |= {
-            "first_count": int(not tracking.from_rest),
-            "first_gate": _threshold(first_gate, claim),
-            "last_count": f"{_last_count(design)}u",
-            "count_type": _counter(_last_count(design) + m + 1),
-            "limit": _threshold(tracking.limit, claim),
-            "usual": f"{_log(tracking.usual / dt**m)}ul",
-            "gate_margin": f"{_log(GATE_MARGIN) - _log(1)}u",
-            "gate_decay": f"{_log(1) - _log(GATE_DECAY)}u",
-        }
+    literal: Literals,
+) -> Constants:
+    """What the template needs besides `sample_constants`. ``tables`` is from `gain_tables`."""
+    dt = design.dt
+    assert dt is not None
+    constants: Constants = {}
+    if claim is not None:
+        real = literal.precision
+        constants["peak_bound"] = literal(claim.peak)
+        constants["too_few_digits"] = f"{_DIGITS_MACROS[real]} < {DIGITS[real]}"
+
+    # What a known input of 1 adds to each state in a step.
+    motion = with_known([0] * design.order, known=1, age=0, dt=dt, spacing=dt)
+    constants["known_weights"] = literal(*np.array(motion) * dt ** np.arange(design.order))
+    constants["estimates"] = _estimates(design, dt, counts, literal)
+    constants |= _table_constants(tables, miss_unit=dt**design.filter_order)
+    if design.tracking:
+        constants |= _tracking_constants(design, claim)
     if design.moving_start:
         constants |= _start_constants(design, claim, counts, literal)
     return constants
 
 
-def _counter(most: int) -> str:
-    """The C type that counts this far. Every byte costs an 8-bit processor cycles."""
-    return "uint16_t" if most < 2**16 else "uint32_t"
+def _times(counts: float, literal: Literals) -> str:
+    """In C, the factor that turns counts into the signal's unit."""
+    return "" if counts == 1 else f" * {literal(counts)}"
 
 
-def _threshold(miss: float, claim: HeaderCertificate | None) -> str:
-    """In C, the logarithm of a miss that is a fault. It is raised above all that a claim admits."""
-    size = _log(miss)
+def _estimates(design: Design, dt: float, counts: float | None, literal: Literals) -> str:
+    """In C, the estimates as sums of the states."""
+    n = design.order
+    m = design.filter_order
+    sample = "s->sample"
+    if counts is not None:
+        sample = f"({literal.precision}){sample}{_times(counts, literal)}"
+    lines = [f"    s->x[0] = {sample} + s->z[{m}];"]
+
+    # weights[j][i] is derivative i if the header's state j is 1, and all others are 0.
+    unit_states = np.eye(n) / dt ** np.arange(n)
+    weights = [derivatives_at(list(z), t=0, spacing=dt) for z in unit_states]
+    for i in range(1, n):
+        terms = (f"{literal(weights[j][i])} * s->z[{m + j}]" for j in range(i, n))
+        lines.append(f"    s->x[{i}] = {' + '.join(terms)};")
+    return "\n".join(lines)
+
+
+def _table_constants(tables: dict[str, GainTable], miss_unit: float) -> Constants:
+    """The tables, and what the opening comment says of them."""
+    low, high = tables["gains"].ends
+    entries = len(LOG_REST) + len(EXP_REST) + sum(table.entries.size for table in tables.values())
+    percent = 100 * max(table.error for table in tables.values())
+    constants: Constants = {
+        "log_rest": _initialiser(LOG_REST),
+        "exp_rest": _initialiser(EXP_REST),
+        "table_bytes": _ENTRY_BYTES * entries,
+        "error": rounded_up(percent, 2),
+        "lowest": rounded_up(2**low * miss_unit, 2),
+        "highest": rounded_down(2**high * miss_unit, 2),
+    }
+    for key, table in tables.items():
+        constants[f"{key}_table"] = _initialiser(table.entries)
+        constants[f"{key}_place"] = _place(table)
+    return constants
+
+
+def _initialiser(entries: np.ndarray) -> str:
+    """In C, what stands between the braces of an array."""
+    numbers = ", ".join(map(str, integers(entries)))
+    return "\n" + textwrap.indent(textwrap.fill(numbers, _TABLE_WIDTH), "    ") + "\n"
+
+
+def _place(table: GainTable) -> str:
+    """In C, the place in ``table`` of the header's logarithm `size`."""
+    first = table.first
+    last = first + (table.last_place << table.shift)
+    # A shift by a whole byte costs an 8-bit processor nothing, and one by a bit 7 cycles.
+    shift = f"<< {8 - table.shift} >> 8" if 4 < table.shift < 8 else f">> {table.shift}"
+    return (
+        f"(uint16_t)(size < {first}ul ? 0 : size > {last}ul ? {table.last_place}u\n"
+        f"        : (size - {first}ul) {shift})"
+    )
+
+
+def _tracking_constants(design: Design, claim: HeaderCertificate | None) -> Constants:
+    """The thresholds as the header's logarithms, in which the gate's factors are summands."""
+    tracking = design.tracking
+    assert tracking is not None and design.dt is not None
+    m = design.filter_order
+    return {
+        # A count of 0 stands for a growing memory that has ended.
+        "first_count": 0 if tracking.from_rest else 1,
+        "first_gate": _threshold(first_gate(tracking, design.differentiator.order), claim),
+        "last_count": f"{last_count(design)}u",
+        "count_type": _counter(last_count(design) + m + 1),
+        "limit": _threshold(tracking.limit, claim),
+        "usual": f"{header_log(tracking.usual / design.dt**m)}ul",
+        "gate_margin": f"{header_log(GATE_MARGIN) - header_log(1)}u",
+        "gate_decay": f"{header_log(1) - header_log(GATE_DECAY)}u",
+    }
+
+
+def _start_constants(
+    design: Design, claim: HeaderCertificate | None, counts: float | None, literal: Literals
+) -> Constants:
+    """The moving start of `step.start`, with its times in steps."""
+    start = design.moving_start
+    dt = design.dt
+    assert start is not None and dt is not None
+    # The reset comes at the sample that is nearest to the span.
+    steps = max(math.ceil(start.span / dt - 0.5), 1)
+    if steps > _MOST_COUNTS:
+        raise InputError("this design's moving start is too many steps long; sample less often")
+
+    # Three evenly spaced samples may bend by 4N + D·dt². Rounding acts as more noise.
+    noise = start.noise
     if claim is not None:
-        # The header's logarithm is not quite monotone, but it is over a 256th of an octave.
-        rough, tables = rough_log(claim.miss) + 1, claim.tables
-        size = max(size, *map(tables.log, range(rough - 256, rough + 1)))
-    return f"{size}ul"
+        noise += float(step_errors(claim).noise)
+    bend = BEND_MARGIN * (4 * noise + start.bound * dt**2)
+
+    # The unit in which the header sums the rise since the anchor.
+    unit = counts if counts and _secant_form(design, counts) == "whole" else 1.0
+    return {
+        "start_steps": f"{steps}u",
+        "wait_type": _counter(2 * steps + 1),
+        "start_miss": _threshold(start.miss, claim),
+        "bend": literal(bend),
+        "whole_bend": f"{min(int(bend / unit), _MOST_BEND)}ul",
+        "most_counts": f"{_MOST_COUNTS // steps}ul",
+        "per_step": literal(unit / steps),
+        "half_square": literal(dt**2 / 2),
+    }
 
 
-def secant_form(design: Design, counts: float | None) -> str:
+def _secant_form(design: Design, counts: float | None) -> str:
     """How a moving start finds the rise since its anchor, in the fewest operations on floats.
 
     It is a sum of "whole" counts, "summed" in floats, or the "direct" difference of two samples.
@@ -232,42 +238,19 @@ def secant_form(design: Design, counts: float | None) -> str:
     return "summed" if design.period else "direct"
 
 
-def _start_constants(
-    design: Design,
-    claim: HeaderCertificate | None,
-    counts: float | None,
-    literal: Callable[..., str],
-) -> dict[str, Any]:
-    start, dt = design.moving_start, design.dt
-    assert start is not None and dt is not None
-    # The reset comes at the sample that is nearest to the span.
-    steps, noise = max(math.ceil(start.span / dt - 0.5), 1), start.noise
-    if steps >= 2**31:
-        raise InputError("this design's moving start is too many steps long; sample less often")
+def _threshold(miss: float, claim: HeaderCertificate | None) -> str:
+    """In C, the header's logarithm of a ``miss`` beyond which a sample is at fault.
+
+    It is raised to the largest that the header can compute for a miss that the claim admits.
+    """
+    size = header_log(miss)
     if claim is not None:
-        noise += float(step_errors(claim).noise)
-    bend = BEND_MARGIN * (4 * noise + start.bound * dt**2)
-    unit = counts if counts and secant_form(design, counts) == "whole" else 1.0
-    whole_bend = min(int(bend / unit), 2**30)
-    return {
-        "start_steps": f"{steps}u",
-        "wait_type": _counter(2 * steps + 1),
-        "start_miss": _threshold(start.miss, claim),
-        "bend": literal(bend),
-        "whole_bend": f"{whole_bend}ul",
-        "most_counts": f"{(2**31 - 1) // steps}ul",
-        "per_step": literal(unit / steps),
-        "half_square": literal(dt**2 / 2),
-    }
+        highest = rough_log(claim.miss) + 1
+        near_highest = range(highest - _MONOTONE_OVER, highest + 1)
+        size = max(size, *map(claim.tables.log, near_highest))
+    return f"{size}ul"
 
 
-def _estimates(design: Design, literal: Callable[..., str], position: str) -> str:
-    """In C, the estimates as sums of the states."""
-    n, m, dt = design.order, design.filter_order, design.dt or 1.0
-    units = np.eye(n) / dt ** np.arange(n)
-    weights = np.transpose([estimates(State(tuple(z), 0, 0, dt), "implicit") for z in units])
-    lines = [f"    s->x[0] = {position} + s->z[{m}];"]
-    for i in range(1, n):
-        terms = (f"{literal(weights[i, j])} * s->z[{m + j}]" for j in range(i, n))
-        lines.append(f"    s->x[{i}] = {' + '.join(terms)};")
-    return "\n".join(lines)
+def _counter(most: int) -> str:
+    """The C type that counts this far. Every byte costs an 8-bit processor cycles."""
+    return "uint16_t" if most < 2**16 else "uint32_t"

@@ -1,202 +1,194 @@
-"""The gains that bring the first derivative closest to a target, in units of step and noise."""
+"""The stable gains that bring the first derivative closest to a target.
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+All is in the units of the excerpt: the usual step is 1, and the noise about 1.
 
-import jax
-import jax.numpy as jnp
+The gains k₁ … kₙ themselves are poor variables, since a change of speed moves them all. With
+k₀ = 1 they are therefore described by:
+
+- the *rate* Λ = kₙ^(1/n), which sets the speed;
+- the n − 1 *spreads* kᵢ²/(kᵢ₋₁·kᵢ₊₁), which set the damping. The Kalman filter's and Levant's are
+  near 2.
+
+The search has the variables (d, log Λ, log spreads). Each is kept in its range by a logistic
+function of a free variable u, and L-BFGS minimises `Loss` over u. The error has local minima, so
+there are several starts for d and the spreads, and each begins at the best of a scan of rates.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
-import optax
-from jax import Array
 from scipy.special import expit, logit
 
 from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import ConvergenceError
 from hdiff_jax._core.progress import progress_bar
 from hdiff_jax._gain.systems.stability import instability
-from hdiff_jax._signals.running.traced import JAX, as_one_kernel, on_cpu
-from hdiff_jax._signals.step.law import make_law
-from hdiff_jax._signals.step.step import Rules, State, advance, at_rest, estimates
-from hdiff_jax._signals.step.tracking import START_ONLY
+from hdiff_jax._signals.running.kernel import on_cpu
 
-# The rate Λ runs from slower than any window to so fast that the step is a plain difference.
-_RATES = (1e-6, 1e4)
+from .excerpt import Windows
+from .lbfgs import descend, lowest
+from .loss import Loss
 
-# The spreads kᵢ²/(kᵢ₋₁·kᵢ₊₁) set the damping; the Kalman filter's and Levant's are near 2. All are
-# stable at order 2, and at d = 0 all above 1.47 are. Should the best gains of the first range prove
-# unstable at their d, the second is well damped.
-_SPREADS_ORDER_2 = ((0.25, 64.0),)
-_SPREADS = ((1.6, 16.0), (3.0, 16.0))
 
-# Starts for (d, spread), lightly and heavily damped; a fixed d uses the last two spreads.
-_STARTS: Any = ((-0.6, 2.5), (0.0, 2.1), (0.0, 5.0))
+class Orders(NamedTuple):
+    """The order of a design, and its filtering order."""
+
+    order: int
+    filter_order: int
+
+    @property
+    def states(self) -> int:
+        """The number of states, and of gains."""
+        return self.order + self.filter_order
+
+
+class _Range(NamedTuple):
+    low: float
+    high: float
+
+
+class _Start(NamedTuple):
+    d: float  # without effect if the degree is fixed
+    spread: float  # of every gain
+
+
+# The rate runs from slower than any window to so fast that the step is a plain difference.
+_RATES = _Range(1e-6, 1e4)
+
+# With two states every spread is stable. These are damping ratios from 0.25 to 4.
+_TWO_STATE_SPREADS = _Range(0.25, 64.0)
+
+# With more states, all spreads above 1.47 are stable at d = 0.
+_SPREADS = _Range(1.6, 16.0)
+
+# Should the best of those gains prove unstable at their d, the search is repeated with these.
+_DAMPED_SPREADS = _Range(3.0, 16.0)
+
+# A fitted d stays below this share of its upper end, 1/(n − 1), where the weight r₁ vanishes.
+_SHARE_OF_DEGREES = 0.5
+
+_NEGATIVE_START = _Start(d=-0.6, spread=2.5)
+_KALMAN_START = _Start(d=0.0, spread=2.1)
+_DAMPED_START = _Start(d=0.0, spread=5.0)
 
 # For d < 0 the error is rough in the gains, and often least at little damping. So a fixed d also
-# starts at this spread, or with more states at the lowest.
-_LIGHT_ORDER_2 = 0.4
+# starts at this spread with two states, and at the lowest with more.
+_LIGHT_SPREAD = 0.4
 
-# The scan multiplies the rate by 2 each time.
-_SCAN_STEP = 0.7
+# A start lies this share of a range inside it, since the logistic function is flat at the ends.
+_INSIDE = 0.01
 
-# A descent takes about 15 steps. It stops when three gain less than this share of the error for
-# each sample: on a longer recording the error is smoother in the gains, and a step costs more.
-_MAX_STEPS = 60
-_GAIN = 3e-9
+# The scan of log Λ has this stride, which about doubles the rate.
+_SCAN_STRIDE = 0.7
 
-# A mean squared error below this share of the target's is rounding noise.
-_FLOOR = 1e-20
+# It begins so far below the rate of one window, and ends so far below the highest rate.
+_SCAN_BELOW_WINDOW = 1
+_SCAN_BELOW_HIGHEST = 2
 
-
-Shape = tuple[int, int]  # the order and the filtering order
-
-
-class Windows(NamedTuple):
-    """Windows (window, time) of a recording. The target is NaN where it does not count."""
-
-    samples: np.ndarray
-    steps: np.ndarray
-    target: np.ndarray
+# A descent ends when its last few steps gain less than this share of the error for each sample. On
+# a longer recording the error is smoother in the gains, and a step costs more.
+_TOLERANCE = 3e-9
 
 
-def _log_gains(log_rate: Any, log_spreads: Any) -> Any:
-    """log kᵢ with k₀ = 1 and kₙ = Λⁿ. The log spreads are minus their second differences."""
-    n = len(log_spreads) + 1
-    i, j = np.arange(1, n + 1)[:, None], np.arange(1, n)[None, :]
-    return log_rate * i[:, 0] + (np.minimum(i, j) - i * j / n) @ log_spreads
+class _Box:
+    """The ranges of the variables (d, log Λ, log spreads), and the map from u (variable,) to them.
 
+    One unit of u is up to a factor of 300 in the rate.
+    """
 
-@functools.cache
-def _kernel(method: str, filter_order: int) -> Callable[..., tuple[Array, Array]]:
-    """The squared error on one window and its gradient in (d, log kᵢ), in forward mode."""
-    # The rest of the tracking logic gets thresholds that the recording does not reach.
-    rules = Rules(method, filter_order, tracking=START_ONLY if method == "implicit" else None)
+    def __init__(self, degrees: _Range, spreads: _Range, states: int) -> None:
+        self._states = states
+        ranges = np.array([degrees, np.log(_RATES), *[np.log(spreads)] * (states - 1)])
+        self._low = ranges[:, 0]
+        self._width = ranges[:, 1] - ranges[:, 0]
+        self._to_theta = _theta_matrix(states)
 
-    def squared_error(theta: Array, window: Windows, count: Array) -> Array:
-        law = make_law(theta[0], list(theta[1:]), jnp.exp, np.finfo(float))
+    def theta(self, u: np.ndarray) -> np.ndarray:
+        """θ = (d, log k₁, …, log kₙ) at ``u``."""
+        return self._to_theta @ (self._low + self._width * expit(u))
 
-        def body(k: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            sample, dt, target = (column[k] for column in window)
-            state = advance(JAX, law, rules, carry[0], sample, dt)
-            slope = estimates(state, method, filter_order)[1]
-            return state, carry[1] + jnp.where(jnp.isnan(target), 0, slope - target) ** 2
+    def gradient(self, u: np.ndarray, in_theta: np.ndarray) -> np.ndarray:
+        """A gradient ``in_theta`` as one in u, by the chain rule."""
+        return in_theta @ self._to_theta * (self._width * expit(u) * expit(-u))
 
-        first = at_rest(len(theta) - 1, rules)
-        return jax.lax.fori_loop(0, count, body, (first, 0.0))[1]
-
-    def with_gradient(theta: Array, window: Windows, count: Array) -> tuple[Array, Array]:
-        along = functools.partial(jax.jvp, lambda x: squared_error(x, window, count), (theta,))
-        return jax.vmap(lambda way: along((way,)), out_axes=(None, 0))(jnp.eye(len(theta)))
-
-    return as_one_kernel(with_gradient)
-
-
-_LBFGS = optax.scale_by_lbfgs()
-_precondition = jax.jit(_LBFGS.update)
-# The value and the gradient at a point. A value above the second argument may come as infinity.
-Objective = Callable[[np.ndarray, float], tuple[float, np.ndarray]]
-
-
-def _lowest(objective: Objective, places: np.ndarray) -> np.ndarray:
-    """The first of the ``places`` (place, variable) with the least value."""
-    least, best = np.inf, places[0]
-    for u in places:
-        if (value := objective(u, least)[0]) < least:
-            least, best = value, u
-    return best
-
-
-def _descend(objective: Objective, u: np.ndarray, least: float) -> tuple[float, np.ndarray]:
-    """L-BFGS with backtracking. The search runs in Python, so the loop is compiled only once."""
-    value, gradient = objective(u, np.inf)
-    memory = fresh = _LBFGS.init(u)
-    history = [np.inf, np.inf, value]
-    for _ in range(_MAX_STEPS):
-        way, memory = _precondition(gradient, memory, u)
-        way = np.asarray(way)
-        if not way @ gradient > 0:
-            way, memory = gradient, fresh
-        # One unit of u is up to a factor of 300 in the rate.
-        way = way / max(1.0, np.abs(way).max())
-        for length in 0.4 ** np.arange(10):
-            trial, slope = objective(u - length * way, value)
-            if trial <= value - 1e-4 * length * (way @ gradient):
-                break
-        else:
-            break
-        u, value, gradient = u - length * way, trial, slope
-        history.append(value)
-        if history[-4] - value < least:
-            break
-    return value, u
+    def scan(self, start: _Start, log_rates: np.ndarray) -> np.ndarray:
+        """The points u (rate, variable) that are nearest to ``start`` at these rates."""
+        log_spreads = [np.log(start.spread)] * (self._states - 1)
+        variables = np.array([[start.d, log_rate, *log_spreads] for log_rate in log_rates])
+        # The range of a fixed d has no width.
+        shares = (variables - self._low) / np.where(self._width > 0, self._width, 1)
+        return logit(np.clip(shares, _INSIDE, 1 - _INSIDE))
 
 
 @on_cpu
 def best_gains(
-    windows: Windows, shape: Shape, d: float | None, method: str, quick: bool, progress: bool
+    windows: Windows, orders: Orders, d: float | None, method: str, quick: bool, progress: bool
 ) -> tuple[Differentiator, float]:
     """The stable gains with the least RMS error, and that error.
 
     A ``d`` of None is fitted too. A ``quick`` search has one start.
     """
-    states, kernel = sum(shape), _kernel(method, shape[1])
-    starts = _STARTS[1:2] if quick else _STARTS if d is None else _STARTS[-2:]
-    if d is not None and not quick:
-        starts += ((d, _LIGHT_ORDER_2 if states == 2 else _SPREADS[0][0]),)
-    # Half of the admissible positive degrees: the weight r₁ vanishes at their end.
-    degrees = (-1.0, 0.5 / (states - 1)) if d is None else (d, d)
-    for spreads in _SPREADS_ORDER_2 if states == 2 else _SPREADS:
-        ranges = [degrees, np.log(_RATES), *[np.log(spreads)] * (states - 1)]
-        differentiator, rms = _minimise(windows, ranges, starts, kernel, progress)
+    states = orders.states
+    loss = Loss(windows, method, orders.filter_order)
+    starts = _starts(d, states, quick)
+    degrees = _Range(-1.0, _SHARE_OF_DEGREES / (states - 1)) if d is None else _Range(d, d)
+    spread_ranges = [_TWO_STATE_SPREADS] if states == 2 else [_SPREADS, _DAMPED_SPREADS]
+    for spreads in spread_ranges:
+        box = _Box(degrees, spreads, states)
+        differentiator, rms = _minimised(loss, box, starts, windows, progress)
         if instability(differentiator) is None:
             return differentiator, rms
     raise ConvergenceError("the fit found no stable gains; use a lower order, or a d nearer to 0")
 
 
-def _minimise(
-    windows: Windows, ranges: list[Any], starts: Any, kernel: Any, progress: bool
+def _starts(d: float | None, states: int, quick: bool) -> list[_Start]:
+    if quick:
+        return [_KALMAN_START]
+    if d is None:
+        return [_NEGATIVE_START, _KALMAN_START, _DAMPED_START]
+    light = _Start(d, _LIGHT_SPREAD if states == 2 else _SPREADS.low)
+    return [_KALMAN_START, _DAMPED_START, light]
+
+
+def _minimised(
+    loss: Loss, box: _Box, starts: Sequence[_Start], windows: Windows, progress: bool
 ) -> tuple[Differentiator, float]:
-    (low, high), order = np.array(ranges).T, len(ranges) - 1
-    to_theta = np.zeros((order + 1, order + 1))
-    to_theta[0, 0] = 1
-    to_theta[1:, 1:] = np.array([_log_gains(row[0], row[1:]) for row in np.eye(order)]).T
+    """The best gains in ``box`` that any of the ``starts`` leads to, and their RMS error."""
+    slowest = -np.log(windows.samples.shape[1]) - _SCAN_BELOW_WINDOW
+    fastest = np.log(_RATES.high) - _SCAN_BELOW_HIGHEST
+    log_rates = np.arange(slowest, fastest, _SCAN_STRIDE)
+    tolerance = _TOLERANCE * windows.samples.size
 
-    # Padding to a power of two leaves few lengths to compile for.
-    count = windows.samples.shape[1]
-    padding = ((0, 0), (0, 2 ** max(16, (count - 1).bit_length()) - count))
-    padded = zip(*(np.pad(column, padding) for column in windows), strict=True)
-    placed = [Windows(*map(jax.device_put, window)) for window in padded]
-    floor = _FLOOR * np.nansum(windows.target**2) + np.finfo(float).tiny
-
-    def theta(u: np.ndarray) -> np.ndarray:
-        return to_theta @ (low + (high - low) * expit(u))
-
-    def objective(u: np.ndarray, ceiling: float) -> tuple[float, np.ndarray]:
-        bar.update()
-        parts, gains = [], theta(u)
-        for window in placed:
-            parts.append(jax.device_get(kernel(gains, window, count)))
-            squares, gradient = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-            # The other windows can only add to the error.
-            if np.log(squares + floor) > ceiling:
-                return np.inf, np.zeros_like(u)
-        if not np.isfinite([squares, *gradient]).all():
-            return np.inf, np.zeros_like(u)
-        chain = (high - low) * expit(u) * expit(-u)
-        return float(np.log(squares + floor)), gradient / (squares + floor) @ to_theta * chain
-
-    # The error has local minima, so each start for d and the spreads gets its own scan of rates.
-    rates = np.arange(-np.log(count) - 1, np.log(_RATES[1]) - 2, _SCAN_STEP)
-    results = []
+    ends = []
     with progress_bar("fitting", None, progress, "run") as bar, np.errstate(over="ignore"):
-        for d, spread in starts:
-            scan = np.array([[d, rate, *[np.log(spread)] * (order - 1)] for rate in rates])
-            places = np.clip((scan - low) / np.where(high > low, high - low, 1), 0.01, 0.99)
-            start = _lowest(objective, logit(places))
-            results.append(_descend(objective, start, _GAIN * windows.samples.size))
-    value, u = min(results, key=lambda result: result[0])
-    if not np.isfinite(value):
+
+        def objective(u: np.ndarray, ceiling: float) -> tuple[float, np.ndarray]:
+            bar.update()
+            value, gradient = loss(box.theta(u), ceiling)
+            return value, box.gradient(u, gradient)
+
+        for start in starts:
+            first = lowest(objective, box.scan(start, log_rates))
+            ends.append(descend(objective, first, tolerance))
+
+    best = min(ends, key=lambda end: end.value)
+    if not np.isfinite(best.value):
         raise ConvergenceError("every trial of the fit diverged; use the implicit method")
-    d, *log_gains = theta(u)
-    rms = np.sqrt(np.exp(value) / np.sum(~np.isnan(windows.target)))
-    return Differentiator(d, np.exp(log_gains)), float(rms)
+    d, *log_gains = box.theta(best.u)
+    return Differentiator(d, np.exp(log_gains)), loss.rms(best.value)
+
+
+def _theta_matrix(n: int) -> np.ndarray:
+    """The matrix (n + 1, n + 1) that takes (d, log Λ, log spreads) to (d, log k₁, …, log kₙ).
+
+    The log spreads are minus the second differences of log k₀ … log kₙ, whose ends are 0 and
+    n·log Λ. Hence log kᵢ = i·log Λ + Σⱼ (min(i, j) − i·j/n)·log spreadⱼ.
+    """
+    i = np.arange(1, n + 1)[:, None]
+    j = np.arange(1, n)[None, :]
+    matrix = np.zeros((n + 1, n + 1))
+    matrix[0, 0] = 1
+    matrix[1:, 1:2] = i
+    matrix[1:, 2:] = np.minimum(i, j) - i * j / n
+    return matrix

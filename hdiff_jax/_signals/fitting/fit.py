@@ -1,57 +1,61 @@
-"""Gains from a recording."""
+"""Gains from a recording: those whose first derivative comes closest to a target.
 
-import contextlib
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+A user seldom knows bounds on the noise and on the motion, but has a recording, which shows both.
+The true derivative is seldom known either. A smoothing spline sees the future too, and is a few
+times more accurate than any causal estimate, so its slope stands in for the truth.
+
+The search runs on an `Excerpt`, in whose units the usual step is 1 and the noise about 1. Its
+gains are then put into the units of the recording, so those units do not affect the result.
+"""
+
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from hdiff_jax._core import defaults
-from hdiff_jax._core.arguments import whole
 from hdiff_jax._core.differentiator import Differentiator
-from hdiff_jax._core.exceptions import ConvergenceError, InputError, warn
+from hdiff_jax._core.exceptions import InputError, warn
+from hdiff_jax._core.files import Json
 from hdiff_jax._core.precision import in_float64
-from hdiff_jax._signals.design.design import MAX_ORDER, Design, in_physical_units
-from hdiff_jax._signals.running.stream import Stream
-from hdiff_jax._signals.samples import as_samples, as_steps, unit_of
-from hdiff_jax._signals.step.step import checked_options
+from hdiff_jax._signals.design.design import Design
+from hdiff_jax._signals.design.units import in_physical_units
+from hdiff_jax._signals.samples import Samples, Times, as_samples, as_steps, unit_of
+from hdiff_jax._signals.step.options import checked_options
 from hdiff_jax._signals.step.uneven import MAX_JITTER, Uneven, matched_rate
 
-from .bandwidth import best_rate, error_of
 from .calibration import calibrated
-from .checks import check_reference, check_spread, check_stamps, period_of, report_faults
-from .cleaning import cleaned, motion
-from .descent import Shape, Windows, best_gains
+from .checks import check_reference, check_spread, check_stamps, report_faults
+from .choice import Candidate, Choice, chosen_gains, order_range
+from .cleaning import cleaned
+from .descent import Orders
 from .excerpt import Excerpt, excerpt
-from .timing import for_steps, is_ragged, is_uneven, usual_step
-
-# order="auto" goes no higher: each state more costs seconds, and seldom gains anything.
-_AUTO_ORDER, _AUTO_FILTER_ORDER = 4, 2
-
-# One state more must lower the error by this factor.
-_WORTHWHILE = 0.995
+from .known_input import motion
+from .lag import Performance, performance
+from .timing import usual_step
+from .wrapping import period_of
 
 
-class _Candidate(NamedTuple):
-    """Gains in the units of the excerpt, and their error."""
+class _Prepared(NamedTuple):
+    """A recording without its faults, and without the motion that a known input causes."""
 
-    gains: Differentiator
-    uneven: Uneven | None  # None if the steps are even, and tell nothing of it
-    rms: float
+    x: np.ndarray  # (time,)
+    steps: np.ndarray  # (time,), longer where samples were left out
+    step: float  # the usual one of them
+    reference: np.ndarray | None  # (time,), the slope per usual step
+    with_known_motion: np.ndarray  # (time,), ``x`` before that motion was taken out
 
 
 @in_float64
 def fit(
-    x: Any,
-    dt_or_t: Any,
+    x: Samples,
+    dt_or_t: Times,
     *,
-    reference: Any = None,
+    reference: Samples | None = None,
     d: float | None = None,
     fit_d: bool = False,
     order: int | Literal["auto"] = 2,
     filter_order: int | None = None,
-    known: Any = None,
+    known: Samples | None = None,
     method: str = "implicit",
     period: float | None = None,
     time_unit: str | None = None,
@@ -86,168 +90,135 @@ def fit(
     0.01
     """
     period = checked_options(method, period)
-    first, last = _shapes(order, filter_order, known is not None)
-    auto, fixed_d = order == "auto", defaults.DEGREE if d is None else d
-    fixed_d = Differentiator(fixed_d, np.ones(sum(first))).d
+    first, last = order_range(order, filter_order, known is not None)
+    auto = order == "auto"
+    # Making a differentiator checks that the degree suits the order.
+    fixed_d = Differentiator(defaults.DEGREE if d is None else d, np.ones(first.states)).d
+    d_is_free = fit_d or (auto and d is None)
+
     x = as_samples(x)
     if x.size != len(x):
         raise InputError(f"fit takes one signal, got the shape {x.shape}; fit each by itself")
-    x, steps = x.ravel(), as_steps(dt_or_t, len(x))
-    reference, known = _beside(x, reference, "reference"), _beside(x, known, "known input")
+    x = x.ravel()
+    steps = as_steps(dt_or_t, len(x))
+    reference = _column(reference, "reference", len(x))
+    known = _column(known, "known input", len(x))
+    signal = _prepared(x, dt_or_t, steps, reference, known, first.order, period)
+    dt = usual_step(steps)
+    time_unit = unit_of(dt_or_t, time_unit)
 
-    # Tracking carries the derivatives across a jump, so the gains are for what lies between.
-    wrap = period_of(x, period)
-    signal = cleaned(x, steps, wrap)
-    report_faults(signal)
-    check_stamps(signal)
-    rest, step = signal.x, usual_step(signal.steps)
-    if reference is not None:
-        check_reference(x, dt_or_t, reference, wrap)
-        reference = reference[signal.rows] * step
-    if known is not None:
-        moved, speed = (part[signal.rows] for part in motion(known, steps, first[0])[:2])
-        rest, reference = rest - moved, None if reference is None else reference - speed * step
-    dt, time_unit = usual_step(steps), unit_of(dt_or_t, time_unit)
-    origin: dict[str, Any] = {"made_by": "fit", "method": method}
-
-    if np.ptp(rest) == 0:
+    origin: dict[str, Json] = {"made_by": "fit", "method": method}
+    if np.ptp(signal.x) == 0:
         warn("the signal is constant: any gains give a derivative of 0, so these are arbitrary")
-        gains = Differentiator(fixed_d, np.poly(-np.ones(sum(first)))[1:], 1 / step)
-        uneven = Uneven(1 / step, MAX_JITTER) if method == "implicit" else None
-        design = Design(gains, method=method, filter_order=first[1], uneven=uneven)
+        design = _arbitrary_design(fixed_d, first, method, signal.step)
     else:
-        part = excerpt(rest, signal.steps / step, reference, filtering=last[1] > 0)
-        if part.spline.hum and reference is None:
-            warn(
-                f"an oscillation with a period of about {part.spline.hum * step:.2g} is taken "
-                "for hum. If it is part of the signal, fit without filtering (--filter-order 0)"
-            )
-        degree = None if fit_d or (auto and d is None) else fixed_d
-        tried, shape = _choose(
-            lambda at: _best(part.windows, at, degree, method, at != first, progress),
-            first,
-            last,
-        )
-        best = tried[shape]
-        # The first state is the signal integrated once for each filtering order.
-        gains = in_physical_units(best.gains, part.unit * step ** shape[1], step)
-        design = Design(gains, dt=dt, method=method, filter_order=shape[1])
-        if method == "implicit":
-            design = _completed(design, best, rest, signal.steps, step)
-        errors = {key: one.rms * part.unit / step for key, one in tried.items()}
-        origin |= {
-            "target": "smoothing spline" if reference is None else "reference",
-            "samples": part.rows.size,
-            "rms_from_target": errors[shape],
-            "noise_rms": part.spline.noise * part.unit,
-            **_measured(design, part, rest, signal.steps, step),
-        }
-        if best.uneven is not None:
-            origin["uneven_steps"] = True
-        if auto:
-            origin["tried"] = [
-                {"order": n, "filter_order": m, "rms_from_target": rms}
-                for (n, m), rms in errors.items()
-            ]
-        check_spread(origin["rms_from_samples"], signal.x)
+        part = _excerpt_of(signal, filtering=last.filter_order > 0)
+        degree = None if d_is_free else fixed_d
+        choice = chosen_gains(part.windows, first, last, degree, method, progress)
+        design = _design_of(choice, part.unit, signal, method, dt)
+        measured = performance(design, part, signal.x, signal.steps, signal.step)
+        origin |= _record(choice, part, signal, measured, auto)
+        check_spread(measured.rms_from_samples, signal.with_known_motion)
     return design.replace(
         dt=dt, time_unit=time_unit, period=period, known_input=known is not None, origin=origin
     )
 
 
-def _shapes(order: Any, filter_order: Any, known: bool) -> tuple[Shape, Shape]:
-    """The first and the last shape that the fit may choose."""
-    auto = isinstance(order, str)
-    if auto and order != "auto":
-        raise InputError(f'order must be a whole number or "auto", got {order!r}')
-    n = 2 if auto else whole("order", order, 2, MAX_ORDER)
-    m = 0 if filter_order is None else whole("filter_order", filter_order, 0, MAX_ORDER - n)
-    highest = min(_AUTO_ORDER, MAX_ORDER - m) if auto and not known else n
-    return (n, m), (highest, _AUTO_FILTER_ORDER if auto and filter_order is None else m)
-
-
-def _beside(x: np.ndarray, column: Any, name: str) -> np.ndarray | None:
-    if column is None:
+def _column(values: Samples | None, name: str, count: int) -> np.ndarray | None:
+    """An optional argument with one value for each of ``count`` samples."""
+    if values is None:
         return None
-    column = as_samples(column, name)
-    if column.size != len(x):
-        raise InputError(f"there are {len(x)} samples, but {column.size} in the {name}")
+    column = as_samples(values, name)
+    if column.size != count:
+        raise InputError(f"there are {count} samples, but {column.size} in the {name}")
     if np.isnan(column).all():
         raise InputError(f"the {name} has no values")
     return column.ravel()
 
 
-def _best(
-    windows: Windows, shape: Shape, d: float | None, method: str, quick: bool, progress: bool
-) -> _Candidate:
-    """The best gains of one shape. On uneven steps, those made for such steps compete."""
-    steps = windows.steps.ravel()
-    if method == "explicit" or not is_uneven(steps):
-        gains, rms = best_gains(windows, shape, d, method, quick, progress)
-        return _Candidate(gains, None, rms)
-    gains, strict, rms = best_rate(windows, shape, d or 0.0)
-    weighed = _Candidate(gains, strict, rms)
-    if is_ragged(steps):
-        # The homogeneous step would hardly ever run.
-        return weighed
-    with contextlib.suppress(ConvergenceError):
-        gains = best_gains(windows, shape, d, method, quick, progress)[0]
-        lenient = Uneven(strict.rate, MAX_JITTER)
-        if (rms := error_of(windows, gains, lenient, shape[1])) < weighed.rms:
-            return _Candidate(gains, lenient, rms)
-    return weighed
+def _prepared(
+    x: np.ndarray,
+    dt_or_t: Times,
+    steps: np.ndarray,
+    reference: np.ndarray | None,
+    known: np.ndarray | None,
+    order: int,
+    period: float | None,
+) -> _Prepared:
+    """The recording as the fit needs it, with warnings of what is odd. All arrays are (time,)."""
+    period = period_of(x, period)
+    # Tracking carries the derivatives across a jump, so the gains are for what lies between.
+    signal = cleaned(x, steps, period)
+    report_faults(signal)
+    check_stamps(signal)
+    step = usual_step(signal.steps)
+    if reference is not None:
+        check_reference(x, dt_or_t, reference, period)
+        reference = reference[signal.rows] * step
+    rest = signal.x
+    if known is not None:
+        distance, speed, *_ = motion(known, steps, order)
+        rest = rest - distance[signal.rows]
+        if reference is not None:
+            reference = reference - speed[signal.rows] * step
+    return _Prepared(rest, signal.steps, step, reference, with_known_motion=signal.x)
 
 
-def _completed(
-    design: Design, best: _Candidate, x: np.ndarray, steps: np.ndarray, step: float
-) -> Design:
+def _arbitrary_design(d: float, orders: Orders, method: str, step: float) -> Design:
+    """Gains that at d = 0 put every pole at −1/step."""
+    gains = Differentiator(d, np.poly(-np.ones(orders.states))[1:], 1 / step)
+    uneven = Uneven(1 / step, MAX_JITTER) if method == "implicit" else None
+    return Design(gains, method=method, filter_order=orders.filter_order, uneven=uneven)
+
+
+def _excerpt_of(signal: _Prepared, filtering: bool) -> Excerpt:
+    """The excerpt, with a warning if its target leaves out an oscillation."""
+    part = excerpt(signal.x, signal.steps / signal.step, signal.reference, filtering)
+    if part.spline.hum and signal.reference is None:
+        warn(
+            f"an oscillation with a period of about {part.spline.hum * signal.step:.2g} is taken "
+            "for hum. If it is part of the signal, fit without filtering (--filter-order 0)"
+        )
+    return part
+
+
+def _design_of(choice: Choice, unit: float, signal: _Prepared, method: str, dt: float) -> Design:
+    """The chosen gains in the units of the recording. The excerpt's signal is in ``unit``."""
+    m = choice.orders.filter_order
+    # The first state is the signal integrated once for each filtering order.
+    gains = in_physical_units(choice.best.gains, unit * signal.step**m, signal.step)
+    design = Design(gains, dt=dt, method=method, filter_order=m)
+    return design if method == "explicit" else _completed(design, choice.best, signal)
+
+
+def _completed(design: Design, best: Candidate, signal: _Prepared) -> Design:
     """``design`` with its tracking thresholds and its gains for uneven steps."""
-    # The excerpt's unit is about the noise, which will do until the usual miss is measured.
-    uneven = best.uneven or Uneven(matched_rate(best.gains, 1.0, 1.0), MAX_JITTER)
-    design = design.replace(uneven=uneven._replace(rate=uneven.rate / step))
-    design = calibrated(design, x, steps)
+    # If those gains were not fitted, they follow from the usual miss, which is measured by running
+    # the design. The excerpt's unit is about the noise, and will do for that run.
+    uneven = best.uneven or Uneven(matched_rate(best.gains, miss=1.0, dt=1.0), MAX_JITTER)
+    design = design.replace(uneven=uneven._replace(rate=uneven.rate / signal.step))
+    design = calibrated(design, signal.x, signal.steps)
     return design if best.uneven else design.with_uneven_steps()
 
 
-def _choose(
-    best: Callable[[Shape], _Candidate], shape: Shape, last: Shape
-) -> tuple[dict[Shape, _Candidate], Shape]:
-    """Raise the order while that pays, then the filtering order. Returns all fits, and the best."""
-    tried = {shape: best(shape)}
-    for dn, dm in ((1, 0), (0, 1)):
-        while (more := (shape[0] + dn, shape[1] + dm))[0] <= last[0] and more[1] <= last[1]:
-            # More states narrow the range of d, and may have no stable gains.
-            with contextlib.suppress(ConvergenceError, InputError):
-                tried[more] = best(more)
-            if more not in tried or tried[more].rms > _WORTHWHILE * tried[shape].rms:
-                break
-            shape = more
-    return tried, shape
-
-
-def _measured(
-    design: Design, part: Excerpt, x: np.ndarray, steps: np.ndarray, step: float
-) -> dict[str, float | None]:
-    """Run the design on the excerpt: its RMS distance from the samples, and its lag.
-
-    The lag is the delay of the target that brings it closest to the estimated slope.
-    """
-    design = for_steps(design, x, steps)
-    runs = np.array([Stream(design).process(x[rows], steps[rows]) for rows in part.rows])
-    slopes, target = runs[..., 1] * step / part.unit, part.windows.target
-    counts, times = ~np.isnan(target), np.cumsum(part.windows.steps, axis=1)
-    rms = float(np.sqrt(np.mean((runs[..., 0] - x[part.rows])[counts] ** 2)))
-    rows = zip(times, slopes, target, counts, strict=True)
-    windows = [(t[k], y[k], goal[k]) for t, y, goal, k in rows if k.any()]
-
-    def error(lag: float) -> float:
-        return sum(np.sum((y - np.interp(t - lag, t, goal)) ** 2) for t, y, goal in windows)
-
-    # A slope that varies less than the error shows no delay.
-    if error(0) >= np.nansum((target - np.nanmean(target)) ** 2):
-        return {"rms_from_samples": rms, "lag": None}
-    reach = 1.0
-    while reach < target.shape[1] and error(2 * reach) < error(reach / 2):
-        reach *= 2
-    lag = minimize_scalar(error, bounds=(0, 2 * reach), options={"xatol": 1e-3}).x
-    return {"rms_from_samples": rms, "lag": round(float(lag), 2) * step}
+def _record(
+    choice: Choice, part: Excerpt, signal: _Prepared, measured: Performance, auto: bool
+) -> dict[str, Json]:
+    """What `Design.origin` says of a fit, in the units of the recording."""
+    errors = {orders: one.rms * part.unit / signal.step for orders, one in choice.tried.items()}
+    record: dict[str, Json] = {
+        "target": "smoothing spline" if signal.reference is None else "reference",
+        "samples": part.rows.size,
+        "rms_from_target": errors[choice.orders],
+        "noise_rms": part.spline.noise * part.unit,
+        "rms_from_samples": measured.rms_from_samples,
+        "lag": measured.lag,
+    }
+    if choice.best.uneven is not None:
+        record["uneven_steps"] = True
+    if auto:
+        record["tried"] = [
+            {"order": orders.order, "filter_order": orders.filter_order, "rms_from_target": rms}
+            for orders, rms in errors.items()
+        ]
+    return record

@@ -30,7 +30,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdiff_jax._signals.step.step import State, estimates
+from hdiff_jax._signals.step.state import State, estimates
 
 # Added to what may be zero before a division or a logarithm. It changes no number of usual size.
 TINY = 1e-300

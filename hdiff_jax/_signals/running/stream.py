@@ -1,40 +1,25 @@
-"""A running differentiator for a plain Python loop, one sample or one chunk at a time."""
+"""A running differentiator for a plain Python loop, one sample or one chunk at a time.
 
-import functools
-import itertools
+Its state is always in Python floats. `Stream.update` runs the step on them directly, and
+`Stream.process` hands them to the compiled loop of `blocks`, so the two can be mixed freely.
+"""
+
 import math
-from collections.abc import Callable
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import PyTreeDef
 
 from hdiff_jax._core.arguments import real
-from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import ConvergenceError, InputError
 from hdiff_jax._core.precision import in_float64
-from hdiff_jax._signals.design.design import Design, as_design, rules_of
-from hdiff_jax._signals.samples import as_samples
+from hdiff_jax._signals.design.design import DesignLike, as_design, rules_of
+from hdiff_jax._signals.samples import Samples, as_samples
 from hdiff_jax._signals.step.law import PYTHON, plain_law
-from hdiff_jax._signals.step.step import (
-    Rules,
-    State,
-    advance,
-    at_rest,
-    checked_dt,
-    checked_known,
-    estimates,
-)
-from hdiff_jax._signals.step.tracking import STATUSES
+from hdiff_jax._signals.step.options import check_known, checked_dt
+from hdiff_jax._signals.step.state import State, at_rest, estimates
+from hdiff_jax._signals.step.step import advance
+from hdiff_jax._signals.step.tracking import STATUSES, TRACKING
 
-from .traced import JAX, as_one_kernel, on_cpu
-
-# Every length runs in blocks of one of two sizes, so there are at most two compilations. The long
-# one hides the cost of a call, and the short one keeps short signals cheap.
-_SHORT_BLOCK, _LONG_BLOCK = 2**10, 2**16
+from .blocks import Chunk, ChunkResult, run_chunk
 
 
 class Stream:
@@ -49,6 +34,7 @@ class Stream:
     Attributes:
         counts: how many samples have had each `status` but "tracking".
 
+    >>> from hdiff_jax import Differentiator
     >>> stream = Stream(Differentiator(L=5), 0.01)
     >>> for k in range(200):
     ...     position, speed = stream.update(0.03 * k)
@@ -58,13 +44,14 @@ class Stream:
 
     def __init__(
         self,
-        design: Design | Differentiator,
+        design: DesignLike,
         dt: float | None = None,
         *,
         method: str | None = None,
         period: float | None = None,
     ) -> None:
-        self._design = design = as_design(design, method, period)
+        design = as_design(design, method, period)
+        self._design = design
         self._rules = rules_of(design)
         self._dt = design.dt if dt is None else checked_dt(dt)
         self._law = plain_law(design.differentiator, np.finfo(float))
@@ -105,60 +92,43 @@ class Stream:
         NaN or None is a missing sample. ``known`` is the known part of the n-th derivative since
         the last sample; NaN counts as 0. A call that raises leaves the state as it was.
         """
-        checked_known(known, self._design.known_input)
+        check_known(given=known is not None, needed=self._design.known_input)
         value = math.nan if sample is None else _number("the sample", sample)
         known = None if known is None else _number("known", known)
         dt = checked_dt(self._dt if dt is None else dt)
+        rules = self._rules
         try:
-            state = advance(PYTHON, self._law, self._rules, self._state, value, dt, known)
+            state = advance(PYTHON, self._law, rules, self._state, value, dt, known)
         except (OverflowError, ValueError):
+            # Where JAX would give infinity or NaN, Python's floats raise.
             raise self._divergence() from None
         self._keep(state)
-        if state.status and not math.isnan(value):
+        if state.status != TRACKING and not math.isnan(value):
             self.counts[self.status] += 1
-        return tuple(estimates(state, self._design.method, self._design.filter_order))
+        return tuple(map(float, estimates(state, rules.method, rules.filter_order)))
 
-    def process(self, samples: Any, dt: Any = None, known: Any = None) -> np.ndarray:
+    @in_float64
+    def process(
+        self, samples: Samples, dt: Samples | None = None, known: Samples | None = None
+    ) -> np.ndarray:
         """Take a chunk of samples in compiled code, and return one row of estimates for each.
 
         ``dt`` is one step size, or for each sample the time since the one before it. ``known``
         holds, for each sample, the known part of the n-th derivative during that time.
         """
-        return self._rows(samples, dt, known, self._design.order)
+        return self._run(samples, dt, known, with_misses=False).estimates
 
-    @in_float64
-    @on_cpu
-    def _rows(self, samples: Any, dt: Any, known: Any, width: int) -> np.ndarray:
-        """With tracking, the estimates are followed by the status, the miss and the first state."""
-        design = self._design
-        checked_known(known, design.known_input)
-        columns = _columns(samples, self._dt if dt is None else dt, known)
-        count, tracked = len(columns[0]), design.tracking is not None
-        method, m, *numbers = self._rules
-        constants = self._law, tuple(numbers)
-        run = _block_runner(method, len(self._state.z), m, jax.tree.structure(constants))
-        out = np.empty((count, width))
-        statuses = np.zeros(count * tracked, np.uint8)
-        packed, state = _packed(constants), _packed(self._state)
-        pending: list[tuple[slice, Array]] = []
-        for part in _blocks(count):
-            block = [column[part] for column in columns]
-            if part.stop > count:
-                # The step ignores a row of NaN.
-                block = [np.append(c, np.full(part.stop - count, np.nan)) for c in block]
-            state, rows = run(packed, state, block)
-            pending.append((part, rows))
-            # A block is copied out while the next one runs.
-            while len(pending) > (part.stop < count):
-                place, ready = pending.pop(0)
-                done = np.asarray(ready)[: count - place.start]
-                out[place] = done[:, :width]
-                if tracked:
-                    statuses[place] = done[:, -3] * ~np.isnan(columns[0][place])
-        self._keep(_unpacked(self._state, state.tolist()))
-        for i, name in enumerate(STATUSES[1:], start=1):
-            self.counts[name] += int(np.count_nonzero(statuses == i))
-        return out
+    def _run(
+        self, samples: Samples, dt: Samples | None, known: Samples | None, with_misses: bool
+    ) -> ChunkResult:
+        check_known(given=known is not None, needed=self._design.known_input)
+        chunk = _checked_chunk(samples, self._dt if dt is None else dt, known)
+        result = run_chunk(self._law, self._rules, self._state, chunk, with_misses)
+        self._keep(result.state)
+        for status, name in enumerate(STATUSES):
+            if status != TRACKING:
+                self.counts[name] += int(np.count_nonzero(result.statuses == status))
+        return result
 
     def _keep(self, state: State) -> None:
         # A state that is not finite stays so, so the last one tells of every step before it.
@@ -175,61 +145,35 @@ class Stream:
         return ConvergenceError("the estimates overflowed; check that the gains are stable")
 
 
-def _number(name: str, value: Any) -> float:
-    if math.isinf(number := real(name, value)):
+@in_float64
+def process_with_misses(
+    stream: Stream, samples: np.ndarray, steps: np.ndarray, known: np.ndarray | None
+) -> ChunkResult:
+    """`Stream.process` for a design with tracking, with all that is recorded of each sample."""
+    return stream._run(samples, steps, known, with_misses=True)
+
+
+def _number(name: str, value: float) -> float:
+    number = real(name, value)
+    if math.isinf(number):
         raise InputError(f"{name} is infinite; mark a missing value with NaN")
     return number
 
 
-def _columns(samples: Any, dt: Any, known: Any) -> list[np.ndarray]:
-    """The samples, their steps and any known input, as checked arrays of one length."""
+def _checked_chunk(samples: Samples, dt: Samples | None, known: Samples | None) -> Chunk:
+    """The arguments of `Stream.process` as arrays of one length."""
     samples = as_samples(samples, "samples")
-    steps = as_samples(dt, "dt") if np.ndim(dt) else np.full(len(samples), checked_dt(dt))
-    columns = [samples, steps] + ([] if known is None else [as_samples(known, "known")])
-    if samples.ndim != 1 or any(column.shape != samples.shape for column in columns):
-        shapes = zip(("samples", "dt", "known"), columns, strict=False)
+    if dt is None or np.asarray(dt).ndim == 0:
+        steps = np.full(len(samples), checked_dt(dt))
+    else:
+        steps = as_samples(dt, "dt")
+    chunk = Chunk(samples, steps, None if known is None else as_samples(known, "known"))
+    shapes = {name: column.shape for name, column in chunk._asdict().items() if column is not None}
+    if samples.ndim != 1 or any(shape != samples.shape for shape in shapes.values()):
         raise InputError(
             "a chunk is one-dimensional, with one dt or one for each sample; got "
-            + ", ".join(f"{name} of shape {column.shape}" for name, column in shapes)
+            + ", ".join(f"{name} of shape {shape}" for name, shape in shapes.items())
         )
     if not (steps > 0).all():
         raise InputError(f"dt must be positive, and is not at index {np.argmin(steps > 0)}")
-    return columns
-
-
-def _blocks(count: int) -> list[slice]:
-    """Long blocks while they are full, then short ones; the last may reach past the end."""
-    full = count - count % _LONG_BLOCK
-    edges = [*range(0, full, _LONG_BLOCK), *range(full, count + _SHORT_BLOCK, _SHORT_BLOCK)]
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
-
-
-def _unpacked(like: Any, values: Any) -> Any:
-    return jax.tree.unflatten(jax.tree.structure(like), values)
-
-
-def _packed(tree: Any) -> Array:
-    return jnp.asarray(np.array(jax.tree.leaves(tree), float))
-
-
-@functools.cache
-def _block_runner(method: str, order: int, m: int, layout: PyTreeDef) -> Callable[..., Any]:
-    """The constants and the state travel as one array each: an argument adds to a call's cost.
-
-    ``layout`` is that of the constants: the law, and the rules that are numbers.
-    """
-
-    def run(constants: Array, state: Array, block: list[Array]) -> tuple[Array, Array]:
-        law, numbers = jax.tree.unflatten(layout, constants)
-        rules = Rules(method, m, *numbers)
-
-        def body(state: State, row: list[Array]) -> tuple[State, Array]:
-            state = advance(JAX, law, rules, state, *row)
-            more = [state.status, state.watch.miss, state.z[0]] if state.watch else []
-            return state, jnp.stack(estimates(state, method, m) + more)
-
-        blank = Rules(method, m, *jax.tree.map(lambda _: 0.0, numbers))
-        last, rows = jax.lax.scan(body, _unpacked(at_rest(order, blank), state), block)
-        return jnp.stack(jax.tree.leaves(last)), rows
-
-    return as_one_kernel(run)
+    return chunk

@@ -1,21 +1,24 @@
-"""The step in JAX."""
+"""The step in JAX: its arithmetic, and `stepper`.
 
-import functools
+The step is traced from the same source that runs on Python floats. Only its root finding is written
+again. Reverse mode cannot pass through a ``while_loop``, so the root has its own derivative, from
+the implicit function theorem. `step.law` defines G, v and c.
+"""
+
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import is_traced
-from hdiff_jax._signals.design.design import Design, as_design, rules_of
+from hdiff_jax._signals.design.design import DesignLike, as_design, rules_of
 from hdiff_jax._signals.step.law import (
     MAX_NEWTON_STEPS,
     Arithmetic,
@@ -26,46 +29,58 @@ from hdiff_jax._signals.step.law import (
     plain_law,
     residual,
 )
-from hdiff_jax._signals.step.step import (
-    State,
-    advance,
-    at_rest,
-    checked_dt,
-    checked_known,
-    estimates,
-)
+from hdiff_jax._signals.step.options import check_known, checked_dt
+from hdiff_jax._signals.step.scalars import Scalar
+from hdiff_jax._signals.step.state import State, at_rest, estimates
+from hdiff_jax._signals.step.step import advance
 
-P = ParamSpec("P")
-T = TypeVar("T")
+
+class _Iterate(NamedTuple):
+    v: Scalar
+    steps_left: Array  # 0 once v has converged
 
 
 @jax.custom_jvp
-def _root(law: Law, c: Array) -> Array:
-    def iterate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        v, left = carry
-        v, moving = newton_step(JAX, law, c, v)
-        return v, jnp.where(moving, left - 1, 0)
+def _root(law: Law, c: Scalar) -> Scalar:
+    """The root v of G."""
 
-    start = first_guess(JAX, law, c), jnp.int32(MAX_NEWTON_STEPS)
-    return jax.lax.while_loop(lambda carry: carry[1] > 0, iterate, start)[0]
+    def improved(old: _Iterate) -> _Iterate:
+        v, moving = newton_step(JAX, law, c, old.v)
+        return _Iterate(v, jnp.where(moving, old.steps_left - 1, 0))
+
+    first = _Iterate(first_guess(JAX, law, c), jnp.int32(MAX_NEWTON_STEPS))
+    return jax.lax.while_loop(lambda iterate: iterate.steps_left > 0, improved, first).v
 
 
 @_root.defjvp
-def _root_jvp(primals: tuple[Law, Array], tangents: tuple[Law, Array]) -> tuple[Array, Array]:
-    """The implicit function theorem. In the sliding mode v rests on its ceiling."""
-    v = _root(*primals)
+def _root_jvp(primals: tuple[Law, Scalar], tangents: tuple[Law, Scalar]) -> tuple[Scalar, Scalar]:
+    """dv = −dG/G′, where dG is the change of G at a fixed v."""
+    law, c = primals
+    v = _root(law, c)
     (_, inverse_slope), (change, _) = jax.jvp(
         lambda law, c: residual(JAX, law, c, v), primals, tangents
     )
-    return v, jnp.where(v < primals[0].ceiling, -inverse_slope, 0) * change
+    # In the sliding mode v is no root, and rests on its ceiling.
+    return v, jnp.where(v < law.ceiling, -inverse_slope, 0) * change
 
 
-def _exp(v: Array) -> Array:
+def _exp(v: Scalar) -> Scalar:
     """eᵛ. XLA's own exp is made for vectors; in a chain of scalars the C library's is quicker."""
     return math.e**v
 
 
-JAX = Arithmetic(_exp, jnp.log, jnp.minimum, jnp.maximum, jnp.where, jnp.round, _root)
+JAX = Arithmetic(
+    abs=jnp.abs,
+    exp=_exp,
+    log=jnp.log,
+    round=jnp.round,
+    minimum=jnp.minimum,
+    maximum=jnp.maximum,
+    is_finite=lambda value: jnp.abs(value) < math.inf,
+    negate=jnp.logical_not,
+    where=jnp.where,
+    root=_root,
+)
 
 
 class Stepper(NamedTuple):
@@ -76,7 +91,7 @@ class Stepper(NamedTuple):
 
 
 def stepper(
-    design: Design | Differentiator,
+    design: DesignLike,
     dt: ArrayLike | None = None,
     *,
     method: str | None = None,
@@ -104,7 +119,6 @@ def stepper(
     1.0
     """
     design = as_design(design, method, period)
-    differentiator, m = design.differentiator, design.filter_order
     rules = rules_of(design)
     usual_dt = design.dt if dt is None else dt
 
@@ -115,85 +129,51 @@ def stepper(
             raise InputError(f"the step runs in float32 or float64, got {dtype}")
         zero = jnp.zeros(sample.shape, dtype)
         first = jnp.where(jnp.isfinite(sample), zero + sample, jnp.nan)
-        return at_rest(differentiator.order, rules, first, zero)
+        return at_rest(design.differentiator.order, rules, first, zero)
 
     def step(
         state: State, sample: ArrayLike, dt: ArrayLike | None = None, known: ArrayLike | None = None
     ) -> tuple[State, Array]:
-        checked_known(known, design.known_input)
+        check_known(given=known is not None, needed=design.known_input)
         dt = usual_dt if dt is None else dt
         if dt is None or (not is_traced(dt) and np.ndim(dt) == 0):
             dt = checked_dt(dt)
-        shape, dtype = state.sample.shape, state.sample.dtype
+        shape = jnp.shape(state.sample)
+        dtype = jnp.result_type(state.sample)
         if jnp.shape(sample) != shape:
             raise InputError(
                 f"the state is for samples of shape {shape}, got {jnp.shape(sample)}; "
                 "give init a sample of that shape"
             )
-        law = _law(differentiator, dtype)
+        law = _law(design.differentiator, dtype)
 
-        def one(state: State, sample: Array, dt: Array, known: Any) -> tuple[State, Array]:
+        def scalar_step(
+            state: State, sample: Array, dt: Array, known: Array | None
+        ) -> tuple[State, Array]:
             state = advance(JAX, law, rules, state, sample, dt, known)
-            return state, jnp.stack(estimates(state, design.method, m))
+            return state, jnp.stack(estimates(state, rules.method, rules.filter_order))
 
         def spread(value: ArrayLike) -> Array:
             return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
 
+        array_step = scalar_step
         for _ in shape:
-            one = jax.vmap(one)
-        return one(state, spread(sample), spread(dt), None if known is None else spread(known))
+            array_step = jax.vmap(array_step)
+        known = None if known is None else spread(known)
+        return array_step(state, spread(sample), spread(dt), known)
 
     return Stepper(init, step)
 
 
-def _law(differentiator: Differentiator, dtype: Any) -> Law:
+def _law(differentiator: Differentiator, dtype: np.dtype) -> Law:
+    """The law in ``dtype``. Parameters that are not traced are first combined in float64."""
     limits = jnp.finfo(dtype)
     if not is_traced(differentiator):
         return jax.tree.map(dtype.type, plain_law(differentiator, limits))
+    # kᵢ = αᵢ·Lⁱ itself may be too large for float32.
     log_gains = [
         jnp.log(differentiator.alpha[i]) + (i + 1) * jnp.log(differentiator.L)
         for i in range(differentiator.order)
     ]
     law = make_law(differentiator.d, log_gains, jnp.exp, limits)
     return jax.tree.map(lambda value: jnp.asarray(value, dtype), law)
-
-
-def _cpu() -> jax.Device | None:
-    """This process's first CPU device; None if JAX was told to use other platforms only."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
-
-
-def on_cpu(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a function of scalar loops on the CPU, whatever the default device.
-
-    Each step needs the last, so an accelerator has nothing to do in parallel.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_device(_cpu()):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function of scalar loops, and ask XLA to emit it as one piece of machine code.
-
-    XLA's CPU backend does that unasked only for loops that touch few bytes. Otherwise it
-    dispatches each scalar operation separately, at many times the cost. Call it `on_cpu`.
-    """
-    inner = jax.jit(function)
-
-    @jax.jit
-    def outer(*args: Any) -> Any:
-        if _cpu() is None:
-            return inner(*args)
-        (first, *rest), tree = jax.tree.flatten(inner(*args))
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(tree, [first, *rest])
-
-    return outer
