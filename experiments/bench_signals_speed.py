@@ -1,6 +1,6 @@
 """The step against the exported C, and the command against the length of the file, in CPU time.
 
-python -m experiments.bench_signals_speed [--rows 10000000]
+python -m experiments.bench_signals_speed [--rows 3000000]
 """
 
 import argparse
@@ -19,6 +19,8 @@ from .harness import best_time, print_table, run_hdiff, run_python
 DT = 0.001
 COUNT = 2**18
 KINDS = ("explicit", "implicit", "tracking")
+# Long enough that reading and writing outweigh the start-up and the fit.
+MOST_ROWS = 3_000_000
 DRIVER = """
 #include "diff.h"
 void run(int n, const double *x, const double *dt, double *out) {
@@ -98,7 +100,7 @@ def array_times(count: int) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=10**7, help="the longest file; 0 for none")
+    parser.add_argument("--rows", type=int, default=MOST_ROWS, help="of the longest file, or 0")
     largest = parser.parse_known_args()[0].rows
     counts = [largest // 10, largest * 3 // 10, largest] if largest else []
     with tempfile.TemporaryDirectory() as name:
