@@ -1,10 +1,16 @@
 """Periodic orbits of the error dynamics, and their gain, without solving an equation.
 
-Choose the innovation w = e₁ + ν and the disturbance δ over time. The errors then follow by
-integrating n times, the constants of integration close the orbit, and ν = w − e₁.
+The errors obey ėᵢ = eᵢ₊₁ − kᵢ·⌈w⌋^(rᵢ₊₁/r₁), with the innovation w = e₁ + ν and eₙ₊₁ = δ. So choose
+w and the disturbance δ over time. The errors then follow by integrating n times, the constants of
+integration close the orbit, and the noise is ν = w − e₁. With y the error that is the output,
+
+    gain² = delivered/supplied,   delivered = ∫|y|^(2/r_y),   supplied = ∫|ν|^(2/r₁) + |δ|^(2/rₙ₊₁).
 
 Time is cut into cells of free length. On each, δ and v = ⌈w⌋^(q/r₁) are linear, where q is the
 least weight. Every correction is then a power of at least 1 of v, so nothing has a cusp.
+
+A signal is held at five nodes of each cell, shaped (orbits, cells, 5). The gradient is written out
+by hand, so all of this is NumPy and needs no compilation.
 """
 
 from typing import NamedTuple
@@ -14,199 +20,188 @@ from numpy.polynomial import polynomial
 
 from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
+from .orbits import Orbits
+
 # Lobatto's five-point rule on [0, 1]. It includes the ends, so no spike can hide there.
 NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
+# Each column holds the coefficients of the polynomial that is 1 at one node and 0 at the others.
+_LAGRANGE = np.linalg.inv(np.vander(NODES, increasing=True))
 # Values at the nodes, times this, give the integrals from 0 to each node.
-_INTEGRATE = polynomial.polyval(
-    NODES, polynomial.polyint(np.linalg.inv(np.vander(NODES, increasing=True)))
-)
+_INTEGRATE = polynomial.polyval(NODES, polynomial.polyint(_LAGRANGE))
+# The last node is 1, so these are the weights of the rule.
 _WEIGHTS = _INTEGRATE[:, -1]
-_ENDS = np.array([1 - NODES, NODES])
-# The gain is the same on every dilation of an orbit; this weak pull picks the one of unit power.
-_SCALE_PULL = 1e-2
-# An optimiser would grow a cell over a kink of |ν| to profit from the quadrature error, about
-# 0.3·share² of the loss. So the square of any share beyond three times the mean costs more.
-_LONGEST, _LENGTH_CHARGE = 3.0, 2.0
+# Values at the two ends, times this, give the straight line at the nodes.
+_INTERPOLATE = np.array([1 - NODES, NODES])
+# Keeps logarithms and quotients finite where a signal is 0.
+_TINY = 1e-300
 
 
-class Orbits(NamedTuple):
-    """A batch of orbits; the first axis of every field counts them.
+class _Integration(NamedTuple):
+    """What the gradient needs from the integration of one error."""
+
+    rate: np.ndarray  # ėᵢ
+    areas: np.ndarray  # its integrals from the start of each cell, as if that had length 1
+
+
+class Sensitivity(NamedTuple):
+    """The derivatives of one number for each orbit.
 
     Attributes:
-        v: its values at both ends of each cell.
-        push: the same for δ, up to the constant that closes the orbit.
-        lengths: the cells' durations.
-        offset: a constant added to e₁, which is free unless the orbit is mirrored.
-        mirrored: whether the cells are half of the period, and the other half is their negative.
+        gradient: in the fields of the orbits.
+        costates: in ė₁ … ėₙ at each node. They are Pontryagin's, times the node's ``measure``.
     """
 
-    v: np.ndarray
-    push: np.ndarray
-    lengths: np.ndarray
-    offset: np.ndarray
-    mirrored: np.ndarray
-
-    def take(self, rows: np.ndarray | list[int]) -> "Orbits":
-        """Some of the orbits."""
-        return Orbits(*(field[rows] for field in self))
-
-    def pack(self) -> np.ndarray:
-        """One vector for each orbit. Lengths enter as square roots, so that a cell can vanish."""
-        return _flatten(self.v, self.push, np.sqrt(self.lengths), self.offset)
-
-    @classmethod
-    def unpack(cls, x: np.ndarray, mirrored: np.ndarray) -> "Orbits":
-        """The inverse of `pack`."""
-        cells = x.shape[1] // 5
-        v, push = (x[:, i * cells : (i + 2) * cells].reshape(-1, cells, 2) for i in (0, 2))
-        return cls(v, push, x[:, 4 * cells : -1] ** 2, x[:, -1], mirrored)
+    gradient: Orbits
+    costates: list[np.ndarray]
 
 
 class Motion:
     """The signals of a batch of orbits at the nodes of their cells, and their energies.
 
     ``smoothing`` rounds each |x|^p into (x² + smoothing²)^(p/2), for the optimiser's sake.
+
+    Attributes:
+        v, noise, disturbance: signals.
+        errors: the signals e₁ … eₙ.
+        measure: the time that each node stands for; a signal times this sums to its integral.
+        duration, supplied, delivered, gain: one number for each orbit.
     """
 
     def __init__(
         self, problem: DifferentiatorProblem, orbits: Orbits, smoothing: float = 0.0
     ) -> None:
-        self.problem, self.orbits = problem, orbits
-        self.v = _times(orbits.v, _ENDS)
+        self.problem = problem
+        self.orbits = orbits
         self.duration = orbits.lengths.sum(axis=1)
         self.measure = orbits.lengths[..., None] * _WEIGHTS
-        self._share = self.measure * _column(~orbits.mirrored / self.duration)
-        # The floor keeps the logarithm and the quotient by v finite at v = 0.
-        size = np.maximum(np.abs(self.v), 1e-300)
-        logarithm = np.log(size)
-        self._chords = [np.exp((p - 1) * logarithm) for p in problem.powers]
+        # For the mean over a whole period. On a mirrored orbit every such mean is 0.
+        self._mean_weights = self.measure * _per_orbit(~orbits.mirrored / self.duration)
+        self._floor = smoothing**2 + _TINY
 
-        signals, self._rates, self._areas = [], [], []
-        signal = _times(orbits.push, _ENDS)
-        for gain, chord in zip(problem.system.gains[::-1], self._chords[:0:-1], strict=True):
-            rate = signal - gain * chord * self.v
-            drift = _column(_dot(self._share, rate))
-            signals.append(signal - drift)
-            self._rates.append(rate - drift)
-            self._areas.append(_times(self._rates[-1], _INTEGRATE))
-            signal = orbits.lengths[..., None] * self._areas[-1]
-            reached = signal[..., -1].cumsum(axis=1)
-            signal += (reached - signal[..., -1] - reached[:, -1:] / 2)[..., None]
-        signals.append(signal + _column(orbits.offset * ~orbits.mirrored))
-        *self.errors, self.disturbance = signals[::-1]
+        self.v = _times(orbits.v, _INTERPOLATE)
+        log_v = np.log(np.maximum(np.abs(self.v), _TINY))
+        # |v|^(p − 1) for each p = rᵢ/q. Times v it is ⌈v⌋^p, and times p it is the slope of that.
+        self._chords = [np.exp((p - 1) * log_v) for p in problem.powers]
+        self._integrations: list[_Integration] = []
+        *self.errors, self.disturbance = self._chain()
         self.noise = self._chords[0] * self.v - self.errors[0]
 
-        r, self._floor = problem.system.weights, smoothing**2 + 1e-300
-        self._costed = self.noise, self.disturbance, self.errors[problem.output]
-        self._cost_weights = r[0], r[-1], r[problem.output]
-        self.costs = [
-            self.cost(x, weight) for x, weight in zip(self._costed, self._cost_weights, strict=True)
-        ]
-        self.supplied = _dot(self.measure, self.costs[0] + self.costs[1])
-        self.delivered = _dot(self.measure, self.costs[2])
+        r = problem.system.weights
+        self._noise_price = self.density(self.noise, r[0])
+        self._disturbance_price = self.density(self.disturbance, r[-1])
+        self._price = self._noise_price + self._disturbance_price
+        self._cost = self.density(self.errors[problem.output], r[problem.output])
+        self.supplied = _dot(self.measure, self._price)
+        self.delivered = _dot(self.measure, self._cost)
         self.gain = np.sqrt(self.delivered / self.supplied)
 
-    def cost(self, x: np.ndarray, weight: float) -> np.ndarray:
+    def density(self, x: np.ndarray, weight: float) -> np.ndarray:
         """|x|^(2/weight), smoothed."""
         return np.exp(np.log(x * x + self._floor) / weight)
 
-    def adjoint(
-        self, input_price: np.ndarray, output_price: np.ndarray
-    ) -> tuple[Orbits, list[np.ndarray]]:
-        """The gradient of input_price·supplied − output_price·delivered.
+    def _chain(self) -> list[np.ndarray]:
+        """e₁ … eₙ and δ, each from the one after it. This also fills ``_integrations``."""
+        orbits, k = self.orbits, self.problem.system.gains
+        signals: list[np.ndarray] = []
+        signal = _times(orbits.delta, _INTERPOLATE)
+        for i in reversed(range(len(k))):
+            rate = signal - k[i] * self._chords[i + 1] * self.v
+            # The next error is periodic only if its rate has mean 0. That fixes this constant.
+            drift = _per_orbit(_dot(self._mean_weights, rate))
+            signals.insert(0, signal - drift)
+            rate = rate - drift
+            areas = _times(rate, _INTEGRATE)
+            self._integrations.insert(0, _Integration(rate, areas))
+            signal = _joined(orbits.lengths[..., None] * areas)
+        return [signal + _per_orbit(orbits.offset * ~orbits.mirrored), *signals]
 
-        Also returned is its gradient in ė₁ … ėₙ at each node: the costates, times the measure.
+    def adjoint(self, input_factor: np.ndarray, output_factor: np.ndarray) -> Sensitivity:
+        """The derivatives of input_factor·supplied − output_factor·delivered, by reverse mode.
+
+        The factors are shaped (orbits,). A name d_x stands for the derivative in x, and the loop
+        undoes the steps of `_chain`, last first.
         """
         problem, orbits = self.problem, self.orbits
-        prices = _column(input_price), _column(input_price), -_column(output_price)
-        d_noise, d_disturbance, d_output = (
-            (price * 2 / weight) * self.measure * cost * x / (x * x + self._floor)
-            for price, weight, cost, x in zip(
-                prices, self._cost_weights, self.costs, self._costed, strict=True
-            )
-        )
-        d_lengths = (
-            prices[0] * (self.costs[0] + self.costs[1]) + prices[2] * self.costs[2]
-        ) @ _WEIGHTS
-        direct = {problem.output: d_output, len(problem.system.gains): d_disturbance}
-        d_v = d_noise * problem.powers[0] * self._chords[0]
-        d_signal = direct.get(0, 0.0) - d_noise
+        k, r, powers = problem.system.gains, problem.system.weights, problem.powers
+        of_price = _per_orbit(input_factor)
+        of_cost = -_per_orbit(output_factor)
+        d_lengths = (of_price * self._price + of_cost * self._cost) @ _WEIGHTS
+        d_noise = self._energy_slope(of_price, self.noise, r[0], self._noise_price)
+        # The part that reaches each of e₁ … eₙ and δ from its own energy, not through the chain.
+        direct: list[np.ndarray | float] = [0.0] * len(r)
+        y = problem.output
+        direct[y] = self._energy_slope(of_cost, self.errors[y], r[y], self._cost)
+        direct[-1] = self._energy_slope(of_price, self.disturbance, r[-1], self._disturbance_price)
+
+        d_v = d_noise * powers[0] * self._chords[0]
+        d_signal = direct[0] - d_noise
         d_offset = d_signal.sum(axis=(1, 2)) * ~orbits.mirrored
-        d_rates = []
-        for i, (gain, power) in enumerate(
-            zip(problem.system.gains, problem.powers[1:], strict=True), 1
-        ):
-            reached = d_signal.sum(axis=2).cumsum(axis=1)
-            d_signal[..., -1] += reached[:, -1:] / 2 - reached
-            d_lengths += np.einsum("bcq,bcq->bc", d_signal, self._areas[-i])
-            d_rate = orbits.lengths[..., None] * _times(d_signal, _INTEGRATE.T)
-            own = direct.get(i, 0.0)
-            d_drift = -(d_rate + own).sum(axis=(1, 2))
-            d_rate += _column(d_drift) * self._share
-            d_lengths += (d_drift * ~orbits.mirrored / self.duration)[:, None] * (
-                self._rates[-i] @ _WEIGHTS
-            )
-            d_v -= (gain * power) * d_rate * self._chords[i]
-            d_signal = d_rate + own
-            d_rates.append(d_rate)
-        d_v, d_push = _times(d_v, _ENDS.T), _times(d_signal, _ENDS.T)
-        return Orbits(d_v, d_push, d_lengths, d_offset, orbits.mirrored), d_rates
+        costates = []
+        for i, (rate, areas) in enumerate(self._integrations):
+            d_pieces = _joined_adjoint(d_signal)
+            d_lengths += np.einsum("bcq,bcq->bc", d_pieces, areas)
+            d_rate = orbits.lengths[..., None] * _times(d_pieces, _INTEGRATE.T)
+            d_drift = -(d_rate + direct[i + 1]).sum(axis=(1, 2))
+            d_rate += _per_orbit(d_drift) * self._mean_weights
+            d_integral = d_drift * ~orbits.mirrored / self.duration
+            d_lengths += d_integral[:, None] * (rate @ _WEIGHTS)
+            d_v -= (k[i] * powers[i + 1]) * d_rate * self._chords[i + 1]
+            d_signal = d_rate + direct[i + 1]
+            costates.append(d_rate)
+        d_v = _times(d_v, _INTERPOLATE.T)
+        d_delta = _times(d_signal, _INTERPOLATE.T)
+        return Sensitivity(Orbits(d_v, d_delta, d_lengths, d_offset, orbits.mirrored), costates)
 
-
-def loss(
-    problem: DifferentiatorProblem, x: np.ndarray, mirrored: np.ndarray, smoothing: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """−log gain² of packed orbits, with the two small penalties above, and its gradient."""
-    motion = Motion(problem, Orbits.unpack(x, mirrored), smoothing)
-    scale = np.log(motion.supplied / motion.duration)
-    pull = 2 * _SCALE_PULL * scale
-    shares = motion.orbits.lengths / motion.duration[:, None]
-    excess = np.maximum(shares - _LONGEST / shares.shape[1], 0)
-    value = _SCALE_PULL * scale**2 + _LENGTH_CHARGE * (excess**2).sum(axis=1)
-    value -= 2 * np.log(motion.gain)
-    slope, _ = motion.adjoint((1 + pull) / motion.supplied, 1 / motion.delivered)
-    d_shares = 2 * _LENGTH_CHARGE * excess
-    d_shares -= (pull + (d_shares * shares).sum(axis=1))[:, None]
-    roots = x[:, -1 - shares.shape[1] : -1]
-    d_roots = 2 * roots * (slope.lengths + d_shares / motion.duration[:, None])
-    return value, _flatten(slope.v, slope.push, d_roots, slope.offset)
+    def _energy_slope(
+        self, factor: np.ndarray, x: np.ndarray, weight: float, density: np.ndarray
+    ) -> np.ndarray:
+        """The derivative of factor·∫density in the signal x, whose `density` that is."""
+        return (factor * 2 / weight) * self.measure * density * x / (x * x + self._floor)
 
 
 def normalised(problem: DifferentiatorProblem, orbits: Orbits) -> Orbits:
-    """The same orbits, dilated to unit input power."""
-    motion, r = Motion(problem, orbits), problem.system.weights
+    """The same orbits, dilated so that supplied/duration is 1. The gain stays as it is."""
+    motion = Motion(problem, orbits)
+    r = problem.system.weights
+    time_weight = r[0] - r[1]
     kappa = np.sqrt(motion.duration / motion.supplied)
     return Orbits(
-        orbits.v * _column(kappa ** r.min()),
-        motion.disturbance[..., [0, -1]] * _column(kappa ** r[-1]),
-        orbits.lengths * kappa[:, None] ** (r[0] - r[1]),
-        orbits.offset * kappa ** r[0],
-        orbits.mirrored,
+        v=orbits.v * _per_orbit(kappa ** r.min()),
+        delta=motion.disturbance[..., [0, -1]] * _per_orbit(kappa ** r[-1]),
+        lengths=orbits.lengths * kappa[:, None] ** time_weight,
+        offset=orbits.offset * kappa ** r[0],
+        mirrored=orbits.mirrored,
     )
 
 
-def subdivided(orbits: Orbits, pieces: np.ndarray | int) -> Orbits:
-    """The same orbits, with each cell cut into its number of equal ``pieces``."""
-    counts = np.broadcast_to(pieces, orbits.lengths.shape[1:])
-    cell = np.repeat(np.arange(len(counts)), counts)
-    place = np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
-    ends = (np.column_stack([place, place + 1]) / counts[cell, None])[None]
-    v, push = (x[:, cell, :1] * (1 - ends) + x[:, cell, 1:] * ends for x in orbits[:2])
-    return orbits._replace(v=v, push=push, lengths=orbits.lengths[:, cell] / counts[cell])
+def _joined(pieces: np.ndarray) -> np.ndarray:
+    """One continuous signal from ``pieces`` that each start at 0. They are overwritten.
+
+    It starts at minus half of its total rise. So it ends at the negative of its start, as a
+    mirrored orbit must. On any other orbit the total rise is 0.
+    """
+    reached = pieces[..., -1].cumsum(axis=1)
+    pieces += (reached - pieces[..., -1] - reached[:, -1:] / 2)[..., None]
+    return pieces
 
 
-def _flatten(*fields: np.ndarray) -> np.ndarray:
-    return np.concatenate([field.reshape(len(field), -1) for field in fields], axis=1)
+def _joined_adjoint(d_signal: np.ndarray) -> np.ndarray:
+    """The derivative in the pieces of `_joined`. ``d_signal`` is overwritten."""
+    reached = d_signal.sum(axis=2).cumsum(axis=1)
+    d_signal[..., -1] += reached[:, -1:] / 2 - reached
+    return d_signal
 
 
 def _times(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    # One large product is several times faster than a stack of small ones.
+    """values @ matrix. One large product is several times faster than a stack of small ones."""
     return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:2], -1)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The sum of a·b over the cells and nodes of each orbit."""
     return np.einsum("bcq,bcq->b", a, b)
 
 
-def _column(values: np.ndarray) -> np.ndarray:
+def _per_orbit(values: np.ndarray) -> np.ndarray:
+    """One number for each orbit, shaped to broadcast with a signal."""
     return values[:, None, None]

@@ -1,6 +1,13 @@
-"""The search for the periodic orbit of largest gain: many coarse starts, few fine survivors."""
+"""The coarse orbits from which the search for a differentiator's worst one begins.
 
-from collections.abc import Iterator
+The gain has many local maxima, so the starts are of every kind that can be the worst: waves of
+many frequencies, the worst sinusoid of the linear differentiator with the same gains, trains of
+fast pulses of noise, and the rest point under a constant disturbance.
+
+Each has an innovation w of about size 1. There the corrections kᵢ·⌈w⌋^(rᵢ₊₁/r₁) equal those of the
+linear differentiator, so its poles set the time scales. `orbits` defines the fields.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -9,119 +16,125 @@ from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 from hdiff_jax._gain.systems.linear import worst_sinusoid
 from hdiff_jax._gain.systems.problem import power
 
-from .bfgs import minimise
-from .cells import refined
-from .motion import Motion, Orbits, loss, normalised, subdivided
+from .motion import Motion
+from .orbits import Orbits
+
+# The last of every so many starts is not mirrored. Pulses and the rest point need such places.
+_UNMIRRORED_EVERY = 4
+# One of every so many starts is a train of pulses, and takes the first such place among them.
+_PULSES_EVERY = 8
+# The waves reach at least this factor to each side of the natural frequency, even if no pole does.
+_LEAST_SPREAD = 3
+# Every other wave gets a harmonic, with up to this amplitude. Above 1 it can be the larger part.
+_LARGEST_HARMONIC = 1.5
+# A wave that is not mirrored gets a constant, up to its own amplitude.
+_LARGEST_CONSTANT = 1.0
+# A worst sinusoid this many times slower than all waves is left to the rest point.
+_NEARLY_CONSTANT = 10
+# In a train, the first of every so many cells is a pulse.
+_CELLS_A_PULSE = 4
+# From the first train to the last, v is this many times larger in a pulse than between pulses.
+_PULSE_HEIGHTS = (1.5, 5)
+# A train lasts at most this many of the shortest time constants, so the errors barely move in it.
+_TRAIN_DURATION = 0.03
 
 
-class Stage(NamedTuple):
-    cells: int
-    orbits: int
-    smoothing: float
-    rounds: int
-    tolerance: float
+class _Band(NamedTuple):
+    """The least and the greatest frequency of the waves."""
+
+    low: float
+    high: float
 
 
-# The first four stages take about equal time, and the last is where a dense Hessian stops paying.
-# Less smoothing than this leaves the optimiser stalled on the kink of |ν|, for a lower result.
-STAGES = (
-    Stage(8, 32, 3e-2, 4, 2e-3),
-    Stage(16, 8, 2e-2, 6, 5e-4),
-    Stage(32, 3, 1e-2, 6, 2e-4),
-    Stage(64, 2, 4e-3, 5, 1e-4),
-    Stage(128, 1, 2e-3, 3, 1e-4),
-    Stage(256, 1, 1e-3, 3, 1e-4),
-)
+def starts(problem: DifferentiatorProblem, count: int, cells: int, seed: int) -> Orbits:
+    """``count`` orbits of ``cells`` cells. The count is a multiple of `_PULSES_EVERY`."""
+    band = _band(problem)
+    orbits = _waves(problem, band, count, cells, np.random.default_rng(seed))
+    _put_worst_sinusoid(problem, band, orbits)
+    _put_pulses(problem, band, orbits)
+    _put_rest_point(problem, orbits)
+    # ν = w − e₁, so this constant in e₁ spares the noise its mean.
+    return orbits._replace(offset=Motion(problem, orbits).noise.mean(axis=(1, 2)))
 
 
-def search_orbits(
-    problem: DifferentiatorProblem, rtol: float, seed: int
-) -> Iterator[tuple[Orbits, float]]:
-    """For each stage in turn: its best orbit, and the gain that finer stages may yet reach.
-
-    Where the noise switches rapidly, each doubling of the cells gains about half as much as the
-    one before. So an orbit's promise is its gain plus its latest rise, and that picks survivors.
-    One stage can miss the next switch, so a third of the rise before counts too.
-    """
-    orbits = _starts(problem, STAGES[0].orbits, STAGES[0].cells, seed)
-    gains = promise = _gains(problem, orbits)
-    rise = np.zeros_like(gains)
-    for previous, stage in zip(STAGES[:1] + STAGES, STAGES, strict=False):
-        rows = _survivors(orbits, gains, promise)[: stage.orbits]
-        if not len(rows):
-            return
-        orbits = normalised(problem, orbits.take(rows))
-        orbits = refined(problem, orbits, stage.cells, previous.smoothing)
-        # Slow progress along a flat peak adds up to many rounds' worth.
-        tolerance = stage.tolerance * min(1.0, 100 * rtol)
-        orbits = _optimised(problem, orbits, stage._replace(tolerance=tolerance))
-        before, gains = gains[rows], _gains(problem, orbits)
-        earlier, rise = rise[rows], np.maximum(gains - before, 0) * (stage is not previous)
-        promise = (gains + np.maximum(rise, earlier / 3)) * (gains > 0)
-        yield orbits.take([int(gains.argmax())]), float(promise.max())
+def _band(problem: DifferentiatorProblem) -> _Band:
+    poles = np.abs(np.roots(np.append(1.0, problem.system.gains)))
+    low = min(poles.min(), problem.frequency / _LEAST_SPREAD)
+    high = max(poles.max(), problem.frequency * _LEAST_SPREAD)
+    return _Band(low, high)
 
 
-def _optimised(problem: DifferentiatorProblem, orbits: Orbits, stage: Stage) -> Orbits:
-    def objective(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return loss(problem, x, orbits.mirrored[rows], stage.smoothing)
-
-    best = minimise(objective, orbits.pack(), stage.rounds, stage.tolerance)
-    return Orbits.unpack(best, orbits.mirrored)
+def _progress(cells: int) -> np.ndarray:
+    """The share of the orbit that has passed at both ends of equal cells, shaped (cells, 2)."""
+    return (np.arange(cells)[:, None] + [0, 1]) / cells
 
 
-def _gains(problem: DifferentiatorProblem, orbits: Orbits) -> np.ndarray:
-    """The gains on other nodes than the optimiser's; zero where they overflow."""
-    return np.nan_to_num(Motion(problem, subdivided(orbits, 4)).gain, posinf=0.0)
-
-
-def _survivors(orbits: Orbits, gains: np.ndarray, promise: np.ndarray) -> np.ndarray:
-    """The orbits with a gain, most promising first, and likely copies of a better one later."""
-    order = np.argsort(-promise)[: np.count_nonzero(gains)]
-    gain, period = np.log(gains[order]), np.log(orbits.lengths.sum(axis=1)[order])
-    gain_gap, period_gap = np.abs(gain[:, None] - gain), np.abs(period[:, None] - period)
-    # Rest points have any period. Other copies agree in it, and in gain as far as cells allow.
-    alike = (gain_gap < 1e-4) | ((gain_gap < 1e-2) & (period_gap < 0.1))
-    copies = np.tril(alike, -1).sum(axis=1)
-    # Each better copy counts as a loss of 2%, so that hopeless orbits do not displace copies.
-    return order[np.argsort(0.02 * copies - np.log(promise[order]))]
-
-
-def _starts(problem: DifferentiatorProblem, count: int, cells: int, seed: int) -> Orbits:
-    """Seeded waves, the linear system's worst case, trains of pulses, and the rest point."""
-    rng, k = np.random.default_rng(seed), problem.system.gains
-    index = np.arange(count)
-    mirrored = index % 4 != 3
+def _waves(
+    problem: DifferentiatorProblem, band: _Band, count: int, cells: int, random: np.random.Generator
+) -> Orbits:
+    """Sines in w and δ at random phases. The first is mirrored, and its w is a pure sine."""
 
     def uniform(high: float) -> np.ndarray:
-        return rng.uniform(0, high, (count, 1, 1))
+        return random.uniform(0, high, (count, 1, 1))
 
-    # At |w| = 1 the corrections equal those of the linear system, whose poles set the time scales.
-    poles = np.abs(np.roots(np.append(1.0, k)))
-    low, high = min(poles.min(), problem.frequency / 3), max(poles.max(), problem.frequency * 3)
-    frequency = rng.permutation(np.geomspace(low, high, count))
+    index = np.arange(count)
+    mirrored = index % _UNMIRRORED_EVERY != _UNMIRRORED_EVERY - 1
+    frequency = random.permutation(np.geomspace(band.low, band.high, count))
     span = np.where(mirrored, np.pi, 2 * np.pi)
-    phase = span[:, None, None] * ((np.arange(cells)[:, None] + [0, 1]) / cells)[None]
-    harmonic = np.sin(np.where(mirrored, 3, 2)[:, None, None] * phase + uniform(2 * np.pi))
-    w = np.sin(phase) + uniform(1.5) * (index % 2)[:, None, None] * harmonic
-    w += uniform(1.0) * ~mirrored[:, None, None]
+    phase = span[:, None, None] * _progress(cells)[None]
+
+    # Only an odd harmonic keeps a wave mirrored.
+    multiple = np.where(mirrored, 3, 2)[:, None, None]
+    harmonic = np.sin(multiple * phase + uniform(2 * np.pi))
+    has_harmonic = (index % 2)[:, None, None]
+    w = np.sin(phase) + uniform(_LARGEST_HARMONIC) * has_harmonic * harmonic
+    w += uniform(_LARGEST_CONSTANT) * ~mirrored[:, None, None]
     # Above 1, the disturbance's high power would swamp the noise's for d near −1.
-    push = min(1.0, k[-1]) / 2 * np.sin(phase + uniform(2 * np.pi))
+    amplitude = min(1.0, problem.system.gains[-1]) / 2
+    return Orbits(
+        v=np.asarray(power(w, 1 / problem.powers[0])),
+        delta=amplitude * np.sin(phase + uniform(2 * np.pi)),
+        lengths=np.outer(span / frequency, np.full(cells, 1 / cells)),
+        offset=np.zeros(count),
+        mirrored=mirrored,
+    )
 
+
+def _put_worst_sinusoid(problem: DifferentiatorProblem, band: _Band, orbits: Orbits) -> None:
+    """Give the first wave the frequency and the disturbance that are worst at d = 0."""
+    k = problem.system.gains
     peak = worst_sinusoid(k, problem.output)
-    if peak.frequency > low / 10:
-        s, (noise, disturbance) = 1j * peak.frequency, peak.direction
-        innovation = (s ** len(k) * noise + disturbance) / np.polyval(np.append(1.0, k), s)
-        frequency[0] = peak.frequency
-        push[0] = (disturbance / innovation * np.exp(1j * phase[0])).imag
+    if not peak.frequency > band.low / _NEARLY_CONSTANT:
+        return
+    s = 1j * peak.frequency
+    noise, disturbance = peak.direction
+    innovation = (s ** len(k) * noise + disturbance) / np.polyval(np.append(1.0, k), s)
+    phase = np.pi * _progress(orbits.cells)
+    orbits.delta[0] = (disturbance / innovation * np.exp(1j * phase)).imag
+    orbits.lengths[0] = np.pi / peak.frequency * (1 / orbits.cells)
 
-    v = power(w, 1 / problem.powers[0])
-    lengths = np.outer(span / frequency, np.full(cells, 1 / cells))
 
-    # Fast pulses that cancel in the last correction need no disturbance, yet add up in the others.
-    for row, height in zip(range(3, count, 8), np.geomspace(1.5, 5, count // 8), strict=True):
-        v[row], push[row], lengths[row] = 1 / height, 0, 0.03 / high / cells
-        v[row, ::4], lengths[row, ::4] = -1, lengths[row, ::4] * 3 / height ** problem.powers[-1]
-    # The last start is the rest point under a constant disturbance.
-    v[-1], push[-1], lengths[-1] = 1, 0, 1 / problem.frequency / cells
-    waves = Orbits(np.asarray(v), push, lengths, np.zeros(count), mirrored)
-    return waves._replace(offset=Motion(problem, waves).noise.mean(axis=(1, 2)))
+def _put_pulses(problem: DifferentiatorProblem, band: _Band, orbits: Orbits) -> None:
+    """Replace some waves by fast pulses, which cancel in the last correction.
+
+    So they need no disturbance, and yet they add up in the other corrections.
+    """
+    count = len(orbits.v)
+    rows = range(_UNMIRRORED_EVERY - 1, count, _PULSES_EVERY)
+    heights = np.geomspace(*_PULSE_HEIGHTS, count // _PULSES_EVERY)
+    length = _TRAIN_DURATION / band.high / orbits.cells
+    for row, height in zip(rows, heights, strict=True):
+        orbits.delta[row] = 0
+        orbits.v[row] = 1 / height
+        orbits.lengths[row] = length
+        # This length gives the last correction, a multiple of ⌈v⌋^powers[-1], the mean 0.
+        pulse_length = length * (_CELLS_A_PULSE - 1) / height ** problem.powers[-1]
+        orbits.v[row, ::_CELLS_A_PULSE] = -1
+        orbits.lengths[row, ::_CELLS_A_PULSE] = pulse_length
+
+
+def _put_rest_point(problem: DifferentiatorProblem, orbits: Orbits) -> None:
+    """Make the last start constant. Closing the orbit supplies its disturbance."""
+    orbits.v[-1] = 1
+    orbits.delta[-1] = 0
+    orbits.lengths[-1] = 1 / problem.frequency / orbits.cells

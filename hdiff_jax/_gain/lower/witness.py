@@ -1,7 +1,7 @@
-"""The gain from below: a periodic noise and disturbance, and the ratio that they attain."""
+"""The gain from below, as users see it: a periodic input, and the ratio that it attains."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,7 +16,13 @@ from hdiff_jax._gain.systems.notation import notation_of
 from hdiff_jax._gain.systems.problem import Problem
 from hdiff_jax._gain.systems.scope import problem_of
 
+from .attained import Attained
 from .worst_orbit import worst_orbit
+
+# From about the square root of the rounding error, to a tolerance that no longer means much.
+_RTOL_RANGE = (1e-8, 1)
+# Seeds are whole numbers of 32 bits.
+_LARGEST_SEED = 2**32 - 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +46,7 @@ class Witness:
     output: int | None
     t: np.ndarray
     noise: np.ndarray
-    disturbance: Any
+    disturbance: np.ndarray | None
     errors: np.ndarray
     evidence: ClassVar[str] = "attained"
 
@@ -97,7 +103,8 @@ def worst_case_input(
     Args:
         differentiator: a stable differentiator of order 2 to 4.
         output: I, the derivative whose error is the output. The default is the last.
-        rtol: the input is refined until finer cells promise only a part of this.
+        rtol: the input is refined until finer cells promise to raise the bound by only a
+            fraction of this.
         target: stop as soon as the bound reaches this value.
         seed: picks the random starts; another may end at a better input.
         progress: show a progress bar on stderr.
@@ -112,22 +119,24 @@ def worst_case_input(
         raise InputError(
             "a System's input comes from its storage function: bracket(system).witness"
         )
-    rtol = within("rtol", rtol, 1e-8, 1)
-    seed = whole("seed", seed, 0, 2**32 - 1)
+    rtol = within("rtol", rtol, *_RTOL_RANGE)
+    seed = whole("seed", seed, 0, _LARGEST_SEED)
     goal = np.inf if target is None else positive("target", target)
     problem.check()
-    return as_witness(problem, *worst_orbit(as_arrays(problem), rtol, goal, seed, progress))
+    return as_witness(problem, worst_orbit(as_arrays(problem), rtol, goal, seed, progress))
 
 
-def witness_of(result: Any) -> Witness:
+def witness_of(result: object) -> Witness:
     """A witness, or the one that a bracket holds."""
     held = getattr(result, "witness", None)
-    expected = "a Witness or a Bracket (plot_peak draws a Peak)"
-    return held if isinstance(held, Witness) else instance(result, Witness, expected)
+    if isinstance(held, Witness):
+        return held
+    return instance(result, Witness, "a Witness or a Bracket (plot_peak draws a Peak)")
 
 
-def as_witness(problem: Problem, lower: float, rows: np.ndarray) -> Witness:
-    """The witness with these rows of (t, u, x)."""
+def as_witness(problem: Problem, found: Attained) -> Witness:
+    """The witness for what a search found, unless that overflowed. Its rows become read-only."""
+    lower, rows = found
     if not (0 < lower < np.inf and np.isfinite(rows).all() and rows[-1, 0] > 0):
         raise ConvergenceError(
             "the gain or its input overflows for these parameters; "
@@ -135,5 +144,11 @@ def as_witness(problem: Problem, lower: float, rows: np.ndarray) -> Witness:
         )
     rows.flags.writeable = False
     count = len(problem.system.input_weights)
-    second = rows[:, 2] if count == 2 else None
-    return Witness(lower, problem.output, rows[:, 0], rows[:, 1], second, rows[:, 1 + count :])
+    return Witness(
+        lower,
+        problem.output,
+        t=rows[:, 0],
+        noise=rows[:, 1],
+        disturbance=rows[:, 2] if count == 2 else None,
+        errors=rows[:, 1 + count :],
+    )

@@ -1,25 +1,51 @@
-"""The worst periodic input of a differentiator, which needs no storage function."""
+"""The worst periodic input of a differentiator, which needs no storage function.
+
+Any periodic solution bounds the gain from below, so the search may stop anywhere. It begins with
+the rest point under a constant disturbance, whose gain has a closed form. Then it runs the
+`stages`, each with finer orbits, for as long as their *promise*, the gain that they may yet reach,
+lies far enough above the best bound. The best orbit is simplified where that costs next to nothing,
+and its gain is integrated again with an allowance for the error.
+"""
 
 import numpy as np
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 from hdiff_jax._core.progress import progress_bar
 from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
-from .cells import without_short_cells
-from .motion import Motion, Orbits, normalised, subdivided
-from .starts import STAGES, search_orbits
+from .attained import Attained, integration_error
+from .motion import Motion, normalised
+from .orbits import Orbits, subdivided, without_short_cells
+from .stages import STAGES, search_orbits
+from .tabulate import rows_of
 
-# Linear interpolation between rows errs by this part of a signal's size, up to the row limit.
-_INTERPOLATION, _MOST_ROWS = 1e-6, 20_000
-# Taken off every bound: more than a sum of 10⁵ positive terms can gather in rounding.
+# The share taken off every bound: more than a sum of 10⁵ positive terms can gather in rounding.
 _ROUNDING = 1e-10
+# A finer input is harder to read and to replay. It is kept only if it gains rtol over this.
+_FINER_DIVISOR = 1000
+# For the same reason, a simpler input may lose rtol over this.
+_SIMPLER_DIVISOR = 300
+# Another stage is run if the promise exceeds the bound by this share of rtol.
+_WORTHWHILE_AT_ORDER_2 = 1 / 3
+# Above order 2 less will do: a better input spares the upper bound a larger, dearer family.
+_WORTHWHILE_ABOVE_ORDER_2 = 1 / 5
+# The last stage takes longer than all others together, so it must promise this many times more.
+_LAST_STAGE_FACTOR = 3
+# Cells shorter than these shares of the period are dropped: the first that the bound allows.
+_SHORT_SHARES = (3e-3, 1e-3, 1e-4, 1e-5)
+# The coarsest mesh that gives the bound has this many pieces in all,
+_MESH_PIECES = 1024
+# and at least this many in each cell.
+_LEAST_CELL_PIECES = 16
+# Two rows would describe a rest point. With more, it is drawn and replayed like any other orbit.
+_REST_ROWS = 65
 
 
 def worst_orbit(
     problem: DifferentiatorProblem, rtol: float, goal: float, seed: int, progress: bool
-) -> tuple[float, np.ndarray]:
-    """An attained gain, and its rows of (t, ν, δ, e₁ … eₙ). See `worst_case_input`."""
+) -> Attained:
+    """The best input found. The search stops early if its bound reaches ``goal``."""
     with (
         # Trial orbits may overflow; they are then rejected by their values.
         np.errstate(all="ignore"),
@@ -27,101 +53,90 @@ def worst_orbit(
         threadpool_limits(1, "blas"),
         progress_bar("input", len(STAGES), progress, "stage") as bar,
     ):
-        lower, rows = _at_rest(problem)
-        best = None
-        stages = search_orbits(problem, rtol, seed) if lower < goal else ()
-        for count, (orbit, promise) in enumerate(stages, start=1):
-            bar.update()
-            # A finer input is harder to read and to replay, so it has to earn its place.
-            if (gain := _attained(problem, orbit)) > lower * (1 + rtol / 1000):
-                best, lower = orbit, gain
-            worthwhile = lower * (1 + rtol * _worthwhile(problem.system.order, count))
-            if lower >= goal or promise < worthwhile:
-                break
-        if best is not None:
-            least = max(lower * (1 - rtol / 300), goal if lower >= goal else 0)
-            best = _simplified(problem, best, least)
-            lower, rows = _attained(problem, best), _rows(problem, normalised(problem, best))
-    return lower, rows
+        at_rest = _at_rest(problem)
+        if not at_rest.lower < goal:
+            return at_rest
+        best, lower = _best_of_stages(problem, at_rest.lower, rtol, goal, seed, bar)
+        if best is None:
+            return at_rest
+        least = lower * (1 - rtol / _SIMPLER_DIVISOR)
+        if lower >= goal:
+            least = max(least, goal)
+        best = _without_short_pulses(problem, best, least)
+        best = _slowed(problem, best, least)
+        return Attained(_bound(problem, best), rows_of(problem, normalised(problem, best)))
+
+
+def _at_rest(problem: DifferentiatorProblem) -> Attained:
+    """The rest point e = (1, k₁ … kₙ₋₁) under ν = 0 and δ = kₙ."""
+    levels = np.append(1.0, problem.system.gains)
+    errors, disturbance = levels[:-1], levels[-1]
+    log_sizes = np.log(levels) / problem.system.weights
+    gain = float(np.exp(log_sizes[problem.output] - log_sizes[-1]))
+    # Any period would do; this one is the time in which the errors could move.
+    t = np.linspace(0, 2 * np.pi / problem.frequency, _REST_ROWS)
+    constants = np.tile([0.0, disturbance, *errors], (len(t), 1))
+    return Attained(gain * (1 - _ROUNDING), np.column_stack([t, constants]))
+
+
+def _best_of_stages(
+    problem: DifferentiatorProblem, lower: float, rtol: float, goal: float, seed: int, bar: tqdm
+) -> tuple[Orbits | None, float]:
+    """The best orbit and its bound, or None and ``lower`` if no orbit beats that."""
+    best = None
+    order = problem.system.order
+    for stages_done, (orbit, promise) in enumerate(search_orbits(problem, rtol, seed), start=1):
+        bar.update()
+        bound = _bound(problem, orbit)
+        if bound > lower * (1 + rtol / _FINER_DIVISOR):
+            best, lower = orbit, bound
+        if lower >= goal:
+            break
+        # A low promise means little early on: switching may not have begun to pay, and it begins
+        # later at higher orders.
+        if stages_done > order and promise < lower * (1 + rtol * _worthwhile(order, stages_done)):
+            break
+    return best, lower
 
 
 def _worthwhile(order: int, stages_done: int) -> float:
-    """The promise, as a part of rtol, for which another stage is run."""
-    # Early on, switching may not have begun to pay, and more so at higher orders.
-    if stages_done <= order:
-        return -np.inf
-    # Above order 2 a better input spares the upper bound a larger family, which is dearer.
-    part = 1 / 3 if order == 2 else 1 / 5
-    # The last stage takes longer than all of the others together.
-    return 3 * part if stages_done == len(STAGES) - 1 else part
+    """By what share of rtol the promise must exceed the bound, for the next stage to be run."""
+    share = _WORTHWHILE_AT_ORDER_2 if order == 2 else _WORTHWHILE_ABOVE_ORDER_2
+    next_is_last = stages_done == len(STAGES) - 1
+    return _LAST_STAGE_FACTOR * share if next_is_last else share
 
 
-def _at_rest(problem: DifferentiatorProblem) -> tuple[float, np.ndarray]:
-    """The bound and the rows of the rest point e = (1, k₁ … kₙ₋₁) under ν = 0 and δ = kₙ."""
-    levels = np.append(1.0, problem.system.gains)
-    sizes = np.log(levels) / problem.system.weights
-    # Any period would do; this one is the time in which the errors could move.
-    t = np.linspace(0, 2 * np.pi / problem.frequency, 65)
-    rows = np.column_stack([t, np.tile([0.0, levels[-1], *levels[:-1]], (len(t), 1))])
-    return float(np.exp(sizes[problem.output] - sizes[-1])) * (1 - _ROUNDING), rows
+def _without_short_pulses(problem: DifferentiatorProblem, orbit: Orbits, least: float) -> Orbits:
+    """The orbit without its shortest cells, as far as its bound stays at ``least`` or above."""
+    for share in _SHORT_SHARES:
+        simpler = without_short_cells(orbit, share)
+        if _bound(problem, simpler) >= least:
+            return simpler
+    return orbit
 
 
-def _simplified(problem: DifferentiatorProblem, orbit: Orbits, least: float) -> Orbits:
-    """The orbit without its shortest pulses, and slower, as far as its bound stays ``least``."""
-    shorn = (without_short_cells(orbit, share) for share in (3e-3, 1e-3, 1e-4, 1e-5))
-    orbit = next((trial for trial in shorn if _attained(problem, trial) >= least), orbit)
-    # Where endless switching about a rest point is worst, the optimiser drives the period to 0.
+def _slowed(problem: DifferentiatorProblem, orbit: Orbits, least: float) -> Orbits:
+    """The orbit slowed towards the system's own pace, while its bound stays at ``least`` or above.
+
+    Where endless switching about a rest point is worst, the optimiser drives the period to 0.
+    """
     r = problem.system.weights
+    # The natural frequency at this orbit's size: v has the least weight, and a rate has r₂ − r₁.
     pace = problem.frequency * np.abs(orbit.v).max() ** ((r[1] - r[0]) / r.min())
     while 0 < pace * orbit.lengths.sum() < 1:
         slower = orbit._replace(lengths=2 * orbit.lengths)
-        if _attained(problem, slower) < least:
+        if _bound(problem, slower) < least:
             break
         orbit = slower
     return orbit
 
 
-def _attained(problem: DifferentiatorProblem, orbit: Orbits) -> float:
-    """The gain of one orbit, less its quadrature error; zero if it overflows.
-
-    Kinks inside a piece make the error irregular, though it falls faster than the pieces'
-    length. So the whole spread over three unrelated meshes is subtracted, the coarsest of
-    which errs about ten times as much as the finest, and a margin for rounding as well.
-    """
-    least = max(16, 1024 // orbit.lengths.size)
-    meshes = (least, 2 * least + 1, 4 * least + 3)
+def _bound(problem: DifferentiatorProblem, orbit: Orbits) -> float:
+    """The gain of one orbit, less its errors of quadrature and rounding; zero if it overflows."""
+    fewest = max(_LEAST_CELL_PIECES, _MESH_PIECES // orbit.cells)
+    # No mesh is a multiple of another, so a kink falls elsewhere in a piece of each. The coarsest
+    # errs about ten times as much as the finest.
+    meshes = (fewest, 2 * fewest + 1, 4 * fewest + 3)
     gains = np.array([Motion(problem, subdivided(orbit, pieces)).gain[0] for pieces in meshes])
-    lower = (gains[-1] - 2 * np.ptp(gains)) * (1 - _ROUNDING)
+    lower = (gains[-1] - integration_error(gains)) * (1 - _ROUNDING)
     return float(lower) if 0 < lower < np.inf else 0.0
-
-
-def _signals(motion: Motion) -> np.ndarray:
-    """(ν, δ, e₁ … eₙ) of one orbit, by cell, node and signal."""
-    return np.stack([motion.noise, motion.disturbance, *motion.errors], axis=-1)[0]
-
-
-def _rows(problem: DifferentiatorProblem, orbit: Orbits) -> np.ndarray:
-    """(t, ν, δ, e₁ … eₙ) over a whole period, with more rows where a signal bends more."""
-    probes = 4
-    motion = Motion(problem, subdivided(orbit, probes))
-    signals = _signals(motion)
-    sag = np.abs(signals[:, 2] - (signals[:, 0] + signals[:, -1]) / 2)
-    sag = np.nan_to_num(sag / np.abs(signals).max(axis=(0, 1))[None]).max(axis=1)
-    wanted = probes * np.sqrt(sag.reshape(-1, probes).max(axis=1) / _INTERPOLATION)
-    wanted *= min(1, _MOST_ROWS / 2 / wanted.sum())
-    # Enough rows in every cell for the trapezoid rule to give the energies too.
-    pieces = np.ceil(np.maximum(wanted, 8)).astype(int)
-
-    fine = subdivided(orbit, pieces)
-    signals = _signals(Motion(problem, fine))
-    edges = np.append(0.0, fine.lengths.cumsum())
-    starts = np.column_stack([edges[:-1], signals[:, 0]])
-    ends = np.column_stack([edges[1:], signals[:, -1]])
-    last = pieces.cumsum()
-    rows = np.insert(starts, last, ends[last - 1], axis=0)
-    return whole_period(rows) if orbit.mirrored[0] else rows
-
-
-def whole_period(half: np.ndarray) -> np.ndarray:
-    """The rows of (t, u, x) for half of a period, and then their negatives."""
-    return np.vstack([half, np.column_stack([half[-1, 0] + half[:, 0], -half[:, 1:]])])
