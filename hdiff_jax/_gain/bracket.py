@@ -252,7 +252,7 @@ def _with_shots(
     # Imported here, as SciPy's optimisers are slow to load and a differentiator needs none.
     from hdiff_jax._gain.lower.shooting import shoot
 
-    tightest_state = upper.worst_point[0]
+    tightest_state = np.asarray(upper.worst_point[0])
     given = as_arrays((problem, upper.storage, upper.gamma_hat, tightest_state))
     with progress_bar("input", _SHOTS, progress, "orbit") as bar:
         for found in itertools.islice(shoot(*given, rtol), _SHOTS):

@@ -1,8 +1,14 @@
-"""The simulation of Voß, Moreno and Reger: a noisy sine, Euler's method and truncated norms."""
+"""The simulation of Voß, Moreno and Reger: a noisy sine, Euler's method and truncated norms.
+
+It shows why the gain is taken in homogeneous norms. When a run is dilated, the quotient of the
+classical L2 norms of its error and its input changes, and that of the homogeneous norms does not.
+Euler's method is the paper's, so its figures are reproduced. One run bounds nothing.
+"""
 
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +19,7 @@ from hdiff_jax._core.differentiator import Differentiator, differentiator_of
 from hdiff_jax._core.exceptions import ConvergenceError, InputError
 from hdiff_jax._core.homogeneous.signal_norms import homogeneous_lp_norm, lp_norm
 from hdiff_jax._core.precision import in_float64
+from hdiff_jax._gain.systems.kinds import DifferentiatorLike
 from hdiff_jax._gain.systems.stability import instability
 
 # Every step is kept, and this many take about 1.5 GB at the peak.
@@ -21,6 +28,12 @@ MAX_STEPS = 10_000_000
 MAX_ORDER = 40
 # The paper starts from this value of the last scaled error, zₙ = eₙ/kₙ₋₁.
 _START = 0.02
+# The paper runs for this many periods of the signal.
+_PERIODS = 10
+# An error this many times the size of its causes has diverged: it is far more than any useful gain.
+_DIVERGED = 1e6
+# An error whose steps exceed this share of its size chatters. One that flips its sign has 2.
+_CHATTER = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,9 +63,20 @@ class Simulation:
     errors: np.ndarray = dataclasses.field(repr=False)
 
 
+class _Sine(NamedTuple):
+    amplitude: float
+    frequency: float
+
+
+class _Norms(NamedTuple):
+    output_l2: Array
+    ratio_l2: Array
+    ratio_l2h: Array
+
+
 @in_float64
 def simulate(
-    differentiator: Differentiator,
+    differentiator: DifferentiatorLike,
     *,
     kappa: float = 1.0,
     output: int | None = None,
@@ -90,44 +114,76 @@ def simulate(
     (0.2258, 0.9158)
     """
     differentiator = differentiator_of(differentiator)
-    if differentiator.d == -1:
-        raise InputError(
-            "at d = -1 the disturbance has weight 0 and no homogeneous norm; use d > -1"
-        )
-    n, r = differentiator.order, np.asarray(differentiator.weights)
-    if n > MAX_ORDER:
-        raise InputError(f"a simulation takes at most {MAX_ORDER} gains, got {n}; give fewer")
-    index = output_index(output, n)
-    kappa, step = positive("kappa", kappa), positive("step", step)
-    a0, w0 = _sine("", amplitude, frequency, step)
-    a_noise, w_noise = _sine("noise_", noise_amplitude, noise_frequency, step)
-    if a0 == a_noise == 0:
+    _check_supported(differentiator)
+    r = np.asarray(differentiator.weights)
+    index = output_index(output, differentiator.order)
+    kappa = positive("kappa", kappa)
+    step = positive("step", step)
+    signal = _sine("", amplitude, frequency, step)
+    noise = _sine("noise_", noise_amplitude, noise_frequency, step)
+    if signal.amplitude == noise.amplitude == 0:
         raise InputError("amplitude and noise_amplitude are both 0, so there is no input")
-    t = _times(20 * math.pi / w0 if duration is None else positive("duration", duration), step)
+    if duration is None:
+        t = _times(_PERIODS * 2 * math.pi / signal.frequency, step)
+    else:
+        t = _times(positive("duration", duration), step)
     start = _initial_error(differentiator, initial_error)
     if reason := instability(differentiator):
         raise ConvergenceError(f"the differentiator is unstable, so the run diverges: {reason}")
 
     with np.errstate(all="ignore"):
-        scales, stretch = kappa**r, np.float64(kappa) ** -differentiator.d
-        noise = scales[0] * a_noise * np.sin(w_noise * t)
-        disturbance = scales[-1] * a0 * np.float64(w0) ** n * np.sin(w0 * t + n * np.pi / 2)
-        inputs, t, step = np.column_stack([noise, disturbance]), stretch * t, stretch * step
+        dilation = kappa**r
+        inputs = _inputs(signal, noise, t, dilation)
+        stretch = np.float64(kappa) ** -differentiator.d
+        t = stretch * t
+        step = stretch * step
         if not 0 < np.square(inputs).sum() * t[-1] < np.inf:
             raise InputError("the input overflows or vanishes; bring kappa and its size nearer 1")
-        errors = np.asarray(_euler(differentiator, scales[:-1] * start, inputs, step))
+        errors = np.asarray(_euler(differentiator, dilation[:-1] * start, inputs, step))
         _check_run(r, t, errors, inputs)
-    ratios = _ratios(errors[:, index], inputs, step, r[index], r[[0, -1]])
-    size, l2, l2h = map(float, ratios)
-    if not math.isfinite(l2 + l2h):
+    norms = _norms(errors[:, index], inputs, step, r[index], r[[0, -1]])
+    output_l2, ratio_l2, ratio_l2h = map(float, norms)
+    if not math.isfinite(ratio_l2 + ratio_l2h):
         raise ConvergenceError("the norms overflow; bring kappa and the amplitudes nearer to 1")
     t.flags.writeable = inputs.flags.writeable = False
-    rms = size / math.sqrt(t[-1])
-    return Simulation(l2, l2h, rms, kappa, index, t, inputs[:, 0], inputs[:, 1], errors)
+    return Simulation(
+        ratio_l2=ratio_l2,
+        ratio_l2h=ratio_l2h,
+        rms_error=output_l2 / math.sqrt(t[-1]),
+        kappa=kappa,
+        output=index,
+        t=t,
+        noise=inputs[:, 0],
+        disturbance=inputs[:, 1],
+        errors=errors,
+    )
+
+
+def _check_supported(differentiator: Differentiator) -> None:
+    if differentiator.d == -1:
+        raise InputError(
+            "at d = -1 the disturbance has weight 0 and no homogeneous norm; use d > -1"
+        )
+    if differentiator.order > MAX_ORDER:
+        raise InputError(
+            f"a simulation takes at most {MAX_ORDER} gains, got {differentiator.order}; give fewer"
+        )
+
+
+def _inputs(signal: _Sine, noise: _Sine, t: np.ndarray, dilation: np.ndarray) -> np.ndarray:
+    """(ν, δ) in rows, at the undilated times t. ``dilation`` holds κ^r₁ … κ^rₙ₊₁."""
+    n = len(dilation) - 1
+    nu = dilation[0] * noise.amplitude * np.sin(noise.frequency * t)
+    # δ = −f₀⁽ⁿ⁾. Each derivative brings a factor ω₀ and a quarter of a period.
+    size = dilation[-1] * signal.amplitude * np.float64(signal.frequency) ** n
+    delta = size * np.sin(signal.frequency * t + n * np.pi / 2)
+    return np.column_stack([nu, delta])
 
 
 @jax.jit
 def _euler(differentiator: Differentiator, start: Array, inputs: Array, step: Array) -> Array:
+    """The errors (rows, n) from ``start`` (n,), under the ``inputs`` (rows, 2)."""
+
     def advance(e: Array, u: Array) -> tuple[Array, Array]:
         return e + step * differentiator.error_dynamics(e, u[0], u[1]), e
 
@@ -135,36 +191,38 @@ def _euler(differentiator: Differentiator, start: Array, inputs: Array, step: Ar
 
 
 @jax.jit
-def _ratios(y: Array, u: Array, step: Array, r_y: Array, r_u: Array) -> tuple[Array, Array, Array]:
-    size = lp_norm(y, step)
-    homogeneous = homogeneous_lp_norm(y, step, r_y) / homogeneous_lp_norm(u, step, r_u)
-    return size, size / lp_norm(u, step), homogeneous
+def _norms(y: Array, u: Array, step: Array, r_y: Array, r_u: Array) -> _Norms:
+    """For the output y (rows,) of weight r_y, and the inputs u (rows, 2) of weights r_u (2,)."""
+    output_l2 = lp_norm(y, step)
+    ratio_l2h = homogeneous_lp_norm(y, step, r_y) / homogeneous_lp_norm(u, step, r_u)
+    return _Norms(output_l2, output_l2 / lp_norm(u, step), ratio_l2h)
 
 
 def _check_run(r: np.ndarray, t: np.ndarray, errors: np.ndarray, inputs: np.ndarray) -> None:
     """Refuse a run that shows Euler's method rather than the differentiator.
 
-    Growth need not overflow, so the last error, whose weight is 1, may not exceed a million
-    times the homogeneous size of the start and the input: far more than any useful gain. And
-    for d < 0 too long a step ends in bounded chatter, which moves the error by about its own
-    size in every step.
+    Growth need not overflow. So the last error, whose weight is 1, is compared with the largest
+    homogeneous size among its causes: the start and the inputs. And for d < 0, too long a step ends
+    in bounded chatter, which moves the error by about its own size in every step.
     """
     causes = np.append(errors[0], np.abs(inputs).max(axis=0))
-    cause = (np.abs(causes) ** (1 / np.append(r[:-1], r[[0, -1]]))).max()
-    bounded = (np.abs(errors[:, -1]) <= 1e6 * cause) & np.isfinite(errors).all(axis=1)
+    weights = np.append(r[:-1], r[[0, -1]])
+    cause = (np.abs(causes) ** (1 / weights)).max()
+    bounded = (np.abs(errors[:, -1]) <= _DIVERGED * cause) & np.isfinite(errors).all(axis=1)
     if not bounded.all():
         raise ConvergenceError(
             f"the errors diverge at t = {t[np.argmin(bounded)]:.4g}: the step is too long for "
             "these gains, or the differentiator is unstable. Shorten the step or change the gains"
         )
-    if np.linalg.norm(np.diff(errors[:, -1])) > np.linalg.norm(errors[:, -1]) / 2:
+    if np.linalg.norm(np.diff(errors[:, -1])) > _CHATTER * np.linalg.norm(errors[:, -1]):
         raise ConvergenceError(
             "the error jumps by about its own size in every step, so it shows Euler's method and "
             "not the differentiator. Shorten the step or lower the gains"
         )
 
 
-def _sine(prefix: str, amplitude: float, frequency: float, step: float) -> tuple[float, float]:
+def _sine(prefix: str, amplitude: float, frequency: float, step: float) -> _Sine:
+    """The checked arguments whose names begin with ``prefix``. The step must resolve the sine."""
     amplitude = finite(f"{prefix}amplitude", amplitude)
     frequency = positive(f"{prefix}frequency", frequency)
     if amplitude and frequency * step >= math.pi:
@@ -172,7 +230,7 @@ def _sine(prefix: str, amplitude: float, frequency: float, step: float) -> tuple
             f"a step of {step:g} cannot sample {prefix}frequency = {frequency:g}; "
             f"use a step well below {math.pi / frequency:.3g}"
         )
-    return amplitude, frequency
+    return _Sine(amplitude, frequency)
 
 
 def _times(duration: float, step: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from flint import arb, fmpq, fmpq_mat
 from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._gain.storage.base import Storage, is_built_in
-from hdiff_jax._gain.systems.checks import call
+from hdiff_jax._gain.systems.equations import call
 from hdiff_jax._gain.systems.system import System
 from hdiff_jax._proof.affine import Affine
 from hdiff_jax._proof.evaluation import Evaluator

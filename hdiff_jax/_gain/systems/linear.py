@@ -1,19 +1,33 @@
-"""The exact gain of the linear differentiator (d = 0): its H∞ norm."""
+"""The exact gain of the linear differentiator (d = 0): its H∞ norm.
+
+At d = 0 the errors obey ė = A·e + B·(ν, δ), and the gain is the peak of the frequency response.
+A sweep over frequencies could miss a sharp resonance, so the peak is taken from the roots of the
+response's derivative. The sinusoid at that frequency attains the gain, and a Riccati equation gives
+a storage function for any γ above it.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from hdiff_jax._core.arguments import one_of, output_index
-from hdiff_jax._core.differentiator import Differentiator, differentiator_of
+from hdiff_jax._core.differentiator import differentiator_of
 from hdiff_jax._core.exceptions import ConvergenceError, InputError
 from hdiff_jax._core.precision import in_float64
 
+from .kinds import DifferentiatorLike
+from .problem import Inputs
 from .stability import is_hurwitz
 
-_CHANNELS = {"both": (1, 1), "noise": (1, 0), "disturbance": (0, 1)}
+# Squaring the polynomials costs their roots half of the digits at a sharp resonance. So the best
+# root is polished on grids of these relative half-widths, down to the rounding error.
+_POLISH_WIDTHS = 1e-4 * 0.125 ** np.arange(12)
+# Each grid has 16 cells, so the next one spans a cell on each side of the best point.
+_POLISH_GRID = np.linspace(-1, 1, 17)
+# Between this many rows of a period, straight lines miss a sinusoid by about 1e-6.
+_SINUSOID_ROWS = 2049
 
 
 class Sinusoid(NamedTuple):
@@ -21,12 +35,12 @@ class Sinusoid(NamedTuple):
 
     gain: float
     frequency: float
-    direction: np.ndarray
+    direction: np.ndarray  # (2,), complex and of length 1
 
 
 @in_float64
 def hinf_norm(
-    differentiator: Differentiator, *, output: int | None = None, inputs: str = "both"
+    differentiator: DifferentiatorLike, *, output: int | None = None, inputs: str = "both"
 ) -> float:
     """The H∞ norm from (ν, δ) to one error of a differentiator with d = 0, of any order.
 
@@ -39,6 +53,7 @@ def hinf_norm(
         output: I. The default is the last derivative.
         inputs: "both", or "noise" or "disturbance" alone.
 
+    >>> from hdiff_jax import Differentiator
     >>> round(hinf_norm(Differentiator(d=0)), 6)
     1.207128
     """
@@ -48,72 +63,106 @@ def hinf_norm(
             f"the H-infinity norm needs a linear differentiator, but d = {differentiator.d:g}; "
             "use d = 0, or bracket the homogeneous gain"
         )
-    index, inputs = output_index(output, differentiator.order), one_of("inputs", inputs, _CHANNELS)
+    index = output_index(output, differentiator.order)
+    acting = one_of("inputs", inputs, get_args(Inputs))
     if not is_hurwitz(differentiator.alpha):
         return math.inf
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return worst_sinusoid(np.asarray(differentiator.gains, float), index, inputs).gain
+            return worst_sinusoid(np.asarray(differentiator.gains, float), index, acting).gain
     except (FloatingPointError, np.linalg.LinAlgError):
         raise ConvergenceError(
             "the frequency response overflows for these gains; rescale time to bring them nearer 1"
         ) from None
 
 
-def worst_sinusoid(gains: np.ndarray, output: int, inputs: str = "both") -> Sinusoid:
-    """The peak of the frequency response of the linear differentiator with these gains."""
-    n = len(gains)
+def worst_sinusoid(gains: np.ndarray, output: int, inputs: Inputs = "both") -> Sinusoid:
+    """The peak of the frequency response of the linear differentiator with these gains (n,)."""
     # Frequencies are in units of the poles' geometric mean, which balances the coefficients.
-    unit = gains[-1] ** (1 / n)
-    poles = Polynomial(np.append(1.0, gains / unit ** np.arange(1, n + 1))[::-1])
-    with_noise, with_disturbance = _CHANNELS[inputs]
-    tail, head = np.split(poles.coef, [n - output])
-    noise = Polynomial(np.append(np.zeros(output), -tail)) * with_noise * unit**output
-    disturbance = Polynomial(head) * with_disturbance * unit ** (output - n)
+    unit = gains[-1] ** (1 / len(gains))
+    transfer = _transfer(gains, unit, output, inputs)
+    best = max(transfer.candidates(), key=transfer.gain)
+    best = max(best, transfer.polished(best), key=transfer.gain)
+    gain = transfer.gain(best)
+    return Sinusoid(gain, float(best * unit), direction=transfer.response(best).conj() / gain)
 
-    def response(omega: Any) -> np.ndarray:
-        return np.array([noise(1j * omega), disturbance(1j * omega)]) / poles(1j * omega)
 
-    def gain(omega: float) -> float:
-        return math.hypot(*np.abs(response(omega)))
+class _Transfer(NamedTuple):
+    """The output is (noise·ν + disturbance·δ)/poles, with polynomials in s."""
 
-    def polished(omega: float) -> float:
-        # Squaring the polynomials costs their roots half of the digits at a sharp resonance.
-        for width in 1e-4 * 0.125 ** np.arange(12):
-            trials = omega * (1 + width * np.linspace(-1, 1, 17))
-            omega = trials[np.hypot(*np.abs(response(trials))).argmax()]
+    noise: Polynomial
+    disturbance: Polynomial
+    poles: Polynomial
+
+    def response(self, omega: float | np.ndarray) -> np.ndarray:
+        """The responses (2, …) to ν and to δ at these frequencies."""
+        s = 1j * omega
+        return np.array([self.noise(s), self.disturbance(s)]) / self.poles(s)
+
+    def gain(self, omega: float) -> float:
+        return math.hypot(*np.abs(self.response(omega)))
+
+    def candidates(self) -> list[float]:
+        """Frequencies among which the peak is: 0, the stationary points, and those of the poles."""
+        top = _squared(self.noise) + _squared(self.disturbance)
+        bottom = _squared(self.poles)
+        stationary = (top.deriv() * bottom - top * bottom.deriv()).roots()
+        return [0.0, *np.sqrt(np.abs(stationary)), *np.abs(self.poles.roots())]
+
+    def polished(self, omega: float) -> float:
+        """The frequency of the highest gain very near to ``omega``."""
+        for width in _POLISH_WIDTHS:
+            trials = omega * (1 + width * _POLISH_GRID)
+            omega = trials[np.hypot(*np.abs(self.response(trials))).argmax()]
         return omega
 
-    top, bottom = _squared(noise) + _squared(disturbance), _squared(poles)
-    stationary = (top.deriv() * bottom - top * bottom.deriv()).roots()
-    candidates = [0.0, *np.sqrt(np.abs(stationary)), *np.abs(poles.roots())]
-    best = max(candidates, key=gain)
-    best = max(best, polished(best), key=gain)
-    return Sinusoid(gain(best), float(best * unit), response(best).conj() / gain(best))
+
+def _transfer(gains: np.ndarray, unit: float, output: int, inputs: Inputs) -> _Transfer:
+    """The polynomials that `hinf_norm` describes, in s/unit."""
+    n = len(gains)
+    # NumPy's polynomials have their constant term first.
+    poles = Polynomial(np.append(1.0, gains / unit ** np.arange(1, n + 1))[::-1])
+    tail, head = np.split(poles.coef, [n - output])
+    with_noise = int(inputs != "disturbance")
+    with_disturbance = int(inputs != "noise")
+    noise = Polynomial(np.append(np.zeros(output), -tail)) * with_noise * unit**output
+    disturbance = Polynomial(head) * with_disturbance * unit ** (output - n)
+    return _Transfer(noise, disturbance, poles)
 
 
 def _squared(p: Polynomial) -> Polynomial:
-    """|p(jω)|² as a polynomial in ω²."""
-    even = (p * p(Polynomial([0, -1]))).coef[::2]
-    return Polynomial(even)(Polynomial([0, -1]))
+    """|p(jω)|² as a polynomial in ω². It is p(s)·p(−s), which is even, at s² = −ω²."""
+    negative = Polynomial([0, -1])
+    in_s_squared = Polynomial((p * p(negative)).coef[::2])
+    return in_s_squared(negative)
 
 
 def _matrices(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    unit = np.eye(len(gains))
-    return np.eye(len(gains), k=1) - np.outer(gains, unit[0]), np.column_stack([-gains, unit[-1]])
+    """A (n, n) and B (n, 2)."""
+    axes = np.eye(len(gains))
+    a = np.eye(len(gains), k=1) - np.outer(gains, axes[0])
+    b = np.column_stack([-gains, axes[-1]])
+    return a, b
 
 
 def sinusoid_rows(gains: np.ndarray, peak: Sinusoid) -> np.ndarray:
-    """One period of it, as rows of (t, ν, δ, e₁ … eₙ) that interpolate to about 1e-6."""
+    """One period of the sinusoid and of its response, as rows of (t, ν, δ, e₁ … eₙ)."""
+    n = len(gains)
     a, b = _matrices(gains)
-    errors = np.linalg.solve(1j * peak.frequency * np.eye(len(a)) - a, b @ peak.direction)
-    t = np.linspace(0, 2 * np.pi / (peak.frequency or gains[-1] ** (1 / len(a))), 2049)
+    errors = np.linalg.solve(1j * peak.frequency * np.eye(n) - a, b @ peak.direction)
+    # A constant has any period, and gets that of the poles' geometric mean.
+    period = 2 * np.pi / (peak.frequency or gains[-1] ** (1 / n))
+    t = np.linspace(0, period, _SINUSOID_ROWS)
     waves = np.outer(np.exp(1j * peak.frequency * t), np.append(peak.direction, errors))
     return np.column_stack([t, waves.real])
 
 
 def riccati(gains: np.ndarray, output: int, gamma: float) -> np.ndarray:
-    """P for the storage function eᵀPe, given a γ above the norm (the bounded real lemma)."""
+    """P (n, n) for the storage function eᵀPe, given a γ above the norm (the bounded real lemma).
+
+    It solves AᵀP + PA + PBBᵀP/γ² + CᵀC = 0, where C picks the output. The states are balanced for
+    that, as the gains may span many orders of magnitude.
+    """
     from scipy.linalg import matrix_balance, solve_continuous_are
 
     a, b = _matrices(gains)

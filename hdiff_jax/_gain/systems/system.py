@@ -1,34 +1,48 @@
-"""Any homogeneous system, as its user describes it."""
+"""Any homogeneous system, as its user describes it.
+
+Making one runs its `checks`, finds its `balance` and reads its `cusps`. `equations` has the fields.
+
+A user's functions may read globals, which can change between calls while JAX still has the old
+program compiled. So each function is keyed on a *digest* of what they all computed when they were
+last read. Every entry point compares that with the digest of the moment, through `_current`.
+"""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, Self, cast
+from collections.abc import Iterator, Sequence
+from typing import Self, SupportsFloat, TypeAlias
 
 import jax
 import numpy as np
-from jax.tree_util import KeyPath
 
-from hdiff_jax._core.arguments import finite, within
+from hdiff_jax._core.arguments import finite, instance, within
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import as_plain, is_traced
 from hdiff_jax._core.tracing.static import hidden, revealed, static_paths
 from hdiff_jax._core.tracing.user_code import Keyed, keyed
+from hdiff_jax._core.types import Numbers, PyTree
 
 from . import checks
-from .cusps import Cusp, find_cusps, why_unreadable
+from .balance import balance
+from .cusps import find_cusps, why_unreadable
+from .equations import FUNCTIONS, Equations, Function, digest
 
-Function = Callable[[Any, jax.Array, jax.Array], Any]
+# One weight for each entry of a vector. A vector of one entry may have a bare number.
+Weights: TypeAlias = Sequence[SupportsFloat] | SupportsFloat | Numbers
 
-# The search covers the sphere of the states, and a grid of the inputs at each of its points.
-MAX_STATES, MAX_INPUTS = 3, 2
-_FUNCTIONS = ("dynamics", "output", "cusps")
-_STATIC = (*_FUNCTIONS, "p", "found_cusps", "why_no_gain")
+# The search covers a sphere of states, whose mesh grows with the power of their number,
+MAX_STATES = 3
+# and a grid of the inputs at each of its points.
+MAX_INPUTS = 2
+# Outputs cost little. This limit only catches a mistake.
+_MAX_OUTPUTS = 64
+# Below 1 there is no norm. Above this range, the p-th powers soon leave float64.
+_P_RANGE = (1, 64)
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class System:
+class System(Equations):
     """ẋ = dynamics(params, x, u) and y = output(params, x, u), homogeneous and odd in (x, u).
 
     Its gain is the least γ with ∫Σ|yᵢ|^(p/rᵢ) ≤ γᵖ ∫Σ|uᵢ|^(p/rᵢ) + a constant, for all inputs.
@@ -53,6 +67,7 @@ class System:
             A program with an operation that cannot be read, such as a loop, must name them.
 
     Attributes:
+        order: the number of states.
         scales: a typical state, with a first entry of 1. The search and the storage families work
             in x/scales. `replace` keeps it.
         why_no_gain: the reason why no gain is computed for it, or None.
@@ -66,31 +81,15 @@ class System:
     0.25
     """
 
-    dynamics: Function
-    output: Function
-    p: float
-    cusps: Function | None
-    found_cusps: tuple[tuple[Cusp, ...], ...]  # for each input
-    why_no_gain: str | None
-    _static_paths: frozenset[KeyPath]  # of the leaves of params that are not numbers
-    params: Any
-    state_weights: Any
-    input_weights: Any
-    output_weights: Any
-    degree: Any
-    scales: Any
-    input_scales: Any
-    unit: Any  # the mean cost on the sphere of the scaled states
-
     def __init__(
         self,
         dynamics: Function,
         output: Function | None = None,
-        params: Any = None,
+        params: PyTree = None,
         *,
-        state_weights: Any,
-        input_weights: Any,
-        output_weights: Any = None,
+        state_weights: Weights,
+        input_weights: Weights,
+        output_weights: Weights | None = None,
         degree: float,
         p: float = 2.0,
         cusps: Function | None = None,
@@ -99,51 +98,59 @@ class System:
             raise InputError(
                 "make the System outside jit, vmap and grad, and call system.replace(params) inside"
             )
-        r = _weights("state_weights", state_weights, MAX_STATES)
-        inputs = _weights("input_weights", input_weights, MAX_INPUTS, zero=True)
-        if output is None:
-            output, output_weights = _state, r if output_weights is None else output_weights
-        elif output_weights is None:
-            raise InputError("an output needs output_weights, one for each of its entries")
-        fields = vars(self)
-        fields.update(dynamics=dynamics, output=output, p=within("p", p, 1, 64), cusps=cusps)
-        fields.update(state_weights=r, input_weights=inputs, degree=finite("degree", degree))
-        fields.update(output_weights=_weights("output_weights", output_weights, 64))
-        fields.update(_static_paths=static_paths(params))
-        fields.update(params=_checked_params(params), found_cusps=((),) * len(inputs))
-        fields.update(scales=np.ones(len(r)), input_scales=np.ones(len(inputs)), unit=1.0)
-        fields.update(why_no_gain=None)
+        state_weights = _weights("state_weights", state_weights, MAX_STATES)
+        input_weights = _weights("input_weights", input_weights, MAX_INPUTS, may_be_zero=True)
+        if output_weights is None:
+            if output is not None:
+                raise InputError("an output needs output_weights, one for each of its entries")
+            output_weights = state_weights
+        self._set(
+            dynamics=dynamics,
+            output=_state if output is None else output,
+            cusps=cusps,
+            p=within("p", p, *_P_RANGE),
+            degree=finite("degree", degree),
+            state_weights=state_weights,
+            input_weights=input_weights,
+            output_weights=_weights("output_weights", output_weights, _MAX_OUTPUTS),
+            _static_paths=static_paths(params),
+            params=_checked_params(params),
+        )
+        # The rest is found by evaluating the system, which needs stand-ins for it.
+        self._set(
+            scales=np.ones(len(state_weights)),
+            input_scales=np.ones(len(input_weights)),
+            unit=1.0,
+            found_cusps=((),) * len(input_weights),
+            why_no_gain=None,
+        )
         with _evaluating():
             self._read_functions()
-            fields.update(checks.balance(self))
+            self._set(**balance(self)._asdict())
             self._find_cusps()
 
     def _read_functions(self) -> None:
-        """Check the functions, and key compiled code on what they compute now."""
+        """Check the functions, and key compiled code on what they compute at present."""
         checks.check_form(self)
-        digest = checks.digest(self)
-        for name in _FUNCTIONS:
-            if (function := getattr(self, name)) is not None:
-                vars(self)[name] = keyed(function, digest)
+        present = digest(self)
+        for name in FUNCTIONS:
+            function = getattr(self, name)
+            if function is not None:
+                self._set(**{name: keyed(function, present)})
         checks.check_symmetries(self)
 
     def _find_cusps(self) -> None:
         # A system that cannot be searched can still be made: only its gain is refused.
-        vars(self).update(why_no_gain=checks.why_no_gain(self) or why_unreadable(self))
+        self._set(why_no_gain=checks.why_no_gain(self) or why_unreadable(self))
         if self.why_no_gain is None:
-            vars(self).update(found_cusps=find_cusps(self))
+            self._set(found_cusps=find_cusps(self))
 
     @property
     def _digest(self) -> str:
         """What the functions computed when they were last read."""
-        return cast(Keyed, self.dynamics).digest
+        return instance(self.dynamics, Keyed, "a function that has been read").digest
 
-    @property
-    def order(self) -> int:
-        """The number of states."""
-        return int(self.state_weights.shape[-1])
-
-    def replace(self, params: Any = None, /, **named: Any) -> Self:
+    def replace(self, params: PyTree = None, /, **named: PyTree) -> Self:
         """A copy with other ``params``, or with other values for some of their keys."""
         params = self.params if params is None else params
         if named:
@@ -152,7 +159,8 @@ class System:
             params = params | named
         if is_traced(params):
             # If the functions have changed, they can be read only while the numbers are plain.
-            return (self if is_traced(self) else self._current())._unchecked(params)
+            current = self if is_traced(self) else self._current()
+            return current._unchecked(params)
         new = self._unchecked(_checked_params(params))
         if not is_traced(new):
             new = new._current()
@@ -164,7 +172,7 @@ class System:
         """This system or, if its functions have changed since they were read, a copy that knows."""
         with jax.enable_x64(True), contextlib.suppress(Exception):
             # If they can no longer be traced, reading them says why.
-            if checks.digest(self) == self._digest:
+            if digest(self) == self._digest:
                 return self
         if is_traced(self):
             raise InputError(
@@ -178,28 +186,9 @@ class System:
             new._find_cusps()
         return new
 
-    def _unchecked(self, params: Any) -> Self:
-        """`replace` without its checks."""
-        new, params = object.__new__(type(self)), revealed(params)[0]
-        vars(new).update(vars(self), params=params, _static_paths=static_paths(params))
-        return new
-
     def __repr__(self) -> str:
         sizes = f"states={self.order}, inputs={len(self.found_cusps)}"
         return f"System({sizes}, degree={self.degree}, p={self.p:g}, params={self.params})"
-
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
-        leaves = {name: x for name, x in vars(self).items() if name not in _STATIC}
-        leaves["params"] = hidden(self.params, leaves.pop("_static_paths"))
-        return (leaves,), tuple(getattr(self, name) for name in _STATIC)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[Any]) -> Self:
-        new = object.__new__(cls)
-        vars(new).update(zip(_STATIC, static, strict=True), **children[0])
-        params, paths = revealed(new.params)
-        vars(new).update(params=params, _static_paths=paths)
-        return new
 
 
 @contextlib.contextmanager
@@ -209,29 +198,30 @@ def _evaluating() -> Iterator[None]:
         yield
 
 
-def _state(params: object, x: jax.Array, u: jax.Array) -> jax.Array:
+def _state(params: PyTree, x: jax.Array, u: jax.Array) -> jax.Array:
     """The default output."""
     return x
 
 
-def _weights(name: str, values: Any, most: int, zero: bool = False) -> np.ndarray:
-    """One to ``most`` positive numbers; with ``zero``, they may be 0 too."""
-    values = np.atleast_1d(np.asarray(values, object))
+def _weights(name: str, given: Weights, most: int, may_be_zero: bool = False) -> np.ndarray:
+    """One to ``most`` weights, as a vector."""
+    values = np.atleast_1d(np.asarray(given, object))
     if values.ndim != 1 or not 1 <= len(values) <= most:
         raise InputError(f"{name} must hold 1 to {most} numbers, got {values.tolist()}")
     weights = np.array([finite(name, value) for value in values])
     if weights.min() < 0:
         raise InputError(f"{name} must not be negative, got {weights.tolist()}")
-    if weights.min() == 0 and not zero:
+    if weights.min() == 0 and not may_be_zero:
         raise InputError(
             f"{name} must be positive, got {weights.tolist()}: only an input may have weight 0"
         )
     return weights
 
 
-def _checked_params(params: object) -> object:
+def _checked_params(params: PyTree) -> PyTree:
     """The same pytree, with each number as a plain float64."""
     arrays = jax.tree.map(np.asarray, hidden(params))
     if not all(x.dtype.kind in "biuf" and np.isfinite(x).all() for x in jax.tree.leaves(arrays)):
         raise InputError(f"the numbers in params must be finite real numbers, got {params!r}")
-    return revealed(as_plain(jax.tree.map(lambda x: x.astype(float), arrays)))[0]
+    plain = as_plain(jax.tree.map(lambda x: x.astype(float), arrays))
+    return revealed(plain)[0]

@@ -1,15 +1,17 @@
 """The gain problem of a user's `System`, whose worst inputs are found by search alone.
 
-Along each input, a branch lies on either side of 0 and of each cusp; with two inputs, a branch is
-a pair of those. A position is the logarithm of each input's distance from its cusp, over its
-weight. The critical γᵖ is (∇V·ẋ + cost)/price.
+`problem` says what each method returns, and `branches` what a position is. No input is solved for,
+so J = gained − γᵖ·price with gained = ∇V·ẋ + cost, and the critical γᵖ is the *ratio* gained/price.
+
+Along one input, the ratio is maximised by gridding ever more finely, which needs no smoothness.
+Two inputs start from the best pair on a coarse grid, and are then improved in *turns*: one input
+is searched while the other is held.
 """
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Collection, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,178 +23,196 @@ from hdiff_jax._core.homogeneous.zoom import zoom
 from hdiff_jax._core.precision import in_chunks, is_traced, named_leaves
 from hdiff_jax._core.tracing.static import hidden
 from hdiff_jax._core.tracing.switches import Switches
-from hdiff_jax._core.types import Numbers
+from hdiff_jax._core.types import Numbers, Real
 
-from .checks import responses, symmetry_faults
+from .branches import all_sides, inputs_on_branch
+from .checks import symmetry_faults
 from .cusps import cusps_along, state_switches
+from .equations import responses
 from .problem import LOG_ZERO, Point, Problem
 from .stability import growth_without_input
 from .system import System
+
+T = TypeVar("T")
 
 # Positions: dense where several powers compete, and sparse in the tails. The ends only bound them.
 _GRID = np.array(
     [-44, -30, -18, -11, -7.5, -5.2, -3.7, -2.6, -1.7, -0.9, -0.1, 0.8, 1.8, 3.2, 5.5, 10, 18, 24]
 )
-# Steps from the position of the critical γ to that of a lower one.
-_ENLARGED = np.r_[0, np.geomspace(0.03, 2, 10), np.arange(2.7, 36, 0.8)]
-# Between two cusps, a branch reaches this share of the way, so no peak lies at the end of both.
-_REACH = 0.75
-# Nearer to a cusp than this share of the input, rounding decides on which side it lies.
-_RESOLVED = 1e-12
-# Two inputs are improved in turn until a round gains less than this share, or this often.
-_SETTLED, _ROUNDS = 1e-11, 40
+# The part of it from which pairs are formed: every other position, without the far tails.
+_PAIRED = slice(3, -2, 2)
+# Passes of gridding in a coarse search, and in a fine one. Each narrows the cells 8.5 times.
+_COARSE_PASSES = 2
+_FINE_PASSES = 4
+# In a coarse search of two inputs, the first has a turn both before and after the second.
+_COARSE_TURNS = 3
+# A fine search ends when a turn raises no ratio by more than this share,
+_SETTLED = 1e-11
+# but for those below this share of the highest, which need no more digits,
+_RELEVANT = 0.5
+# or after this many turns, as along a narrow ridge.
+_MOST_TURNS = 80
+# Steps from the position of the critical γ to that of a lower one: fine at first, and then even.
+_ENLARGEMENTS = np.r_[0, np.geomspace(0.03, 2, 10), np.arange(2.7, 36, 0.8)]
+# By default a parameter is tuned within these factors of its start, or within ±1 if that is 0.
+_USUAL_FACTORS = (0.1, 10)
+# Keeps the ratio finite where the price underflows.
 _TINY = 1e-300
+
+
+class _Parts(NamedTuple):
+    """J = gained − γᵖ·price."""
+
+    gained: Array
+    price: Array
+
+    def value(self, p: float, log_gain: Array) -> Array:
+        """J. It goes by logarithms, as γᵖ alone may overflow where the price is tiny."""
+        return self.gained - jnp.exp(p * log_gain + jnp.log(self.price))
+
+
+class _Turns(NamedTuple):
+    """The state of a fine search of two inputs."""
+
+    done: Array  # the number of turns so far
+    t: Array  # (rows, branches, 1, 2)
+    ratios: Array  # (rows, branches, 1)
+    go_on: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SystemProblem(Problem):
-    """All of the system's inputs act, and all of its outputs count."""
+    """All of the system's inputs act, and all of its outputs count. Its u is just the inputs."""
 
     system: System
 
     has_user_code = True
     positive_parameters = False
 
+    # The dynamics.
+
     @property
-    def _sides(self) -> np.ndarray:
-        """For each branch and input: twice its cusp's rank, plus 1 if it lies above it."""
-        counts = (2 + 2 * len(cusps) for cusps in self.system.found_cusps)
-        return np.array(list(itertools.product(*map(range, counts))))
+    def unit(self) -> float:
+        return self.system.unit
+
+    @property
+    def input_scales(self) -> np.ndarray:
+        return self.system.input_scales
+
+    def given(self, x: Numbers, inputs: Numbers) -> Numbers:
+        return inputs
+
+    def rates(self, x: Numbers, u: Numbers) -> tuple[Numbers, Numbers]:
+        rows = x.reshape(-1, x.shape[-1]), u.reshape(-1, u.shape[-1])
+        at = functools.partial(responses, self.system)
+        found = at(*rows) if is_traced((self, x, u)) else in_chunks(at, *map(np.asarray, rows))
+        return found.velocity.reshape(x.shape), found.cost.reshape(x.shape[:-1])
+
+    # The search over the inputs.
 
     @property
     def branches(self) -> int:
-        return len(self._sides)
+        return len(all_sides(self.system))
 
     @property
     def position_size(self) -> int:
         return len(self.system.input_weights)
 
-    @property
-    def unit(self) -> Any:
-        return self.system.unit
-
-    @property
-    def input_scales(self) -> Any:
-        return self.system.input_scales
-
-    def given(self, x: Any, inputs: Any) -> Any:
-        return inputs
-
-    def rates(self, x: Any, u: Any) -> tuple[Any, Any]:
-        rows = x.reshape(-1, x.shape[-1]), u.reshape(-1, u.shape[-1])
-        at = functools.partial(responses, self.system)
-        velocity, _, cost = at(*rows) if is_traced((self, x, u)) else in_chunks(at, *rows)
-        return velocity.reshape(x.shape), cost.reshape(x.shape[:-1])
-
-    def cusps(self, x: Array, u: Array, j: int) -> Array:
-        return cusps_along(self.system, x, u, j)
+    def cusps(self, x: Array, inputs: Array, j: int) -> Array:
+        return cusps_along(self.system, x, inputs, j)
 
     def state_switches(self, x: Array) -> Switches:
         return state_switches(self.system, x)
 
-    def _inputs(self, x: Array, sides: Array, t: Array) -> Array:
-        """u at one state, branch and position. The first input's cusps may move with the second."""
-        u = jnp.zeros(len(t))
-        for j in reversed(range(len(t))):
-            cusps, power = self.cusps(x, u, j), self.system.input_weights[j] * t[j]
-            # Each one's rank, by comparisons: XLA's sort is very slow on so few.
-            earlier = np.tri(len(cusps), k=-1, dtype=bool)
-            tied, below = cusps[None] <= cusps[:, None], cusps[None] < cusps[:, None]
-            ranks = jnp.where(earlier, tied, below).sum(axis=1)
-            rank, way = sides[j] // 2, 2 * (sides[j] % 2) - 1
-            own, other = ((cusps * (ranks == i)).sum() for i in (rank, rank + way))
-            outer = (rank + way < 0) | (rank + way == len(cusps))
-            far = self.input_scales[j] * jnp.exp(power)
-            distance = jnp.where(outer, far, _REACH * way * (other - own) * jax.nn.sigmoid(power))
-            u += np.eye(len(t))[j] * (own + way * (distance + _RESOLVED * jnp.abs(own)))
-        return u
+    def _parts(self, x: Array, slope: Array, sides: Array, t: Array) -> _Parts:
+        """At one state x (n,), on one branch, at one position t (inputs,)."""
+        u = inputs_on_branch(self.system, x, sides, t)
+        found = responses(self.system, x[None], u[None])
+        gained = (slope * found.velocity[0]).sum() + found.cost[0]
+        return _Parts(gained, jnp.asarray(self.price(u)) + _TINY)
 
-    def _parts(self, x: Array, slope: Array, sides: Array, t: Array) -> tuple[Array, Numbers]:
-        """∇V·ẋ + cost, and the price, at one point."""
-        u = self._inputs(x, sides, t)
-        velocity, _, cost = responses(self.system, x[None], u[None])
-        return (slope * velocity[0]).sum() + cost[0], self.price(u) + _TINY
+    def _parts_along(self, x: Array, slope: Array, sides: Array, t: Array) -> _Parts:
+        """The same at several positions t (trials, inputs)."""
+        return jax.vmap(self._parts, (None, None, None, 0))(x, slope, sides, t)
 
-    def _each(self, function: Any, x: Array, slope: Array, *rest: Array) -> Any:
-        """``function`` of (x, slope, sides, …) at every row and branch."""
+    def _everywhere(self, function: Callable[..., T], x: Array, slope: Array, *rest: Array) -> T:
+        """``function`` of (x, slope, sides, *rest) at every row and branch."""
         shape = len(x), self.branches
-        arrays = x, slope, jnp.asarray(self._sides)[None], *rest
-        full = (jnp.broadcast_to(a, shape + a.shape[2:]) for a in arrays)
-        return jax.vmap(jax.vmap(function))(*full)
+        sides = jnp.asarray(all_sides(self.system))[None]
+        arrays = [jnp.broadcast_to(a, shape + a.shape[2:]) for a in (x, slope, sides, *rest)]
+        return jax.vmap(jax.vmap(function))(*arrays)
 
-    def worst_positions(self, x: Array, slope: Array, fine: bool, shift: Any) -> Array:
-        count = len(self.input_scales)
+    def worst_positions(self, x: Array, slope: Array, fine: bool, shift: Real) -> Array:
+        count = self.position_size
         grid = _GRID - shift * np.diff(_GRID, prepend=_GRID[0])
 
+        # Positions have an axis for trials in here: they are (rows, branches, trials, inputs).
         def ratios(t: Array) -> Array:
-            """At positions (rows, branches, ·, inputs)."""
-            many = jax.vmap(self._parts, (None, None, None, 0))
-            return jnp.divide(*self._each(many, x, slope, t))
+            parts = self._everywhere(self._parts_along, x, slope, t)
+            return parts.gained / parts.price
 
-        def improve(turn: Any, t: Array) -> Array:
-            """One input's best position, with the other's held."""
+        def after_turn(turn: int | Array, t: Array) -> Array:
             moving = (np.arange(count) == turn % count)[None, None, None]
-            whole = jnp.broadcast_to(grid, t.shape[:2] + grid.shape)
-            best = zoom(lambda s: ratios(jnp.where(moving, s[..., None], t)), whole, 2 + 2 * fine)
+
+            def along_input(trials: Array) -> Array:
+                return ratios(jnp.where(moving, trials[..., None], t))
+
+            grids = jnp.broadcast_to(grid, t.shape[:2] + grid.shape)
+            best = zoom(along_input, grids, _FINE_PASSES if fine else _COARSE_PASSES)
             return jnp.where(moving, best[..., None], t)
 
         if count == 1:
-            return improve(0, jnp.zeros((len(x), self.branches, 1, 1)))[:, :, 0]
-        pairs = jnp.stack(jnp.meshgrid(*[grid[3:-2:2]] * 2), axis=-1).reshape(-1, 2)
+            return after_turn(0, jnp.zeros((len(x), self.branches, 1, 1)))[:, :, 0]
+        pairs = jnp.stack(jnp.meshgrid(grid[_PAIRED], grid[_PAIRED]), axis=-1).reshape(-1, 2)
         t = pairs[ratios(pairs[None, None]).argmax(axis=-1, keepdims=True)]
-        if not fine:
-            return lax.fori_loop(0, 3, improve, t)[:, :, 0]
-
-        def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            turn, t, before, _ = carry
-            t = improve(turn, t)
-            now = ratios(t)
-            # Branches far below the highest need no more digits.
-            gaining = (now > before * (1 + _SETTLED)) & (now > 0.5 * now.max())
-            return turn + 1, t, now, (turn < 2) | (gaining.any() & (turn < 2 * _ROUNDS))
-
-        start = jnp.asarray(0), t, jnp.zeros(t.shape[:3]), jnp.asarray(True)
-        return lax.while_loop(lambda carry: carry[-1], advance, start)[1][:, :, 0]
+        if fine:
+            return _settled(after_turn, ratios, t)[:, :, 0]
+        return lax.fori_loop(0, _COARSE_TURNS, after_turn, t)[:, :, 0]
 
     def log_gain(self, x: Array, slope: Array, t: Array) -> Array:
-        gained, price = self._each(self._parts, x, slope, t)
-        logarithm = jnp.log(jnp.where(gained <= 0, 1, gained)) - jnp.log(price)
-        return jnp.where(gained <= 0, LOG_ZERO, logarithm / self.system.p)
+        gained, price = self._everywhere(self._parts, x, slope, t)
+        # The inner `where` keeps the derivative finite at a point that needs no γ.
+        log_ratio = jnp.log(jnp.where(gained <= 0, 1, gained)) - jnp.log(price)
+        return jnp.where(gained <= 0, LOG_ZERO, log_ratio / self.system.p)
 
     def value(self, x: Array, slope: Array, t: Array, log_gain: Array) -> Array:
-        gained, price = self._each(self._parts, x, slope, t)
-        return gained - jnp.exp(self.system.p * log_gain + jnp.log(price))
+        return self._everywhere(self._parts, x, slope, t).value(self.system.p, log_gain)
 
     def inputs_at(self, x: Array, slope: Array, t: Array, log_gain: Array) -> Array:
         def at(x: Array, slope: Array, sides: Array, t: Array, log_gain: Array) -> Array:
-            # Below the critical γ, J is largest at larger inputs.
-            trials = t[None] + _ENLARGED[:, None]
-            gained, price = jax.vmap(self._parts, (None, None, None, 0))(x, slope, sides, trials)
-            value = gained - jnp.exp(self.system.p * log_gain + jnp.log(price))
-            return self._inputs(x, sides, trials[jnp.nanargmax(value)])
+            # Below the critical γ the inputs are cheaper, so J is largest at larger ones.
+            trials = t[None] + _ENLARGEMENTS[:, None]
+            values = self._parts_along(x, slope, sides, trials).value(self.system.p, log_gain)
+            return inputs_on_branch(self.system, x, sides, trials[jnp.nanargmax(values)])
 
-        return self._each(at, x, slope, t, log_gain * np.ones((1, 1)))
+        with_two_axes = log_gain * np.ones((1, 1))
+        return self._everywhere(at, x, slope, t, with_two_axes)
 
-    def worst_point(self, x: Any, u: Any) -> Point:
+    def worst_point(self, x: Numbers, u: Numbers) -> Point:
         return Point(x, u)
+
+    # Whether there is a gain to find.
 
     def admissible(self) -> Array:
         return ~jnp.stack(symmetry_faults(self.system)).any()
 
     def instability(self) -> str | None:
-        scales, nothing = self.system.scales, np.zeros((1, len(self.input_scales)))
+        scales = self.system.scales
+        no_input = np.zeros((1, len(self.input_scales)))
 
         def field(z: list[float]) -> list[float]:
-            velocity = responses(self.system, scales * [z], nothing)[0]
+            velocity = responses(self.system, scales * [z], no_input).velocity
             return (np.asarray(velocity)[0] / scales).tolist()
 
         return growth_without_input(field, self.system.state_weights)
 
-    def parameters(self) -> dict[str, Any]:
+    # Tuning.
+
+    def parameters(self) -> dict[str, Real]:
         return dict(named_leaves(self.system.params))
 
-    def with_parameters(self, values: Mapping[str, Any]) -> Self:
+    def with_parameters(self, values: Mapping[str, Real]) -> Self:
         structure = jax.tree.structure(hidden(self.system.params))
         leaves = {**self.parameters(), **values}
         return self.of(self.system._unchecked(jax.tree.unflatten(structure, leaves.values())))
@@ -203,6 +223,11 @@ class SystemProblem(Problem):
     def check_free(self, names: Collection[str]) -> None:
         """Any of them can be tuned together."""
 
+    def usual_bounds(self, name: str) -> np.ndarray:
+        start = self.parameters()[name]
+        ends = np.multiply.outer(_USUAL_FACTORS, start) + np.multiply.outer([-1, 1], start == 0)
+        return np.sort(ends, axis=0)
+
     def check_bounds(self, name: str, ends: np.ndarray) -> None:
         if not all(self.with_parameters({name: end}).admissible() for end in ends):
             raise InputError(
@@ -210,7 +235,21 @@ class SystemProblem(Problem):
                 "bounds, so it cannot be tuned; leave it out of free"
             )
 
-    def usual_bounds(self, name: str) -> np.ndarray:
-        start = self.parameters()[name]
-        ends = np.multiply.outer([0.1, 10], start) + np.multiply.outer([-1, 1], start == 0)
-        return np.sort(ends, axis=0)
+
+def _settled(
+    after_turn: Callable[[Array, Array], Array], ratios_at: Callable[[Array], Array], t: Array
+) -> Array:
+    """The positions t (rows, branches, 1, 2) after as many turns as raise their ratios."""
+
+    def advance(before: _Turns) -> _Turns:
+        t = after_turn(before.done, before.t)
+        ratios = ratios_at(t)
+        rising = ratios > before.ratios * (1 + _SETTLED)
+        relevant = ratios > _RELEVANT * ratios.max()
+        # A turn that gains nothing shows nothing, until each input has had one before it.
+        too_early = before.done < 2
+        go_on = too_early | ((rising & relevant).any() & (before.done < _MOST_TURNS))
+        return _Turns(before.done + 1, t, ratios, go_on)
+
+    start = _Turns(jnp.asarray(0), t, jnp.zeros(t.shape[:3]), jnp.asarray(True))
+    return lax.while_loop(lambda turns: turns.go_on, advance, start).t
