@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from hdiff_jax._core import defaults
 from hdiff_jax._core.arguments import one_of, positive, whole
-from hdiff_jax._core.differentiator import Differentiator
+from hdiff_jax._core.differentiator import Differentiator, differentiator_of
 from hdiff_jax._core.exceptions import ConvergenceError, InputError, warn
 from hdiff_jax._core.files import Json
 from hdiff_jax._core.precision import in_float64
@@ -165,7 +165,7 @@ def tuned_scaling(d: float, order: int, progress: bool) -> TunedScaling:
         else:
             rtol = _HIGH_ORDER_RTOL
             tuned = tune(start, free="L", storage="polynomial", rtol=rtol, progress=progress)
-        _TUNED[d, order] = TunedScaling(tuned.differentiator, float(tuned.gamma_hat))
+        _TUNED[d, order] = TunedScaling(differentiator_of(tuned), float(tuned.gamma_hat))
     return _TUNED[d, order]
 
 

@@ -16,7 +16,8 @@ import pytest
 
 from hdiff_jax import Design, Differentiator, InputError, Stream, export_c, peak_error, verify
 from hdiff_jax._proof.claim import Claim
-from hdiff_jax._proof.peak.header_certificate import HeaderCertificate, rough_log
+from hdiff_jax._proof.peak.header_certificate import HeaderCertificate
+from hdiff_jax._proof.peak.header_tables import rough_log
 from hdiff_jax._proof.peak.rounding import step_errors
 from hdiff_jax._signals.step.law import PYTHON, correction, plain_law
 from tests.support.motions import (

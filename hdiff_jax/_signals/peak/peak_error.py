@@ -8,11 +8,10 @@ import numpy as np
 
 from hdiff_jax._core.arguments import output_index, positive, within
 from hdiff_jax._core.bounds import rounded_up
-from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.exceptions import ConvergenceError, InputError
 from hdiff_jax._core.precision import in_float64
 from hdiff_jax._core.progress import progress_bar
-from hdiff_jax._signals.design.design import Design, as_design, input_limits
+from hdiff_jax._signals.design.design import Design, DesignLike, as_design, input_limits
 
 from .attained.witness import after_start_up
 from .brackets import PeakBracket, linear_bracket, order2_bracket, order3_bracket
@@ -38,7 +37,7 @@ _OUTLINE_COLUMNS = 100
 
 @in_float64
 def peak_error(
-    design: Design | Differentiator,
+    design: DesignLike,
     noise: float | None = None,
     bound: float | None = None,
     *,
@@ -77,6 +76,7 @@ def peak_error(
             d = 0 that gives a proved bound in place of the exact one.
         progress: whether to show progress on stderr.
 
+    >>> from hdiff_jax import Differentiator
     >>> peak = peak_error(Differentiator(0, (2, 1)), noise=1, bound=1)
     >>> round(peak.upper, 4), peak.evidence, peak.floor
     (2.7358, 'proved', 2.0)

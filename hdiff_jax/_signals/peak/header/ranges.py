@@ -14,7 +14,8 @@ from typing import NamedTuple
 from hdiff_jax._core.arguments import positive
 from hdiff_jax._core.bounds import rounded_down
 from hdiff_jax._core.exceptions import InputError
-from hdiff_jax._proof.peak.header_certificate import DIGITS, Tables
+from hdiff_jax._proof.peak.header_certificate import DIGITS
+from hdiff_jax._proof.peak.header_tables import Tables
 from hdiff_jax._signals.design.design import Design
 from hdiff_jax._signals.peak.limits_and_units import PeakProblem
 

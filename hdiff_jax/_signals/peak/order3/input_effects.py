@@ -13,10 +13,11 @@ curve. So a set that closes here has room for just what the proof needs.
 from typing import NamedTuple
 
 import numpy as np
-from flint import ctx, fmpq
+from flint import fmpq
 
-from hdiff_jax._proof.peak.step import Curve, exact, lens_generators
-from hdiff_jax._proof.subdivision import PRECISION
+from hdiff_jax._proof.conversions import exact
+from hdiff_jax._proof.peak.step import Curve, lens_generators
+from hdiff_jax._proof.subdivision import working_precision
 from hdiff_jax._signals.peak.unit_dynamics import LEAST_INNOVATION, UnitDynamics
 
 from .enclosure import SPARE_REACH, Corners, excess, raised, with_spare
@@ -80,7 +81,7 @@ def curve_pieces(dynamics: UnitDynamics, largest: float, tolerance: float) -> Cu
     waiting = [float(largest), LEAST_INNOVATION]  # the ends of the pieces to come, the next last
     ends = []
     slacks = []
-    with ctx.workprec(PRECISION):
+    with working_precision():
         while waiting:
             low = innovations[-1]
             high = waiting[-1]

@@ -7,7 +7,7 @@ with linear interpolation between them, so a fractional *index* names each.
 In the plane of (e₁ before the move, index), the moved heights and e₁ after the move are piecewise
 linear. Their pieces, cut at the target's knots, are bounded by four kinds of lines: a knot before
 the move, a knot after it, a whole index, and a border of the window. So only the points where two
-such lines meet are needed. The checker, in `_proof.peak`, lists the same points exactly.
+such lines meet are needed. `_proof.peak.sliced_invariance` finds the same points exactly.
 """
 
 from typing import NamedTuple

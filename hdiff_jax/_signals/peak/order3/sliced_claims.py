@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdiff_jax._core.exceptions import ConvergenceError
-from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate, Table
+from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate, SlicedSet
 from hdiff_jax._signals.peak.limits_and_units import PeakProblem
 from hdiff_jax._signals.peak.unit_dynamics import Tick
 
@@ -48,8 +48,8 @@ def _claim(problem: PeakProblem, found: ClosedSet) -> SlicedCertificate:
     units = problem.units
     assert design.dt is not None
 
-    def table(slices: Slices) -> Table:
-        return Table((slices.knots * units[0]).tolist(), slices.heights.tolist())
+    def stated(slices: Slices) -> SlicedSet:
+        return SlicedSet((slices.knots * units[0]).tolist(), slices.heights.tolist())
 
     # The second half of the normals must be exactly minus the first.
     half, _ = np.split(found.invariant.normals / units[1:], 2)
@@ -64,8 +64,8 @@ def _claim(problem: PeakProblem, found: ClosedSet) -> SlicedCertificate:
         output=problem.output,
         normals=np.r_[half, -half].tolist(),
         innovations=tuple(w * units[0] for w in found.step.curve.innovations),
-        invariant=table(found.invariant),
-        coasted=table(found.coasted),
-        lens=table(found.step.lens),
-        predicted=table(found.predicted),
+        invariant=stated(found.invariant),
+        coasted=stated(found.coasted),
+        lens=stated(found.step.lens),
+        predicted=stated(found.predicted),
     )

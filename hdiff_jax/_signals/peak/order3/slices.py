@@ -3,7 +3,7 @@
 The errors that can be reached are far from convex, but their slices in (e₂, e₃) nearly are. A slice
 is a polygon with K fixed *normals*, and so is a row of K *heights*, its support function. Sums and
 hulls of polygons are then sums and maxima of rows. A set has a row at each of its *knots* in e₁,
-and is linear in the *cells* between them. A `SlicedCertificate` has the same sets as tables.
+and is linear in the *cells* between them. A `SlicedCertificate` stores them as `SlicedSet`.
 """
 
 from typing import NamedTuple
