@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import hdiff_jax as hd
-from hdiff_jax._gain.sweep.plan import identity, make_plan
+from hdiff_jax._gain.sweep.identity import identity
+from hdiff_jax._gain.sweep.planning import make_plan
 from tests.support.paths import FIXTURES
 
 FIXTURE = FIXTURES / "sweep_v1.csv.resume"

@@ -11,7 +11,7 @@ import pytest
 import hdiff_jax as hd
 from hdiff_jax._core.cache import programs
 from hdiff_jax._gain.sweep import fits, searches, traced_fits
-from hdiff_jax._gain.sweep.plan import make_plan
+from hdiff_jax._gain.sweep.planning import TuningRequest, make_plan
 
 LINEAR = hd.Differentiator(0)
 
@@ -40,9 +40,9 @@ def plainly_fitted(monkeypatch):
     """Trace sweeps of any size, and list the points that still go to the plain fit."""
     points, fit_point = [], fits.fit_point
 
-    def spy(plan, index):
-        points.extend(index.tolist())
-        return fit_point(plan, index)
+    def spy(plan, number):
+        points.append(number)
+        return fit_point(plan, number)
 
     monkeypatch.setattr(traced_fits, "_POINTS_A_CORE", 1)
     monkeypatch.setattr(fits, "fit_point", spy)
@@ -55,7 +55,7 @@ def test_only_many_convex_fits_of_low_order_are_traced():
     assert not pays(spline, 50, 2)
     assert not pays(spline, 1000, 64)
     assert pays(plan_of(LINEAR, hd.Storage(quadratic, np.eye(2), fit="convex")), 1000, 2)
-    tuning = {"free": "L", "bounds": None, "method": "optax", "steps": None}
+    tuning = TuningRequest(free="L")
     for plan in (
         plan_of(LINEAR, "spline", tuning),
         plan_of(LINEAR, "network"),
@@ -132,7 +132,8 @@ def test_the_true_gain_and_its_gradient_lower_for_cuda():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("storage", "engine"), [("lyapunov", searches.Searches), ("spline", traced_fits.TracedFits)]
+    ("storage", "engine"),
+    [("lyapunov", searches.SearchEngine), ("spline", traced_fits.TracedFitEngine)],
 )
 def test_a_batch_of_a_sweep_lowers_for_cuda(storage, engine):
     plan = plan_of(LINEAR, storage)

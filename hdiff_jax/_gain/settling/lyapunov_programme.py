@@ -85,19 +85,10 @@ def fastest_fall(
     priced_mean = slopes.transposed_times(euler_vectors * constraints.prices[:, None], coefficients)
     goal = _GOAL_SCALE * np.append(-priced_mean, 1.0)
     with np.errstate(all="ignore"):  # The solver keeps its last finite iterate.
-        optimum = maximise(goal, rows, limits, _with_rate(slopes, coefficients), tolerance)
+        optimum = maximise(goal, rows, limits, slopes.with_scalar(coefficients), tolerance)
 
     unknowns = np.asarray(optimum.x)
     rate = float(unknowns[-1]) if unknowns[-1] > LEAST_VALUE else 0.0
     choices = fall_rows.shape[1]
     mass = np.asarray(optimum.duals)[:, :choices].sum(axis=1)
     return FastestFall(family.with_coefficients(unknowns[:-1]), rate, mass / mass.sum())
-
-
-def _with_rate(slopes: Basis, coefficients: int) -> Basis:
-    """The map from the coefficients and λ to each state's slopes and λ."""
-    weights = np.pad(slopes.weights, [(0, 0), (0, 1), (0, 1)])
-    weights[:, -1, -1] = 1.0
-    if slopes.places is None:
-        return Basis(weights)
-    return Basis(weights, np.pad(slopes.places, [(0, 0), (0, 1)], constant_values=coefficients))

@@ -178,7 +178,7 @@ class Storage:
         """
         return {}
 
-    def mesh(self, system: AnySystem, fineness: int) -> tuple[Any, int]:
+    def mesh(self, system: AnySystem, fineness: int) -> tuple[Numbers, int]:
         """Where the search for the worst state begins. Put states wherever V has detail.
 
         Args:

@@ -1,7 +1,13 @@
 """The resume folder beside a sweep's table, which keeps every finished chunk.
 
-It holds ``sweep.json``, which says what the sweep is; a ``chunk-N.json.gz`` for each chunk;
-``finished``, once the table has been written; and ``lock``. Every file is written atomically.
+It holds:
+
+- ``sweep.json``, the *manifest*, with the format's version and the sweep's ``identity``;
+- a ``chunk-N.json.gz`` for each chunk, where N is the number of its first point;
+- ``finished``, once the table has been written;
+- ``lock``, which the running sweep holds.
+
+Every file is written atomically, so a sweep may be killed at any moment.
 """
 
 import contextlib
@@ -9,7 +15,6 @@ import json
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 import xarray
@@ -17,65 +22,44 @@ import xarray
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.files import PathLike, as_path, atomic_path, check_writable, write_text
 
-from .table import Rows, Table, packed, unpacked, write_csv
+from .identity import Identity, difference
+from .table import PointResults, SweepTable, write_csv
 
 FORMAT_VERSION = 1
+
+_CHUNKS = "chunk-*.json.gz"
+# What `atomic_path` leaves behind if its process is killed.
+_HALF_WRITTEN = ".hdiff-*"
+# What reading a damaged chunk can raise: in the file, in gzip, in JSON, or in its contents.
+_DAMAGE = (OSError, EOFError, zlib.error, ValueError, LookupError, TypeError)
 
 _REMEDY = "Choose another output, or replace it with --overwrite (overwrite=True)"
 
 
-def difference(old: dict[str, Any], new: dict[str, Any]) -> str:
-    """In words, how the `identity` of one sweep differs from another's."""
-
-    def shown(value: Any) -> str:
-        if isinstance(value, dict):
-            return "{count} values from {first} to {last}".format_map(value)
-        return "not set" if value is None else str(value)
-
-    before, after = old["storage"], new["storage"]
-    if before["name"] != after["name"]:
-        return f"its storage family is {before['name']}, not {after['name']}"
-    if old.get("system") != new.get("system"):
-        return "its system is another one, or was traced by another version of JAX"
-    old, new = (x | x["parameters"] | {"parameters": None, "storage": None} for x in (old, new))
-    # What is tuned explains other differences, and other differences explain those of the axes.
-    for name in sorted(old | new, key=lambda name: (name != "free", name == "axes")):
-        if old.get(name) != new.get(name):
-            was, now = shown(old.get(name)), shown(new.get(name))
-            label = {"free": "what it tunes", "axes": "the order of its axes"}.get(name)
-            change = "has other values" if was == now else f"is {was}, not {now}"
-            return f"{label or f'its {name}'} {change}"
-    return "its storage function is another one, or was traced by another version of JAX"
-
-
-class Folder:
+class ResumeFolder:
     """The folder ``OUT.resume`` of the table ``out``."""
 
     def __init__(self, out: PathLike) -> None:
         check_writable(out)
         self.out = as_path(out)
-        self.path = Path(f"{self.out.resolve() if self.out.is_symlink() else self.out}.resume")
-        self.manifest, self.finished = self.path / "sweep.json", self.path / "finished"
+        # All links to one table share one folder, and so one lock.
+        table = self.out.resolve() if self.out.is_symlink() else self.out
+        self.path = Path(f"{table}.resume")
+        self.manifest = self.path / "sweep.json"
+        self.finished = self.path / "finished"
 
     @contextlib.contextmanager
-    def claimed(self, identity: dict[str, Any], overwrite: bool) -> Iterator[None]:
+    def claimed(self, identity: Identity, overwrite: bool) -> Iterator[None]:
         """Hold the folder for this sweep alone, or refuse and change nothing."""
         with contextlib.ExitStack() as stack:
             try:
-                foreign = self.out.exists() and self.out.stat().st_size > 0
-                if foreign and not self.manifest.exists() and not overwrite:
-                    raise InputError(
-                        f"{self.out} exists, and no folder {self.path.name} shows that it is this "
-                        f"sweep's. {_REMEDY}"
-                    )
+                if not overwrite:
+                    self._refuse_foreign_table()
                 self.path.mkdir(exist_ok=True)
                 stack.enter_context(filelock.FileLock(self.path / "lock", timeout=0))
                 if not self._holds(identity, overwrite):
-                    # The manifest comes last, so that it never stands beside another's chunks.
-                    self._remove("sweep.json", "finished", "chunk-*.json.gz")
-                    content = {"format_version": FORMAT_VERSION, "sweep": identity}
-                    write_text(self.manifest, json.dumps(content, indent=2) + "\n")
-                self._remove(".hdiff-*")
+                    self._start_afresh(identity)
+                self._remove(_HALF_WRITTEN)
             except filelock.Timeout:
                 raise InputError(
                     f"another sweep is writing {self.out} now; let it end, or choose another output"
@@ -84,13 +68,29 @@ class Folder:
                 raise InputError(f"cannot use the folder {self.path}: {error.strerror}") from error
             yield
 
-    def _holds(self, identity: dict[str, Any], overwrite: bool) -> bool:
+    def _refuse_foreign_table(self) -> None:
+        has_content = self.out.exists() and self.out.stat().st_size > 0
+        if has_content and not self.manifest.exists():
+            raise InputError(
+                f"{self.out} exists, and no folder {self.path.name} shows that it is this "
+                f"sweep's. {_REMEDY}"
+            )
+
+    def _start_afresh(self, identity: Identity) -> None:
+        # The old manifest goes first and the new one comes last. So after an interruption, neither
+        # stands beside the other's chunks.
+        self._remove(self.manifest.name, self.finished.name, _CHUNKS)
+        content = {"format_version": FORMAT_VERSION, "sweep": identity}
+        write_text(self.manifest, json.dumps(content, indent=2) + "\n")
+
+    def _holds(self, identity: Identity, overwrite: bool) -> bool:
         """Whether the folder is this sweep's. Raises if it is another's that is still wanted."""
         if not self.manifest.exists():
             return False
         try:
             content = json.loads(self.manifest.read_bytes())
-            if (version := content["format_version"]) != FORMAT_VERSION:
+            version = content["format_version"]
+            if version != FORMAT_VERSION:
                 fault = f"has format version {version}, and this release reads {FORMAT_VERSION}"
             elif content["sweep"] == identity:
                 return True
@@ -108,18 +108,16 @@ class Folder:
             for path in self.path.glob(pattern):
                 path.unlink()
 
-    def restore(self, table: Table) -> None:
+    def restore(self, table: SweepTable) -> None:
         """Enter the chunks that were kept. The points of a damaged one are computed again."""
-        for path in self.path.glob("chunk-*.json.gz"):
-            with contextlib.suppress(
-                OSError, EOFError, zlib.error, ValueError, LookupError, TypeError
-            ):
-                table.fill(unpacked(path.read_bytes()))
+        for path in self.path.glob(_CHUNKS):
+            with contextlib.suppress(*_DAMAGE):
+                table.fill(PointResults.unpacked(path.read_bytes()))
 
-    def keep(self, rows: Rows) -> None:
-        """Write one chunk, named after its first point."""
-        with self._writing(self.path / f"chunk-{rows['index'][0]:08d}.json.gz") as path:
-            path.write_bytes(packed(rows))
+    def keep(self, chunk: PointResults) -> None:
+        """Write one chunk."""
+        with self._writing(self.path / f"chunk-{chunk.numbers[0]:08d}.json.gz") as path:
+            path.write_bytes(chunk.packed())
 
     def finish(self, result: xarray.Dataset, progress: bool) -> None:
         """Write the table."""
@@ -130,6 +128,7 @@ class Folder:
 
     @contextlib.contextmanager
     def _writing(self, target: Path) -> Iterator[Path]:
+        """`atomic_path`, whose error also says that no finished point is lost."""
         try:
             with atomic_path(target) as path:
                 yield path

@@ -1,8 +1,13 @@
-"""The numbers of a system and a storage function that can be swept, by name."""
+"""The numbers of a system and a storage function that can be swept, by name.
+
+A differentiator has d, L and alpha1 to alphaN. A `System` and a `Storage` have the scalar leaves of
+their params, named by their keys with dots between. The names become columns of a table, so one
+that would clash with another column gets the prefix "system." or "storage.".
+"""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Literal
 
 import jax
 import numpy as np
@@ -10,12 +15,16 @@ import numpy as np
 from hdiff_jax._core.differentiator import Differentiator
 from hdiff_jax._core.precision import named_leaves
 from hdiff_jax._core.tracing.static import hidden
+from hdiff_jax._core.types import PyTree, Real
 from hdiff_jax._gain.storage.base import Storage
+from hdiff_jax._gain.systems.kinds import AnySystem
 
-# A parameter with the name of one of these, or of an earlier parameter, is called "system.NAME"
-# or "storage.NAME".
-_COLUMNS = {"index", "gamma_hat", "status", "evidence", "converged", "at_bound", "reason"}
-_DIFFERENTIATOR = {"d", "L", "alpha1", "alpha2", "alpha3", "alpha4"}
+# The column of a swept parameter's starting values, if it is also tuned, ends in this.
+START_SUFFIX = "_start"
+
+_RESULT_COLUMNS = {"index", "gamma_hat", "status", "evidence", "converged", "at_bound", "reason"}
+# These are reserved at every order, so that a storage function's names do not depend on it.
+_DIFFERENTIATOR_COLUMNS = {"d", "L", "alpha1", "alpha2", "alpha3", "alpha4"}
 
 
 def alpha_names(order: int) -> list[str]:
@@ -23,53 +32,85 @@ def alpha_names(order: int) -> list[str]:
     return [f"alpha{i}" for i in range(1, order + 1)]
 
 
-def _leaves(owner: Any, taken: Any = ()) -> tuple[list[tuple[str | None, Any]], Any]:
-    """Each leaf of the ``owner``'s params with its name, which is None unless it can be swept."""
-    kind = "storage" if isinstance(owner, Storage) else "system"
-    # Only the lyapunov family fills in a None, with M + 1.
-    options: Any = {"is_leaf": lambda x: x is None and kind == "storage" and owner.positive}
-    named: list[tuple[str | None, Any]] = []
-    for name, leaf in named_leaves(owner.params, **options):
-        if name in _COLUMNS or name in taken or name.endswith("_start"):
-            name = f"{kind}.{name}"
-        named.append(
-            (name if not getattr(owner, "fit", None) and not np.ndim(leaf) else None, leaf)
-        )
-    return named, jax.tree.structure(hidden(owner.params), **options)
-
-
-def _scalars(owner: Any, taken: Any = ()) -> dict[str, Any]:
-    scalars = {name: leaf for name, leaf in _leaves(owner, taken)[0] if name is not None}
-    # JAX sorts keys, but a table should have them in the order in which they were written.
-    written = list(owner.params) if isinstance(owner.params, dict) else []
-    return {name: scalars[name] for name in written if name in scalars} | scalars
-
-
-def _params(owner: Any, values: Mapping[Any, Any], taken: Any = ()) -> Any:
-    leaves, structure = _leaves(owner, taken)
-    return structure.unflatten(values.get(name, leaf) for name, leaf in leaves)
-
-
-def own_parameters(system: Any) -> dict[str, Any]:
+def system_parameters(system: AnySystem) -> dict[str, Real]:
     """The system's scalars."""
-    if not isinstance(system, Differentiator):
-        return _scalars(system)
-    alpha = dict(zip(alpha_names(system.order), system.alpha, strict=True))
-    return {"d": system.d, "L": system.L, **alpha}
+    if isinstance(system, Differentiator):
+        alpha = dict(zip(alpha_names(system.order), system.alpha, strict=True))
+        return {"d": system.d, "L": system.L, **alpha}
+    return _NamedParams(system.params, "system").scalars()
 
 
-def parameters_of(system: Any, storage: Storage) -> dict[str, Any]:
-    """The system's scalars, and those of a family that is not fitted. None is yet to be found."""
-    own = own_parameters(system)
-    return own | _scalars(storage, _DIFFERENTIATOR if isinstance(system, Differentiator) else own)
+def parameters_of(system: AnySystem, storage: Storage) -> dict[str, Real | None]:
+    """The system's scalars, and then those of a storage function that is not fitted.
+
+    None stands for a parameter that the family fills in at each point, as ã = M + 1.
+    """
+    of_storage = {} if storage.fit else _storage_params(system, storage).scalars()
+    return {**system_parameters(system), **of_storage}
 
 
-def at_point(system: Any, family: Storage, values: Mapping[Any, Any]) -> tuple[Any, Storage]:
-    """The system and the storage function with these values, plain or traced."""
-    taken: Any = _DIFFERENTIATOR
+def at_point(
+    system: AnySystem, storage: Storage, values: Mapping[str, Real]
+) -> tuple[AnySystem, Storage]:
+    """The system and the storage function with these values, plain or traced.
+
+    A differentiator needs all of its parameters. Any other that is missing keeps its value.
+    """
+    changed: AnySystem
     if isinstance(system, Differentiator):
         alpha = [values[name] for name in alpha_names(system.order)]
-        system = Differentiator(values["d"], alpha, values["L"])
+        changed = Differentiator(values["d"], alpha, values["L"])
     else:
-        system, taken = system.replace(_params(system, values)), _scalars(system)
-    return system, dataclasses.replace(family, params=_params(family, values, taken))
+        changed = system.replace(_NamedParams(system.params, "system").with_values(values))
+    params = _storage_params(system, storage).with_values({} if storage.fit else values)
+    return changed, dataclasses.replace(storage, params=params)
+
+
+@dataclasses.dataclass(frozen=True)
+class _NamedParams:
+    """A pytree of params, with a column's name for each leaf.
+
+    Attributes:
+        owner: the prefix of a name that clashes.
+        taken: the names of the parameters that come before these.
+        may_be_unset: whether a None in the params is a parameter that has no value yet.
+    """
+
+    params: PyTree
+    owner: Literal["system", "storage"]
+    taken: Collection[str] = ()
+    may_be_unset: bool = False
+
+    def scalars(self) -> dict[str, Real]:
+        """The leaves that are one number, or unset."""
+        scalars = {name: leaf for name, leaf in self._leaves() if not np.ndim(leaf)}
+        # JAX sorts keys, but a table should have them in the order in which they were written.
+        written = list(self.params) if isinstance(self.params, dict) else []
+        return {name: scalars[name] for name in written if name in scalars} | scalars
+
+    def with_values(self, values: Mapping[str, Real]) -> PyTree:
+        """The params, with those `scalars` replaced that have a value."""
+        leaves = [
+            leaf if np.ndim(leaf) else values.get(name, leaf) for name, leaf in self._leaves()
+        ]
+        structure = jax.tree.structure(hidden(self.params), is_leaf=self._is_unset)
+        return jax.tree.unflatten(structure, leaves)
+
+    def _leaves(self) -> list[tuple[str, PyTree]]:
+        leaves = named_leaves(self.params, is_leaf=self._is_unset)
+        return [(self._column(name), leaf) for name, leaf in leaves]
+
+    def _is_unset(self, node: PyTree) -> bool:
+        return node is None and self.may_be_unset
+
+    def _column(self, name: str) -> str:
+        clashes = name in _RESULT_COLUMNS or name in self.taken or name.endswith(START_SUFFIX)
+        return f"{self.owner}.{name}" if clashes else name
+
+
+def _storage_params(system: AnySystem, storage: Storage) -> _NamedParams:
+    taken = _DIFFERENTIATOR_COLUMNS
+    if not isinstance(system, Differentiator):
+        taken = set(system_parameters(system))
+    # Of the built-in families only lyapunov fills in a None, and only it is `positive`.
+    return _NamedParams(storage.params, "storage", taken, may_be_unset=storage.positive)

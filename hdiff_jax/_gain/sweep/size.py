@@ -14,7 +14,8 @@ MAX_FITTED_POINTS = 100_000
 def checked_size(counts: Iterable[int], fitted: bool) -> int:
     """The number of points of a grid with ``counts`` values along its axes."""
     counts = [count for count in counts if count != 1]
-    size, limit = math.prod(counts), MAX_FITTED_POINTS if fitted else MAX_POINTS
+    size = math.prod(counts)
+    limit = MAX_FITTED_POINTS if fitted else MAX_POINTS
     if size > limit:
         kind = "a sweep that tunes or fits at each point" if fitted else "a sweep"
         raise InputError(

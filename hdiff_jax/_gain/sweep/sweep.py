@@ -1,55 +1,49 @@
-"""The entry point, and the loop that hands out chunks and keeps their results."""
+"""The entry point of a sweep.
+
+Every process of the group runs the same steps. Only the leader reads and writes files, and it
+shares the resumed results before the work, and all of them after it.
+"""
 
 import contextlib
 import math
-import time
-from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from typing import Any, Literal, Protocol
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Literal
 
-import loky
-import numpy as np
 import xarray
+from numpy.typing import ArrayLike
 
 from hdiff_jax._core.arguments import whole
-from hdiff_jax._core.exceptions import ConvergenceError, InputError
+from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.files import PathLike
 from hdiff_jax._core.precision import in_float64
-from hdiff_jax._core.progress import progress_bar
 from hdiff_jax._gain.storage.base import Storage
+from hdiff_jax._gain.systems.kinds import SystemLike
 from hdiff_jax._gain.systems.problem import Inputs
 
-from .folder import Folder
-from .group import POLL, ProcessGroup, process_group
-from .plan import Plan, identity, make_plan
-from .searches import Searches
-from .table import Rows, Table
+from .folder import ResumeFolder
+from .group import process_group
+from .identity import identity
+from .planning import TuningRequest, make_plan
+from .schedule import fill_table, quickest_engine
+from .table import SweepTable
 
+if TYPE_CHECKING:
+    from hdiff_jax._gain.tuning.options import TuningBounds
+
+# More than any one machine has cores, so a larger number is a mistake.
 _MAX_WORKERS = 4096
-
-
-class _Engine(Protocol):
-    """Computes chunks of up to ``most_units`` times ``unit`` points, ``slots`` of them at once."""
-
-    unit: int
-    most_units: int
-    slots: int
-
-    def submit(self, index: np.ndarray) -> "Future[Rows]": ...
-
-    def close(self) -> None: ...
 
 
 @in_float64
 def sweep(
-    differentiator: Any,
+    differentiator: SystemLike,
     storage: Storage | str | None = None,
     *,
-    over: Mapping[str, Any],
+    over: Mapping[str, ArrayLike],
     output: int | None = None,
     inputs: Inputs = "both",
-    tune: bool | str | Iterable[str] = False,
-    bounds: Any = None,
+    tune: bool | str | Iterable[str] | None = False,
+    bounds: "TuningBounds" = None,
     method: Literal["optax", "bisection"] = "optax",
     steps: int | None = None,
     rtol: float = 0.01,
@@ -91,87 +85,35 @@ def sweep(
     >>> result.status.sel(L=2).values.tolist()
     ['invalid_parameters', 'ok']
     """
+    # The checks are inside the group, so that the other processes hear of a refusal.
     with process_group() as group, contextlib.ExitStack() as stack:
-        tuning = None
+        request = None
         if tune is not False and tune is not None:
-            free = None if tune is True else tune
-            tuning = {"free": free, "bounds": bounds, "method": method, "steps": steps}
+            request = TuningRequest(None if tune is True else tune, bounds, method, steps)
         elif bounds is not None or steps is not None or method != "optax":
             raise InputError("bounds, method and steps are for tuning; say what to tune as well")
         if workers is not None:
             whole("workers", workers, 1, _MAX_WORKERS)
-        plan = make_plan(differentiator, storage, over, output, inputs, rtol, tuning)
-        table, description = Table(plan), identity(plan)
-        group.agree(description)
-        folder = Folder(out) if out is not None and group.leads else None
-        if folder is not None:
-            stack.enter_context(folder.claimed(description, overwrite))
+        plan = make_plan(differentiator, storage, over, output, inputs, rtol, request)
+        this_sweep = identity(plan)
+        group.agree(this_sweep)
+
+        table = SweepTable(plan)
+        folder = None
+        if out is not None and group.leads:
+            folder = ResumeFolder(out)
+            stack.enter_context(folder.claimed(this_sweep, overwrite))
             folder.restore(table)
         group.share(table, "resumed")
+        resumed = int(table.done.sum())
 
-        resumed, computed = int(table.done.sum()), 0
+        computed = 0
         if resumed < plan.size:
-            engine = _engine(plan, workers, math.ceil((plan.size - resumed) / group.size))
-            with contextlib.closing(engine):
-                computed = _compute(table, engine, group, folder, progress and group.leads)
+            own_share = math.ceil((plan.size - resumed) / group.size)
+            with contextlib.closing(quickest_engine(plan, workers, own_share)) as engine:
+                computed = fill_table(table, engine, group, folder, progress and group.leads)
+
         if folder is not None:
             folder.finish(table.dataset(), progress)
         group.share(table, "finished")
         return table.dataset(resumed=resumed, computed=computed)
-
-
-def _engine(plan: Plan, workers: int | None, points: int) -> _Engine:
-    """The quickest way for this process to compute about this many points."""
-    # This count respects CPU affinity and a container's quota.
-    cores = min(loky.cpu_count(), workers or _MAX_WORKERS)
-    if not plan.fitted:
-        return Searches(plan, cores, workers)
-    from .fits import Fits
-    from .traced_fits import TracedFits, tracing_pays
-
-    if tracing_pays(plan, points, cores):
-        return TracedFits(plan, cores, workers)
-    return Fits(plan, min(cores, points))
-
-
-def _chunks(queue: np.ndarray, engine: _Engine, group: ProcessGroup) -> Iterator[np.ndarray]:
-    """This process's chunks. They are smaller if the queue is too short to give each slot one."""
-    fair = -(-len(queue) // (group.size * engine.slots * engine.unit))
-    size = engine.unit * min(fair, engine.most_units)
-    while (start := group.take(size)) < len(queue):
-        yield queue[start : start + size]
-
-
-def _compute(
-    table: Table, engine: _Engine, group: ProcessGroup, folder: Folder | None, progress: bool
-) -> int:
-    """Fill the leader's table, and return how many points this process computed."""
-    queue = np.flatnonzero(~table.done)
-    chunks, missing, computed = _chunks(queue, engine, group), len(queue), 0
-    running: set[Future[Rows]] = set()
-    with progress_bar("sweep", len(table.done), progress, "point") as bar:
-        bar.n = bar.initial = bar.last_print_n = len(table.done) - missing
-        while missing:
-            try:
-                while len(running) < engine.slots and (index := next(chunks, None)) is not None:
-                    running.add(engine.submit(index))
-                    computed += len(index)
-                if not running and not group.leads:
-                    break
-                if not running:
-                    time.sleep(POLL)
-                done, running = wait(running, POLL, FIRST_COMPLETED)
-                finished = [future.result() for future in done]
-            except BrokenExecutor as error:
-                raise ConvergenceError(
-                    "a worker process died, perhaps for lack of memory; try again with fewer "
-                    "workers"
-                ) from error
-            for rows in group.gather(finished):
-                if folder is not None:
-                    folder.keep(rows)
-                table.fill(rows)
-                missing -= len(rows["index"])
-            # Also with nothing new, so that the bar shows while the first chunk compiles.
-            bar.update(len(table.done) - missing - bar.n)
-    return computed
