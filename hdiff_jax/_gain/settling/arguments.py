@@ -1,8 +1,7 @@
 """Checks on the arguments of `settling_time`."""
 
-from collections.abc import Sequence
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hdiff_jax._core.arguments import finite
 from hdiff_jax._core.differentiator import Differentiator, differentiator_of
@@ -65,7 +64,7 @@ def _check_degree_and_order(system: Differentiator | System) -> None:
         raise InputError(f"the settling time is for orders up to {MAX_STATES}, got {system.order}")
 
 
-def checked_start(start: Sequence[float] | np.ndarray, dilation: Dilation) -> np.ndarray:
+def checked_start(start: ArrayLike, dilation: Dilation) -> np.ndarray:
     """The initial state as floats, shaped (n,)."""
     given = np.atleast_1d(np.asarray(start, object))
     if given.shape != (dilation.order,):

@@ -9,9 +9,8 @@ to the checker. The fitted T has ∇T·f = −1 at some states, where no interva
 the inequality. So T is first raised by a small *margin*.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hdiff_jax._core.arguments import within
 from hdiff_jax._core.bounds import rounded_up
@@ -50,7 +49,7 @@ _ATTEMPTS = 6
 @in_float64
 def settling_time(
     system: AnySystem | HoldsSystem | HoldsDesign,
-    start: Sequence[float] | np.ndarray | None = None,
+    start: ArrayLike | None = None,
     *,
     bound: float = 0.0,
     rtol: float | None = None,
@@ -65,7 +64,7 @@ def settling_time(
     Args:
         system: a differentiator of order 2 or 3, whose errors are the states, or a design that
             holds one; or a `System`. Its degree d must be negative.
-        start: the initial error or state. Without it, the result is the constant c in
+        start: the initial error or state, (n,). Without it, the result is the constant c in
             T ≤ c·‖x‖^(−d), where ‖x‖ is `homogeneous_norm` with the system's weights.
         bound: D, the limit of each input of weight 0. A differentiator has one at d = −1: the
             n-th derivative of the signal. Inputs of other weights are 0.

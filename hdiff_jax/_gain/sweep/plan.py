@@ -16,7 +16,8 @@ TuningMethod: TypeAlias = Literal["optax", "bisection"]
 # [low, high] for one parameter, each a number or a list of them.
 Limits: TypeAlias = list[float] | list[list[float]]
 
-# With d = 0, this value for every other parameter makes a valid differentiator of any order.
+# With d = 0, this value for every other parameter makes a valid differentiator of any order. It
+# enters the digests in resume folders, and so must stay.
 _STAND_IN = 0.5
 
 
@@ -72,8 +73,8 @@ class Plan:
     def template(self) -> tuple[AnySystem, Storage]:
         """What all points share, for `at_point` to fill in.
 
-        A differentiator's own values play no part in a sweep, and may give no gain. So stand-ins
-        take the place of all parameters that are given.
+        For a differentiator, stand-ins take the place of all given parameters. So a value that the
+        grid overrides, such as a degree without a gain, has no effect on the sweep.
         """
         if not isinstance(self.system, Differentiator):
             return self.system, self.storage
