@@ -6,8 +6,8 @@ which Arb shows them. Provers import their claims, and never the other way round
 
 For every claim, a referee reads in this order:
 
-1. ``claim``, ``file`` and ``entries``: what a claim is, and how its file is read and checked;
-2. ``kinds``: the table of all kinds of claim, each with its prover;
+1. ``claim``, ``certificate_file`` and ``entries``: a claim, its file, and the checks on it;
+2. ``provers``: the table of all kinds of claim, each with its prover;
 3. ``subdivision``, ``workers`` and ``checker``: the covering by boxes, and the verdict;
 4. ``conversions``: which real number a float of the claim stands for.
 
@@ -23,4 +23,4 @@ searches that propose claims lie outside, and nothing that they find is trusted.
 """
 
 # `Claim.load` reads every kind, whichever of the modules its caller has imported.
-from . import kinds as kinds
+from . import provers as provers

@@ -9,12 +9,12 @@ from hdiff_jax._core.arguments import one_of
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.files import Json, PathLike
 
-from .file import Document, read_document, write_document
+from .certificate_file import Document, read_document, write_document
 
 # The default budget: a minute or so, and twenty times what a spline fitted to 1e-4 needs.
 MAX_BOXES = 1_000_000
 
-# The class for each "kind" of a file. ``kinds`` fills it from its table, on import of the package.
+# The class for each "kind" of a file. ``provers`` fills it from its table, when the package loads.
 CLASS_OF_KIND: dict[str, type["Claim"]] = {}
 
 
@@ -22,7 +22,7 @@ class Claim(abc.ABC):
     """An upper bound, with all that is needed to prove it. It holds no proof and no verdict.
 
     Each kind of claim is a frozen dataclass that checks its fields as it is made, so a claim that
-    exists is well formed. ``kinds`` lists them all.
+    exists is well formed. ``provers`` lists them all.
 
     Attributes:
         kind: the name of its kind in the file.

@@ -66,7 +66,7 @@ _RULES = {
 }
 
 
-class _Prepared(NamedTuple):
+class _InArb(NamedTuple):
     """The instruction for value k, with its rule looked up and its constants as balls."""
 
     k: int
@@ -75,18 +75,18 @@ class _Prepared(NamedTuple):
     constants: list[arb]
 
 
-def _prepared(k: int, instruction: Instruction) -> _Prepared:
+def _in_arb(k: int, instruction: Instruction) -> _InArb:
     constants = [
         ball(Fraction(c)) if isinstance(c, str) else as_written(c) for c in instruction.constants
     ]
-    return _Prepared(k, _RULES[instruction.name], instruction.reads, constants)
+    return _InArb(k, _RULES[instruction.name], instruction.reads, constants)
 
 
 class Evaluator:
     """A program in Arb. Make it at the precision at which it is used."""
 
     def __init__(self, program: Program) -> None:
-        self._instructions = [_prepared(k, x) for k, x in program.instructions.items()]
+        self._instructions = [_in_arb(k, x) for k, x in program.instructions.items()]
 
     def values(
         self, arguments: Sequence[Affine], signs: Mapping[int, Affine] | None = None

@@ -13,7 +13,7 @@ from typing import TypeAlias
 from hdiff_jax._core.exceptions import ConvergenceError
 
 from .claim import Claim
-from .kinds import inequalities_of
+from .provers import inequalities_of
 from .subdivision import STUCK, Inequalities, Outcome, Strip, subdivide, working_precision
 
 # A proof that ends within this time is not worth starting processes for.

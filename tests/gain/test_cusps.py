@@ -10,7 +10,7 @@ import hdiff_jax as hd
 from hdiff_jax import signed_power
 from hdiff_jax._core.tracing.switches import Kind, switches
 from hdiff_jax._core.tracing.traces import unknown_parameter
-from hdiff_jax._gain.certify.trace import Trace
+from hdiff_jax._gain.certify.trace import Recorder
 
 LINEAR = {"state_weights": [1], "input_weights": [1], "degree": 0}
 
@@ -71,7 +71,7 @@ OPAQUE = {
 @pytest.mark.parametrize("name", OPAQUE)
 def test_both_readers_refuse_what_they_do_not_know(name):
     with pytest.raises(hd.InputError, match=f"{name}"):
-        trace = Trace(1)
+        trace = Recorder(1)
         trace.call("it", OPAQUE[name], trace.tape.arguments)
     (unknown, *_) = switches(lambda _, x: OPAQUE[name](x), None, jnp.ones(1)).unknown
     assert any(word in unknown for word in name.split("|"))
@@ -82,7 +82,7 @@ def test_both_readers_refuse_what_they_do_not_know(name):
     [lambda x: x.astype(np.float32).astype(float), lambda x: 1.0 * (x > 0) @ (1.0 * ~(x > 1))],
 )
 def test_a_proof_takes_no_other_arithmetic_than_that_of_real_numbers(function):
-    trace = Trace(2)
+    trace = Recorder(2)
     with pytest.raises(hd.InputError, match="result of type"):
         trace.call("it", function, trace.tape.arguments)
 

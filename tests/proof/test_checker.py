@@ -15,11 +15,11 @@ from scipy.linalg import eigvalsh
 
 from hdiff_jax import InputError
 from hdiff_jax._proof import subdivision
+from hdiff_jax._proof.certificate_file import MAX_BYTES
 from hdiff_jax._proof.checker import verify
-from hdiff_jax._proof.file import MAX_BYTES
 from hdiff_jax._proof.gain.certificate import Certificate
 from hdiff_jax._proof.gain.value_function import BoxBound, ValueFunction
-from hdiff_jax._proof.storage.parameters import MAX_KNOTS
+from hdiff_jax._proof.storage.params import MAX_KNOTS
 from tests.support.certificates import LYAPUNOV_FILE, SPLINE_FILE, paper
 from tests.support.paths import FIXTURES
 from tests.support.reference import REFERENCE

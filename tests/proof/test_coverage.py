@@ -13,7 +13,7 @@ from flint import arb, ctx, fmpq
 from hdiff_jax import Certificate, ConvergenceError, verify
 from hdiff_jax._proof import subdivision, workers
 from hdiff_jax._proof.gain.value_function import ValueFunction
-from hdiff_jax._proof.kinds import inequalities_of
+from hdiff_jax._proof.provers import inequalities_of
 from hdiff_jax._proof.subdivision import HOLDS, PRECISION, STUCK, Part, Strip, subdivide
 from tests.support.certificates import LYAPUNOV_FILE, SPLINE_FILE, lag_claim, paper, two_input_claim
 from tests.support.paths import FIXTURES

@@ -9,7 +9,7 @@ import mpmath as mp
 import pytest
 
 import hdiff_jax as hd
-from hdiff_jax._proof.kinds import inequalities_of
+from hdiff_jax._proof.provers import inequalities_of
 from hdiff_jax._proof.settling.certificate import SettlingCertificate
 from hdiff_jax._proof.subdivision import Part
 from tests.support.enclosures import (

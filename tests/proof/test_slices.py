@@ -15,9 +15,9 @@ from flint import ctx
 
 import hdiff_jax as hd
 from hdiff_jax._proof.claim import Claim
-from hdiff_jax._proof.kinds import inequalities_of
 from hdiff_jax._proof.peak.sliced_certificate import SlicedCertificate, SlicedSet
-from hdiff_jax._proof.peak.step import Curve
+from hdiff_jax._proof.peak.sliced_step import Curve
+from hdiff_jax._proof.provers import inequalities_of
 from hdiff_jax._proof.subdivision import PRECISION, subdivide
 from tests.support.paths import FIXTURES
 

@@ -13,7 +13,7 @@ from scipy.linalg import eigvalsh, solve_continuous_lyapunov
 from hdiff_jax import Certificate, Differentiator, polynomial, verify
 from hdiff_jax._proof.affine import Affine, variables
 from hdiff_jax._proof.gain.noise_price import line_above
-from hdiff_jax._proof.kinds import inequalities_of
+from hdiff_jax._proof.provers import inequalities_of
 from hdiff_jax._proof.storage.polynomial import _expansions
 from hdiff_jax._proof.subdivision import centre
 from tests.support.certificates import LYAPUNOV_FILE, POLYNOMIAL_FILE

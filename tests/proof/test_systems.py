@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import hdiff_jax as hd
-from hdiff_jax._gain.certify.claims import recorded_system
+from hdiff_jax._gain.certify.user_functions import recorded_system
 from hdiff_jax._proof.gain.system_certificate import SystemCertificate
-from hdiff_jax._proof.kinds import inequalities_of
+from hdiff_jax._proof.provers import inequalities_of
 from tests.support.certificates import SYSTEM_FILE, lag_claim, two_input_claim
 from tests.support.enclosures import (
     extended,
@@ -104,7 +104,7 @@ def test_a_system_that_is_worse_on_one_side_is_judged_there():
 @pytest.mark.parametrize("storage", ["polynomial", "program"])
 def test_the_value_function_is_enclosed_on_every_face_and_chart(storage):
     rng, r, finite = random.Random(storage), [mp.mpf(1.5), mp.mpf(1)], 0
-    described = {**recorded_system(controller(0.5)), "p": "3"}
+    described = {**recorded_system(controller(0.5))._asdict(), "p": "3"}
     for _ in range(40):
         params, phi = random_storage(rng, 2, storage)
         claim = SystemCertificate(gamma=1.5, storage=storage, params=params, **described)
@@ -127,10 +127,10 @@ def test_the_value_function_is_enclosed_on_every_face_and_chart(storage):
 
 
 def test_rounded_exponents_become_fractions_that_fit_exactly():
-    assert ["power", 0, "7/13"] in recorded_system(controller(0.7))["operations"]
+    assert ("power", 0, "7/13") in recorded_system(controller(0.7)).operations
     for a in np.random.default_rng(0).uniform(0.2, 1.2, 3):
         V = {"storage": "polynomial", "params": {"scales": [1, 1], "coefficients": [1, 0, 1]}}
-        claim = SystemCertificate(gamma=1, **V, **recorded_system(controller(a)))
+        claim = SystemCertificate(gamma=1, p="2", **V, **recorded_system(controller(a))._asdict())
         above, below = map(int, claim.input_weights[0].split("/"))
         assert above / below == pytest.approx(a, abs=1e-13)
 
@@ -166,7 +166,9 @@ def test_the_printed_equations_mean_what_is_proved():
     system = unchecked(controller(1), dynamics)
     V = {"storage": "polynomial", "params": {"scales": [1, 1], "coefficients": [1, 0, 1]}}
     names = {"x1": 0.3, "x2": -1.1, "u1": 0.7, "signed_power": spow, "inv": lambda x: 1 / x}
-    equations = SystemCertificate(gamma=1, **V, **recorded_system(system)).equations()
+    equations = SystemCertificate(
+        gamma=1, p="2", **V, **recorded_system(system)._asdict()
+    ).equations()
     for name, formula in equations.items():
         names[name] = eval(formula, names)
     true = dynamics(None, np.array([0.3, -1.1]), np.array([0.7])).tolist()

@@ -10,7 +10,7 @@ import pytest
 
 from hdiff_jax import verify
 from hdiff_jax._proof import workers
-from hdiff_jax._proof.kinds import inequalities_of
+from hdiff_jax._proof.provers import inequalities_of
 from hdiff_jax._proof.subdivision import HOLDS
 
 

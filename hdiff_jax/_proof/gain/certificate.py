@@ -16,7 +16,7 @@ from hdiff_jax._proof.entries import (
     positive_numbers,
     with_keys,
 )
-from hdiff_jax._proof.storage.parameters import checked_params
+from hdiff_jax._proof.storage.params import checked_params
 from hdiff_jax._proof.storage.storage_claim import StorageClaim
 
 _FILE_KEYS = ("gamma", "differentiator", "output", "inputs", "storage")

@@ -19,7 +19,7 @@ from hdiff_jax._proof.equations import (
     system_equations,
 )
 from hdiff_jax._proof.program import Operation, Program
-from hdiff_jax._proof.storage.parameters import checked_params
+from hdiff_jax._proof.storage.params import checked_params
 
 from .certificate import GainClaim
 

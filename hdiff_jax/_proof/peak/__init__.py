@@ -2,8 +2,9 @@
 
 - At order 2: ``certificate`` (the claim); ``polygon`` (its set) and ``corrections`` (what the
   differentiator does to an error); ``invariance`` and ``below_edge`` (the prover). A claim without
-  a set has the prover ``linear``.
+  a set has the prover ``norm_inequality``.
 - For a fixed-step C header, after those: ``header_certificate``, ``header_tables``, ``rounding``
   and ``header_invariance``.
-- At order 3: ``sliced_certificate``, ``step``, ``sliced_geometry`` and ``sliced_invariance``.
+- At order 3: ``sliced_certificate``, ``sliced_step``, ``sliced_geometry`` and
+  ``sliced_invariance``.
 """

@@ -1,4 +1,4 @@
-"""A claim about the peak error at order 2. ``invariance`` or ``linear`` proves it."""
+"""A claim about the peak error at order 2. ``invariance`` or ``norm_inequality`` proves it."""
 
 import dataclasses
 import math

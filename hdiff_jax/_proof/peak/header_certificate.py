@@ -11,7 +11,6 @@ from hdiff_jax._proof.entries import numbers, positive_number, positive_or_none,
 
 from .certificate import PeakCertificate
 from .header_tables import Tables, checked_tables
-from .header_tables import rough_log as rough_log
 
 # The binary digits of each C type. A rounding is off by at most 2^-digits of its result.
 DIGITS = {"float": 24, "double": 53}

@@ -46,9 +46,6 @@ class SlicedSet(NamedTuple):
     heights: _Matrix
 
 
-Table = SlicedSet
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SlicedCertificate(Claim):
     """The claim that an error at order 3 never exceeds ``peak``, from rest, at every sample.

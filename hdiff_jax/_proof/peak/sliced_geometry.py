@@ -22,7 +22,7 @@ from hdiff_jax._proof.subdivision import STUCK, Failure
 
 from .certificate import Breach
 from .sliced_certificate import SlicedSet
-from .step import Vector
+from .sliced_step import Vector
 
 Edge: TypeAlias = tuple[Vector, Vector]
 

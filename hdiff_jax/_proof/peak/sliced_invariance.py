@@ -1,7 +1,7 @@
 """The prover of a peak at order 3: that the implicit step cannot leave a set of convex slices.
 
-``step`` has the step, e ↦ A·e + p − g, and its innovation w. The certificate has a set for each
-stage of it, and the proof is four inclusions:
+``sliced_step`` has the step, e ↦ A·e + p − g, and its innovation w. The certificate has a set for
+each stage of it, and the proof is four inclusions:
 
     coasting:     A·invariant ⊂ coasted,
     lens:         all p ⊂ lens,
@@ -24,7 +24,7 @@ from hdiff_jax._proof.subdivision import HOLDS, Box, Failure, Judge, Part, Strip
 from .certificate import Breach
 from .sliced_certificate import SlicedCertificate
 from .sliced_geometry import SliceMove, WholeSet, around, moved_outside, outside
-from .step import Curve, CurvePoint, Vector, lens_generators
+from .sliced_step import Curve, CurvePoint, Vector, lens_generators
 
 _ZERO = fmpq(0)
 

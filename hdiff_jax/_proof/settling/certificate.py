@@ -25,7 +25,7 @@ from hdiff_jax._proof.equations import (
     system_equations,
 )
 from hdiff_jax._proof.program import Operation, Program
-from hdiff_jax._proof.storage.parameters import checked_params
+from hdiff_jax._proof.storage.params import checked_params
 from hdiff_jax._proof.storage.storage_claim import StorageClaim
 
 # No family of storage functions has charts for more.

@@ -29,7 +29,7 @@ from hdiff_jax._proof.program import Operation, Program
 from hdiff_jax._proof.subdivision import Box
 
 from .charts import Chart, Jet, opposite, unit_vector
-from .parameters import degree_of
+from .params import degree_of
 from .polynomial import Exponents, OnSphere, Polynomial, exponents
 from .storage_claim import StorageClaim
 

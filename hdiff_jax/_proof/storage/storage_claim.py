@@ -9,7 +9,7 @@ from hdiff_jax._core.files import Json
 from hdiff_jax._proof.claim import Claim
 from hdiff_jax._proof.entries import with_keys
 
-from .parameters import degree_of
+from .params import degree_of
 
 # The budget where boxes may have three sides: thirty times what a polynomial of degree 30 needs.
 LONG_MAX_BOXES = 10_000_000
@@ -20,7 +20,7 @@ class StorageClaim(Claim):
     """A claim that rests on a function: the member of the family ``storage`` with ``params``."""
 
     storage: str
-    # The type of each parameter depends on its key, as ``parameters`` says.
+    # The type of each parameter depends on its key, as ``params`` says.
     params: Mapping[str, Any] = dataclasses.field(hash=False, repr=False)
 
     def __reduce__(self) -> tuple[Callable[[], Self], tuple[()]]:

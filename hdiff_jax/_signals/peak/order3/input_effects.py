@@ -16,7 +16,7 @@ import numpy as np
 from flint import fmpq
 
 from hdiff_jax._proof.conversions import exact
-from hdiff_jax._proof.peak.step import Curve, lens_generators
+from hdiff_jax._proof.peak.sliced_step import Curve, lens_generators
 from hdiff_jax._proof.subdivision import working_precision
 from hdiff_jax._signals.peak.unit_dynamics import LEAST_INNOVATION, UnitDynamics
 

@@ -18,7 +18,7 @@ _TAIL = 1e-8
 _TERMS_PER_CHECK = 16
 
 
-class LinearPeak:
+class NormInequality:
     """The one inequality of a `PeakCertificate` without a set."""
 
     def __init__(self, claim: PeakCertificate) -> None:

@@ -17,7 +17,7 @@ from .peak.certificate import PeakCertificate
 from .peak.header_certificate import HeaderCertificate
 from .peak.header_invariance import HeaderInvariance
 from .peak.invariance import Invariance
-from .peak.linear import LinearPeak
+from .peak.norm_inequality import NormInequality
 from .peak.sliced_certificate import SlicedCertificate
 from .peak.sliced_invariance import SlicedInvariance
 from .settling.certificate import SettlingCertificate
@@ -27,7 +27,7 @@ from .subdivision import Inequalities
 
 def _peak_prover(claim: PeakCertificate) -> Inequalities:
     """A claim without a set is about a linear differentiator."""
-    return Invariance(claim) if claim.e1 else LinearPeak(claim)
+    return Invariance(claim) if claim.e1 else NormInequality(claim)
 
 
 _PROVERS: dict[type[Claim], Callable[..., Inequalities]] = {

@@ -55,7 +55,7 @@ class CurvePoint(NamedTuple):
     g3: fmpq
 
 
-class Piece(NamedTuple):
+class CurvePiece(NamedTuple):
     """A part of the curve, as a segment with some room around it.
 
     Each of its points is within ``slack``, entry by entry, of the point with the same g₁ on the
@@ -85,7 +85,7 @@ class Curve:
             (zero, zero, zero, a3),
         ]
 
-    def piece(self, low: float, high: float) -> Piece:
+    def piece(self, low: float, high: float) -> CurvePiece:
         """The piece for low ≤ w ≤ high."""
         # Rounding down and up, the segment spans all values of g₁.
         start = CurvePoint(*(_rational(x.lower()) for x in self._point(low)))
@@ -99,7 +99,7 @@ class Curve:
             ]
             offset = slope * start.g1 - first
             slack.append(_rational(self._largest(offset, factors, low, high).upper()))
-        return Piece(start, end, CurvePoint(*slack))
+        return CurvePiece(start, end, CurvePoint(*slack))
 
     def miss(self, w: float) -> arb:
         """w + g₁: how far the prediction is from the sample that leaves the innovation w."""
