@@ -5,6 +5,7 @@ Its state is always in Python floats. `Stream.update` runs the step on them dire
 """
 
 import math
+from typing import SupportsFloat
 
 import numpy as np
 
@@ -85,7 +86,10 @@ class Stream:
         return bool(self._state.bounded)
 
     def update(
-        self, sample: float | None, dt: float | None = None, known: float | None = None
+        self,
+        sample: SupportsFloat | None,
+        dt: SupportsFloat | None = None,
+        known: SupportsFloat | None = None,
     ) -> tuple[float, ...]:
         """Take one sample, ``dt`` after the last, and return the signal and its derivatives.
 
@@ -153,7 +157,7 @@ def process_with_misses(
     return stream._run(samples, steps, known, with_misses=True)
 
 
-def _number(name: str, value: float) -> float:
+def _number(name: str, value: SupportsFloat) -> float:
     number = real(name, value)
     if math.isinf(number):
         raise InputError(f"{name} is infinite; mark a missing value with NaN")
