@@ -35,8 +35,7 @@ from ._gain.upper.result import GainEstimate as GainEstimate
 from ._gain.upper.result import Status as Status
 from ._gain.upper.true_gain import true_gain as true_gain
 from ._gain.upper.value import value_function as value_function
-from ._plots.gain import plot_level_sets as plot_level_sets
-from ._plots.gain import plot_value_function as plot_value_function
+from ._plots.level_sets import plot_level_sets as plot_level_sets
 from ._plots.peak import plot_peak as plot_peak
 from ._plots.scaling import plot_scaling as plot_scaling
 from ._plots.settling import plot_settling as plot_settling
@@ -44,6 +43,7 @@ from ._plots.signals import plot_signal as plot_signal
 from ._plots.simulation import plot_simulation as plot_simulation
 from ._plots.sweep import plot_sweep as plot_sweep
 from ._plots.tuning import plot_tuning as plot_tuning
+from ._plots.value_function import plot_value_function as plot_value_function
 from ._plots.witness import plot_witness as plot_witness
 from ._proof.checker import Verdict as Verdict
 from ._proof.checker import verify as verify

@@ -24,7 +24,13 @@ _COMMANDS = {
     "prove a bound": ("certify", "settle", "verify"),
     "repeat the paper's simulation": ("simulate",),
 }
+# These spend most of a first run compiling, so they take XLA's quicker code generator.
 _BOUND_BY_COMPILING = ("gain", "tune", "bracket", "certify", "settle", "design")
+# A flag with this in its metavar names a file, which `guarded_files` then protects.
+_PATH = re.compile(r"FILE|\.json")
+# The columns of the list of commands in the help.
+_NAME_WIDTH = 10
+_HELP_WIDTH = 79
 
 
 class _Formatter(argparse.HelpFormatter):
@@ -46,23 +52,34 @@ def _parser(chosen: str | None = None) -> argparse.ArgumentParser:
     parser = _Parser(prog="hdiff", description="Analyse, tune and run homogeneous differentiators.")
     parser.add_argument("--version", action="version", version=f"hdiff {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", help="one of those below")
-    groups = {"": (chosen,)} if any(chosen in names for names in _COMMANDS.values()) else _COMMANDS
-    lines = []
-    for purpose, names in groups.items():
-        lines += ["", f"to {purpose}:"]
-        for name in map(str, names):
-            module = importlib.import_module(f"{__name__}.{name}")
-            example = "example:\n" + textwrap.indent(module.EXAMPLE, "  ")
-            command = commands.add_parser(name, description=module.__doc__, epilog=example)
-            module.add_arguments(command)
-            command.add_argument(
-                "--progress", action="store_true", help="show progress even if stderr is a file"
-            )
-            paths = [a.dest for a in command._actions if re.search(r"FILE|\.json", str(a.metavar))]
-            command.set_defaults(run=module.run, paths=paths)
-            lines += textwrap.wrap(f"  {name:<10}{module.__doc__}", 79, subsequent_indent=" " * 12)
-    parser.epilog = "\n".join([*lines[1:], "", "hdiff COMMAND --help gives flags and an example."])
+    if chosen is not None and any(chosen in names for names in _COMMANDS.values()):
+        _set_up(commands.add_parser(chosen), chosen)
+        return parser
+
+    overview = []
+    for purpose, names in _COMMANDS.items():
+        overview.append(f"to {purpose}:")
+        for name in names:
+            command = commands.add_parser(name)
+            _set_up(command, name)
+            line = f"  {name:<{_NAME_WIDTH}}{command.description}"
+            overview += textwrap.wrap(line, _HELP_WIDTH, subsequent_indent=" " * (2 + _NAME_WIDTH))
+        overview.append("")
+    parser.epilog = "\n".join([*overview, "hdiff COMMAND --help gives flags and an example."])
     return parser
+
+
+def _set_up(command: argparse.ArgumentParser, name: str) -> None:
+    """Give the parser of a command all that the module of this ``name`` has for it."""
+    module = importlib.import_module(f"{__name__}.{name}")
+    command.description = module.__doc__
+    command.epilog = "example:\n" + textwrap.indent(module.EXAMPLE, "  ")
+    module.add_arguments(command)
+    command.add_argument(
+        "--progress", action="store_true", help="show progress even if stderr is a file"
+    )
+    paths = [flag.dest for flag in command._actions if _PATH.search(str(flag.metavar))]
+    command.set_defaults(run=module.run, paths=paths)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

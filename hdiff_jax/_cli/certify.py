@@ -24,7 +24,8 @@ def run(args: argparse.Namespace) -> int:
     from hdiff_jax._proof.gain.certificate import check_order
 
     check_order(2 if args.order is None else args.order)
-    problem, options = flags.problem(args), flags.given(args, "output", "inputs", "rtol")
+    problem = flags.problem(args)
+    options = flags.given(args, "output", "inputs", "rtol")
     claim = options | flags.given(args, "gamma", "max_boxes", "workers")
     verdict = hd.certify(*problem, **claim, progress=True)
     if args.out is not None and verdict:

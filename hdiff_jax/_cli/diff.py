@@ -1,27 +1,38 @@
 """Differentiate columns of a table causally, with a design or with gains fitted to them."""
 
+from __future__ import annotations
+
 import argparse
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, NamedTuple
 
 import hdiff_jax as hd
 from hdiff_jax._core import defaults
 from hdiff_jax._core.exceptions import InputError
 
 from . import flags, table_flags
-from .report import design_fields, design_row, figure_file, notice, report, written
+from .report import Fields, Summary, design_fields, design_row, figure_file, notice, report, written
+
+if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
 
 EXAMPLE = "hdiff diff log.csv --column angle --auto --out rates.csv --save-design design.json"
 
+# The flags that only a fit uses, and those that only a causal differentiator uses.
 _FIT = ("d", "fit_d", "order", "filter_order")
 _CAUSAL = ("design", "save_design", "d", "fit_d", "auto", "filter_order", "known", "method")
 
 
 class _Result(NamedTuple):
-    design: Any
-    estimates: tuple[Any, ...]
-    fields: dict[str, Any]
-    summary: dict[str, str]
+    """One column, differentiated. The offline smoother has no design."""
+
+    design: hd.Design | None
+    estimates: tuple[np.ndarray, ...]
+    fields: Fields
+    summary: Summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,12 +46,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_results(parser, "the signals and their derivatives")
 
     fit = parser.add_argument_group("fit")
-    order, degree = fit.add_mutually_exclusive_group(), fit.add_mutually_exclusive_group()
-    switch: Any = {"action": "store_true", "default": None}
-    order.add_argument("--auto", **switch, help="choose the order, the degree and the filtering")
+    order = fit.add_mutually_exclusive_group()
+    degree = fit.add_mutually_exclusive_group()
+    # A switch that is None by default counts as not given.
+    auto = "choose the order, the degree and the filtering"
+    order.add_argument("--auto", action="store_true", default=None, help=auto)
     order.add_argument("--order", type=int, metavar="N", help="give N - 1 derivatives (default 2)")
     degree.add_argument("--d", type=float, help=f"degree (default {defaults.DEGREE})")
-    degree.add_argument("--fit-d", **switch, help="fit the degree too")
+    degree.add_argument("--fit-d", action="store_true", default=None, help="fit the degree too")
     fit.add_argument(
         "--filter-order", type=int, metavar="M", help="M more states against hum and vibration"
     )
@@ -51,20 +64,14 @@ def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     from hdiff_jax._signals.design.design import as_design
 
-    given = args.design and as_design(hd.Design.load(args.design), args.method, args.period)
+    design = None
+    if args.design is not None:
+        design = as_design(hd.Design.load(args.design), args.method, args.period)
     recordings = table_flags.read(args)
-    several, results = len(recordings) > 1, []
+    results = []
     for data in recordings:
-        label = f"{data.name!r}: " * several
-        # The fit and the run check some things alike, and the user hears each once.
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            try:
-                results.append(_differentiated(args, data, given or None))
-            except InputError as error:
-                raise InputError(f"{label}{error}") from None
-            finally:
-                for message in dict.fromkeys(str(warning.message) for warning in caught):
-                    notice(f"warning: {label}{message}")
+        with _about(f"{data.name!r}: " if len(recordings) > 1 else ""):
+            results.append(_differentiated(args, data, design))
 
     if args.out is not None:
         hd.save_estimates(args.out, recordings, [r.estimates for r in results], progress=True)
@@ -73,15 +80,38 @@ def run(args: argparse.Namespace) -> int:
     if args.plot is not None:
         with figure_file(args.plot) as figure:
             _draw(figure, recordings, results, args.offline)
+
     fields = table_flags.table_fields(recordings) | {"causal": not args.offline}
     fields |= results[0].fields | {"signals": [result.fields for result in results]}
-    summary = table_flags.table_rows(recordings)
-    for i, (data, result) in enumerate(zip(recordings, results, strict=True), start=1):
-        rows = ({"column": repr(data.name)} if several else {}) | result.summary
-        summary |= {f"{i}: " * several + label: row for label, row in rows.items()}
+    summary = table_flags.table_rows(recordings) | _column_rows(recordings, results)
     summary["written"] = "nothing; --out FILE writes the estimates"
     report(args, fields, summary | written(args.out, args.save_design, args.plot))
     return 0
+
+
+@contextmanager
+def _about(label: str) -> Iterator[None]:
+    """Put the ``label`` of a column before the errors and warnings that concern it."""
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{label}{error}") from None
+        finally:
+            # The fit and the run check some things alike, and the user hears each once.
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                notice(f"warning: {label}{message}")
+
+
+def _column_rows(recordings: list[hd.Recording], results: list[_Result]) -> Summary:
+    """The summary of each column. Several are told apart by numbers before their labels."""
+    if len(results) == 1:
+        return results[0].summary
+    summary: Summary = {}
+    for i, (data, result) in enumerate(zip(recordings, results, strict=True), start=1):
+        rows = {"column": repr(data.name)} | result.summary
+        summary |= {f"{i}: {label}": row for label, row in rows.items()}
+    return summary
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -95,14 +125,17 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError("a design file is for one signal; with --save-design give one --column")
 
 
-def _differentiated(args: argparse.Namespace, data: Any, design: Any) -> _Result:
+def _differentiated(
+    args: argparse.Namespace, data: hd.Recording, design: hd.Design | None
+) -> _Result:
     import numpy as np
 
     from hdiff_jax._signals.fitting.checks import check_reference
 
-    x, times = data.values, data.t if data.dt is None else data.dt
-    options = {"known": data.known, "period": args.period, "progress": True}
-    options["time_unit"] = data.time_unit
+    x = data.values
+    times = data.t if data.dt is None else data.dt
+    options = flags.given(args, "period")
+    options |= {"known": data.known, "time_unit": data.time_unit, "progress": True}
     fitted = design is None and not args.offline
     if fitted:
         choices = flags.given(args, "method", *_FIT)
@@ -114,7 +147,7 @@ def _differentiated(args: argparse.Namespace, data: Any, design: Any) -> _Result
     options |= {"derivatives": count, "offline": args.offline}
     estimates = hd.differentiate(x, times, design, **options)
 
-    fields: dict[str, Any] = {"column": data.name, "missing": int(np.isnan(x).sum())}
+    fields: Fields = {"column": data.name, "missing": int(np.isnan(x).sum())}
     if design is None:
         summary = {"smoother": "a cubic spline. NOT CAUSAL: each estimate uses later samples too"}
     else:
@@ -126,8 +159,10 @@ def _differentiated(args: argparse.Namespace, data: Any, design: Any) -> _Result
     return _Result(design, estimates, fields, summary)
 
 
-def _fit_rows(design: Any) -> dict[str, str]:
-    origin, rows = design.origin, {}
+def _fit_rows(design: hd.Design) -> Summary:
+    """What the fit has chosen, and how well it does."""
+    origin = design.origin
+    rows = {}
     if "target" not in origin:
         return {}
     if "tried" in origin:
@@ -137,7 +172,7 @@ def _fit_rows(design: Any) -> dict[str, str]:
             + f": {one['rms_from_target']:.4g}"
             for one in origin["tried"]
         )
-    if origin.get("uneven_steps"):
+    if design.uneven is not None and origin.get("uneven_steps"):
         rate = design.uneven.rate
         rows["uneven steps"] = f"while they last, a Kalman filter of bandwidth {rate:.4g} runs"
     lag = origin["lag"]
@@ -152,7 +187,9 @@ def _fit_rows(design: Any) -> dict[str, str]:
     }
 
 
-def _draw(figure: Any, recordings: list[Any], results: list[_Result], offline: bool) -> None:
+def _draw(
+    figure: Figure, recordings: list[hd.Recording], results: list[_Result], offline: bool
+) -> None:
     count = sum(len(result.estimates) for result in results)
     figure.set_size_inches(8, 1 + 1.8 * count)
     panels = iter(figure.subplots(count, sharex=True))

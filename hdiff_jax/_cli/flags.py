@@ -1,15 +1,27 @@
 """Flags that several subcommands share, and the objects they describe."""
 
+from __future__ import annotations
+
 import argparse
 import importlib
 import os
 import runpy
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import hdiff_jax as hd
 from hdiff_jax._core.defaults import DEGREE, MAX_GAIN_ORDER
 from hdiff_jax._core.exceptions import InputError
+
+if TYPE_CHECKING:
+    from hdiff_jax._gain.systems.kinds import AnySystem
+
+T = TypeVar("T")
+# The ``add_argument`` of a parser, or of one of its groups.
+Add: TypeAlias = Callable[..., argparse.Action]
+# The low and the high ends of what is tuned: for all alike, for each gain, or by name.
+Pair: TypeAlias = tuple[float, float]
+Ends: TypeAlias = Pair | tuple[tuple[float, ...], tuple[float, ...]] | dict[str, Pair]
 
 _FIT_RTOL = "how close a fitted family should come to its best bound"
 
@@ -50,7 +62,7 @@ def add_differentiator(parser: argparse.ArgumentParser, output: bool = True) -> 
     add_order(add, output)
 
 
-def add_order(add: Any, output: bool = True) -> None:
+def add_order(add: Add, output: bool = True) -> None:
     """--order and --output."""
     add("--order", type=int, metavar="N", help="order, with its default gains")
     if output:
@@ -58,7 +70,7 @@ def add_order(add: Any, output: bool = True) -> None:
         add("--output", type=int, metavar="I", help=which)
 
 
-def add_param(add: Callable[..., object]) -> None:
+def add_param(add: Add) -> None:
     """--param."""
     change = "change a parameter of --system; may be repeated"
     add("--param", type=_setting, action="append", metavar="NAME=VALUE", help=change)
@@ -77,7 +89,7 @@ def add_problem(
 
 def add_analysis(
     parser: argparse.ArgumentParser, rtol: str = _FIT_RTOL, bracket: bool = False
-) -> Any:
+) -> Add:
     """--system, --inputs, --storage and --rtol. Returns the function that adds to their group."""
     add = parser.add_argument_group("gain").add_argument
     add("--system", metavar="FILE.py:NAME", help="your own System, in place of a differentiator")
@@ -91,7 +103,7 @@ def add_analysis(
     return add
 
 
-def add_tuning(add: Any) -> None:
+def add_tuning(add: Add) -> None:
     """--bounds, --method and --steps."""
     add(
         "--bounds",
@@ -133,38 +145,40 @@ def refuse_order(args: argparse.Namespace) -> None:
         raise InputError(f"the gain is computed for orders 2 to {MAX_GAIN_ORDER}, got {args.order}")
 
 
-def differentiator(args: argparse.Namespace) -> Any:
+def differentiator(args: argparse.Namespace) -> hd.Differentiator:
     """What the flags of `add_differentiator` describe."""
     return hd.Differentiator(**given(args, "d", "alpha", "L", "order"))
 
 
-def system(args: argparse.Namespace) -> Any:
+def system(args: argparse.Namespace) -> hd.System:
     """The system that --system names."""
     refuse(args, "--system replaces the differentiator", "d", "L", "alpha", "order")
     return _load(args.system, hd.System)
 
 
-def family(args: argparse.Namespace) -> Any:
+def family(args: argparse.Namespace) -> hd.Storage | str | None:
     """The storage family that --storage names; None is the default."""
     return _load(args.storage, hd.Storage) if ":" in (args.storage or "") else args.storage
 
 
-def problem(args: argparse.Namespace) -> tuple[Any, Any]:
+def problem(args: argparse.Namespace) -> tuple[AnySystem, hd.Storage | str | None]:
     """The system and the storage function that the flags of `add_problem` describe."""
+    subject: AnySystem
     if args.system is None:
         refuse(args, "there is no --system to change", "param")
         refuse_order(args)
-    subject = (
-        system(args).replace(**dict(args.param or ())) if args.system else differentiator(args)
-    )
-    if not (params := given(args, "beta", "a_tilde")):
+        subject = differentiator(args)
+    else:
+        subject = system(args).replace(**dict(args.param or ()))
+    params = given(args, "beta", "a_tilde")
+    if not params:
         return subject, family(args)
     if args.storage not in (None, "lyapunov"):
         raise InputError(f"--beta and --a-tilde belong to --storage lyapunov, not {args.storage}")
     return subject, hd.lyapunov(**params)
 
 
-def _load(reference: str, kind: type) -> Any:
+def _load(reference: str, kind: type[T]) -> T:
     """Run the user's ``FILE.py:NAME`` or import ``MODULE:NAME``: a ``kind``, or a maker of one."""
     source, _, name = reference.rpartition(":")
     if not source or (source.endswith(".py") and not os.path.isfile(source)):
@@ -174,7 +188,8 @@ def _load(reference: str, kind: type) -> Any:
         is_file = source.endswith(".py")
         names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
         found = names.get(name)
-        found = found() if callable(found) and not isinstance(found, hd.Storage) else found
+        if callable(found) and not isinstance(found, hd.Storage):
+            found = found()
     except Exception as error:
         raise InputError(f"loading {reference} failed: {type(error).__name__}: {error}") from error
     if not isinstance(found, kind):
@@ -184,13 +199,14 @@ def _load(reference: str, kind: type) -> Any:
     return found
 
 
-def bounds(args: argparse.Namespace, free: Any) -> Any:
+def bounds(args: argparse.Namespace, free: str | bool | None) -> Ends | None:
     """--bounds LOW,HIGH[,LOW,HIGH...] as (low, high), or by name for the ``free`` of a system."""
     if args.bounds is None or len(args.bounds) == 2:
         return args.bounds
     if len(args.bounds) % 2:
         raise InputError("--bounds takes LOW,HIGH, or one such pair for each gain")
-    lows, highs = args.bounds[::2], args.bounds[1::2]
+    lows = args.bounds[::2]
+    highs = args.bounds[1::2]
     if args.system is None:
         return lows, highs
     names = [name.strip() for name in free.split(",")] if isinstance(free, str) else []

@@ -1,5 +1,7 @@
 """Bound the largest error for a given noise, motion and sampling rate."""
 
+from __future__ import annotations
+
 import argparse
 
 import hdiff_jax as hd
@@ -7,7 +9,17 @@ from hdiff_jax._core.bounds import rounded_down, rounded_up
 from hdiff_jax._core.exceptions import InputError
 
 from . import flags
-from .report import attributes, design_row, figure_file, notice, report, sampling, written
+from .report import (
+    Fields,
+    Summary,
+    attributes,
+    design_row,
+    figure_file,
+    notice,
+    report,
+    sampling,
+    written,
+)
 
 EXAMPLE = "hdiff peak --d -1 --alpha 1.5,1.1 --L 2 --noise 0.01 --bound 4 --dt 0.01"
 
@@ -51,8 +63,28 @@ def run(args: argparse.Namespace) -> int:
     if args.plot:
         with figure_file(args.plot, 10.5, 4.6) as figure:
             hd.plot_peak(peak, list(figure.subplot_mosaic("ab;ac").values()))
-    fields = attributes(peak, "lower upper evidence floor gap rtol converged noise bound output")
-    fields |= {"dt": design.dt, "order": design.order, "d": design.differentiator.d}
+    files = written(args.out, args.witness, args.save_design, args.plot)
+    report(args, _fields(peak), _summary(peak) | files)
+    if not peak.converged:
+        notice(f"the tolerance was not met: the gap is {peak.gap:.3g}. Both bounds hold")
+    return 0
+
+
+def _fields(peak: hd.Peak) -> Fields:
+    design = peak.design
+    return {
+        **attributes(peak, "lower upper evidence floor gap rtol converged noise bound output"),
+        "dt": design.dt,
+        "order": design.order,
+        "d": design.differentiator.d,
+        "bounded_from": design.moving_start and design.moving_start.span,
+        "exact_floor": peak.exact_floor,
+        "gains": design.gains,
+    }
+
+
+def _summary(peak: hd.Peak) -> Summary:
+    design = peak.design
     summary = {
         **design_row(design),
         "inputs": f"|noise| <= {peak.noise:g}, |derivative {design.order}| <= {peak.bound:g}",
@@ -60,17 +92,11 @@ def run(args: argparse.Namespace) -> int:
         "upper": f"{rounded_up(peak.upper, 6)} ({peak.evidence})",
         "lower": f"{rounded_down(peak.lower, 6)} (attained; the gap is {100 * peak.gap:.2g}%)",
     }
-    fields["bounded_from"] = design.moving_start and design.moving_start.span
     if design.moving_start:
         summary["start"] = f"at any speed, from {design.moving_start.span:.9g} on"
     if peak.floor is not None:
         summary["floor"] = f"{rounded_down(peak.floor, 6)} (no causal differentiator promises less)"
-    fields["exact_floor"] = peak.exact_floor
     if peak.exact_floor is not None:
         meaning = "in continuous time, none that is exact without noise promises less"
         summary["exact floor"] = f"{rounded_down(peak.exact_floor, 6)} ({meaning})"
-    summary |= written(args.out, args.witness, args.save_design, args.plot)
-    report(args, fields | {"gains": design.gains}, summary)
-    if not peak.converged:
-        notice(f"the tolerance was not met: the gap is {peak.gap:.3g}. Both bounds hold")
-    return 0
+    return summary

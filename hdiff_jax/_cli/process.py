@@ -23,12 +23,21 @@ _OUTPUTS = ("out", "plot", "witness")
 # Flags that may name the user's code, as FILE.py:NAME or MODULE:NAME.
 _CODE = ("storage", "system")
 
+# Exit statuses besides 0, and 1 for a refuted claim. A shell reports a signal as 128 + its number.
+_BAD_INPUT = 2
+_NO_RESULT = 3
+_OTHER_FAILURE = 4
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
+# Seconds between repetitions of a Ctrl-C that may have been dropped.
+_REPEAT_AFTER = 0.1
+
 
 def exit_status(command: Callable[[], int]) -> int:
     """Run a command. Status 1 means "refuted", so no error may end in Python's own status 1."""
     if sys.stdout is None or sys.stdout.closed:
         notice("error: standard output is closed; to discard the result, redirect it")
-        return 4
+        return _OTHER_FAILURE
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -39,12 +48,12 @@ def exit_status(command: Callable[[], int]) -> int:
                 sys.stdout.flush()
     except (InputError, ConvergenceError) as error:
         notice(f"error: {error}")
-        return 2 if isinstance(error, InputError) else 3
+        return _BAD_INPUT if isinstance(error, InputError) else _NO_RESULT
     except KeyboardInterrupt:
         notice("interrupted")
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:
-        return 141
+        return _BROKEN_PIPE
     except Exception as error:
         if os.environ.get("HDIFF_TRACEBACK"):
             sys.excepthook(type(error), error, error.__traceback__)
@@ -52,7 +61,7 @@ def exit_status(command: Callable[[], int]) -> int:
             notice(f"error: {error.filename or 'reading or writing'}: {error.strerror or error}")
         else:
             notice(f"error: {error!r:.500}; set HDIFF_TRACEBACK=1 to see where it arose")
-        return 4
+        return _OTHER_FAILURE
     finally:
         # Python flushes both again at exit, and would then replace the status.
         for stream in filter(None, (sys.stdout, sys.stderr)):
@@ -78,10 +87,12 @@ def _reliable_interrupt() -> Iterator[None]:
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-    pressed, running, hook = 0, True, sys.unraisablehook
+    pressed = 0
+    running = True
+    hook = sys.unraisablehook
 
     def repeat() -> None:
-        time.sleep(0.1)
+        time.sleep(_REPEAT_AFTER)
         if running:
             _thread.interrupt_main()
 
@@ -107,7 +118,8 @@ def _reliable_interrupt() -> Iterator[None]:
             raise KeyboardInterrupt from None
         raise
     finally:
-        running, sys.unraisablehook = False, hook
+        running = False
+        sys.unraisablehook = hook
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 

@@ -1,13 +1,25 @@
 """Lists and ranges of numbers on the command line."""
 
+from __future__ import annotations
+
 import argparse
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import numpy as np
 
 FORMS = "a number, a list such as 1,2,5, or a range START:STOP:COUNT or START:STOP:COUNT:log"
 
+# Values are rounded to this many digits, which gives -0.7 where a step gives -0.7000000000000001.
+_DIGITS = 14
+# Only up to 10²² is a power of ten exact in float64, and so fit to round with.
+_MOST_DECIMALS = 22
+
 
 class Range(NamedTuple):
+    """Points from ``start`` to ``stop``, evenly or logarithmically spaced. A number has one."""
+
     start: float
     stop: float
     points: int
@@ -17,8 +29,12 @@ class Range(NamedTuple):
 def _range(text: str) -> Range:
     words = [word.strip() for word in text.split(":")]
     log = words[3:] == ["log"]
+    if log:
+        words.pop()
+    elif len(words) == 1:
+        words = [words[0], words[0], "1"]
     try:
-        start, stop, count = [*words * 2, "1"] if len(words) == 1 else words[: len(words) - log]
+        start, stop, count = words
         found = Range(float(start), float(stop), int(count), log)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected {FORMS}; got {text!r}") from None
@@ -32,30 +48,37 @@ def _range(text: str) -> Range:
 
 
 def ranges(text: str) -> list[Range]:
+    """An argparse type: ranges separated by commas."""
     return [_range(part) for part in text.split(",")]
 
 
 def named_ranges(text: str) -> tuple[str, list[Range]]:
+    """An argparse type: NAME=VALUES."""
     name, _, values = text.rpartition("=")
     if not name:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUES, such as c=1:2:5; got {text!r}")
     return name, ranges(values)
 
 
-def values_of(axis: list[Range]) -> Any:
-    """One number, or an axis. Fourteen digits give -0.7 where a step gives -0.7000000000000001."""
+def values_of(axis: list[Range]) -> np.ndarray | float:
+    """The values along an axis of a sweep, or its one number."""
     import numpy as np
 
-    parts = []
-    for start, stop, count, log in axis:
-        if log:
-            part = np.fromiter((f"{x:.14g}" for x in np.geomspace(start, stop, count)), float)
-        else:
-            part = np.linspace(start, stop, count)
-            decimals = 13 - math.floor(math.log10(max(abs(start), abs(stop)) or 1))
-            # Only up to 10²² is a power of ten exact. Adding 0 turns -0 into 0.
-            part = part.round(decimals) + 0.0 if 0 <= decimals <= 22 else part
-        part[[0, -1]] = start, stop
-        parts.append(part)
-    values = np.concatenate(parts)
+    values = np.concatenate([_points(part) for part in axis])
     return values if len(values) > 1 else values[0]
+
+
+def _points(part: Range) -> np.ndarray:
+    import numpy as np
+
+    start, stop, count, log = part
+    if log:
+        points = np.array([float(f"{x:.{_DIGITS}g}") for x in np.geomspace(start, stop, count)])
+    else:
+        points = np.linspace(start, stop, count)
+        largest = max(abs(start), abs(stop)) or 1
+        decimals = _DIGITS - 1 - math.floor(math.log10(largest))
+        if 0 <= decimals <= _MOST_DECIMALS:
+            points = points.round(decimals) + 0.0  # Adding 0 turns -0 into 0.
+    points[[0, -1]] = start, stop
+    return points

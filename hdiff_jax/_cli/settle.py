@@ -1,5 +1,7 @@
 """Prove stability and bound the time to reach zero, for sliding modes too."""
 
+from __future__ import annotations
+
 import argparse
 
 import hdiff_jax as hd
@@ -7,6 +9,8 @@ from hdiff_jax._core.bounds import rounded_down
 
 from . import flags
 from .report import (
+    Fields,
+    Summary,
     attributes,
     differentiator_fields,
     differentiator_row,
@@ -38,20 +42,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_results(parser, "the slowest run among the level sets of the Lyapunov function")
 
 
-def _subject(args: argparse.Namespace) -> "hd.System | hd.Differentiator | hd.Design":
+def _subject(args: argparse.Namespace) -> hd.System | hd.Differentiator | hd.Design:
     if args.system is not None:
         flags.refuse(args, "--system replaces the differentiator", "design")
-        system: hd.System = flags.system(args)
-        return system.replace(**dict(args.param or ()))
+        return flags.system(args).replace(**dict(args.param or ()))
     flags.refuse(args, "there is no --system to change", "param")
     if args.design is None:
-        differentiator: hd.Differentiator = flags.differentiator(args)
-        return differentiator
+        return flags.differentiator(args)
     flags.refuse(args, "--design fixes the differentiator", "d", "alpha", "L", "order")
     return hd.Design.load(args.design)
 
 
-def _explain(design: "hd.Design") -> None:
+def _explain(design: hd.Design) -> None:
     """Say where the system that was analysed differs from what a design's user may expect."""
     if design.tracking or design.moving_start:
         notice("the time is that of the plain differentiator, without the design's logic to start")
@@ -69,15 +71,28 @@ def run(args: argparse.Namespace) -> int:
             error.witness.save(args.witness)
             notice(f"{args.witness} holds a run that does not settle")
         raise
-    claim = settling.certificate
     if args.out:
-        claim.save(args.out)
+        settling.certificate.save(args.out)
     if args.witness:
         settling.witness.save(args.witness)
     if args.plot:
         with figure_file(args.plot, 10.5, 4.6) as figure:
             hd.plot_settling(settling, list(figure.subplot_mosaic("ab;ac").values()))
 
+    report(args, *_described(args, subject, settling))
+    if isinstance(subject, hd.Design):
+        _explain(subject)
+    if not settling.converged:
+        notice(f"the tolerance was not met: the gap is {settling.gap:.3g}. Both bounds hold")
+    return 0
+
+
+def _described(
+    args: argparse.Namespace,
+    subject: hd.System | hd.Differentiator | hd.Design,
+    settling: hd.Settling,
+) -> tuple[Fields, Summary]:
+    claim = settling.certificate
     fields = attributes(settling, "lower upper evidence gap rtol converged bound")
     fields |= {
         "stable": True,
@@ -88,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
         fields |= {"order": subject.order, "d": subject.degree, "equations": claim.equations()}
         summary = claim.system_rows()
     else:
-        differentiator = getattr(subject, "differentiator", subject)
+        differentiator = subject.differentiator if isinstance(subject, hd.Design) else subject
         fields |= differentiator_fields(differentiator)
         summary = differentiator_row(differentiator)
     summary["disturbance"] = f"at most {settling.bound:g}" if settling.bound else "none"
@@ -104,9 +119,4 @@ def run(args: argparse.Namespace) -> int:
         "lower": f"{lower} (attained; the gap is {100 * settling.gap:.2g}%)",
         "stability": f"proved: {claim.stability}",
     }
-    report(args, fields, summary | written(args.out, args.witness, args.plot))
-    if isinstance(subject, hd.Design):
-        _explain(subject)
-    if not settling.converged:
-        notice(f"the tolerance was not met: the gap is {settling.gap:.3g}. Both bounds hold")
-    return 0
+    return fields, summary | written(args.out, args.witness, args.plot)

@@ -1,11 +1,14 @@
 """Bound the gain over a grid of parameters, on all cores, devices and machines."""
 
+from __future__ import annotations
+
 import argparse
 import collections
+import functools
 import os
 import signal
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 import hdiff_jax as hd
 from hdiff_jax._core import defaults
@@ -17,26 +20,32 @@ from hdiff_jax._gain.sweep.size import checked_size
 
 from . import flags
 from .ranges import FORMS, Range, named_ranges, ranges, values_of
-from .report import figure_file, notice, report
+from .report import Fields, Summary, figure_file, notice, report
+
+if TYPE_CHECKING:
+    import xarray
+
+    from hdiff_jax._gain.systems.kinds import AnySystem
 
 EXAMPLE = "hdiff sweep --d=-0.9:0:4 --L 0.3:2:20 --out sweep.csv --plot sweep.png"
 
 _ALPHAS = [f"alpha{i}" for i in range(1, 5)]
 # Up to this many points, searched or tuned, a quick compilation saves more than it costs.
-_FEW_POINTS, _FEW_TUNED = 2000, 20
+_FEW_POINTS = 2000
+_FEW_TUNED = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("parameters", f"VALUES is {FORMS}.").add_argument
-    swept: Any = {"type": ranges, "metavar": "VALUES"}
-    add("--d", **swept, help=f"degree (default {defaults.DEGREE})")
-    add("--L", **swept, help="gain scaling (default 1)")
+    add_swept = functools.partial(add, type=ranges, metavar="VALUES")
+    add_swept("--d", help=f"degree (default {defaults.DEGREE})")
+    add_swept("--L", help="gain scaling (default 1)")
     add("--alpha", type=ranges, metavar="A1,A2,...", help="all unscaled gains: numbers or ranges")
-    add("--alpha1", **swept, help="one unscaled gain; also --alpha2 to --alpha4")
+    add_swept("--alpha1", help="one unscaled gain; also --alpha2 to --alpha4")
     for name in _ALPHAS[1:]:
-        add(f"--{name}", **swept, help=argparse.SUPPRESS)
-    add("--beta", **swept, help="beta of the lyapunov family (default 1)")
-    add("--a-tilde", **swept, help="its scaling (default M + 1 at each point)")
+        add_swept(f"--{name}", help=argparse.SUPPRESS)
+    add_swept("--beta", help="beta of the lyapunov family (default 1)")
+    add_swept("--a-tilde", help="its scaling (default M + 1 at each point)")
     param = "a scalar parameter of your own family or --system; may be repeated"
     add("--param", type=named_ranges, action="append", metavar="NAME=VALUES", help=param)
     flags.add_order(add)
@@ -67,7 +76,9 @@ def _grid(args: argparse.Namespace) -> dict[str, list[Range]]:
     given = [*flags.given(args, *names).items(), *(args.param or ())]
     given += [(f"alpha{i}", [part]) for i, part in enumerate(args.alpha or (), start=1)]
     grid: dict[str, list[Range]] = {}
-    for name, parts in sorted(given, key=lambda x: [*names, x[0]].index(x[0])):
+    # A user's own parameters come last, in the order in which they were given.
+    given.sort(key=lambda pair: names.index(pair[0]) if pair[0] in names else len(names))
+    for name, parts in given:
         if grid.setdefault(name, parts) is not parts:
             raise InputError(f"{name} is given twice; give it once")
     counts = [sum(part.points for part in parts) for parts in grid.values()]
@@ -81,7 +92,7 @@ def _grid(args: argparse.Namespace) -> dict[str, list[Range]]:
     return grid
 
 
-def _subjects(args: argparse.Namespace, leads: bool) -> tuple[Any, Any]:
+def _subjects(args: argparse.Namespace, leads: bool) -> tuple[AnySystem, hd.Storage | str | None]:
     """The differentiator and the storage function from which the grid varies."""
     if leads and args.out is not None:
         check_writable(args.out)
@@ -143,7 +154,8 @@ def run(args: argparse.Namespace) -> int:
     bounded = result["status"] == "ok"
     if not bounded.any():
         notice("no point has a bound; hdiff gain or estimate_gain at one of them explains why")
-    if short := (bounded & ~result["converged"]).sum().item() if "converged" in result else 0:
+    short = (bounded & ~result["converged"]).sum().item() if "converged" in result else 0
+    if short:
         notice(f"{short} points did not converge: each has a bound, but a lower one may exist")
     if args.plot:
         with figure_file(args.plot, 7.2, 4.6) as figure:
@@ -151,10 +163,16 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _summary(result: Any, out: str | None) -> tuple[dict[str, Any], dict[str, str]]:
-    gamma, attrs = result["gamma_hat"], result.attrs
+def _summary(result: xarray.Dataset, out: str | None) -> tuple[Fields, Summary]:
+    gamma = result["gamma_hat"]
+    attrs = result.attrs
     statuses = dict(collections.Counter(result["status"].values.flat).most_common())
-    fields = {"points": gamma.size, "axes": dict(gamma.sizes), "statuses": statuses, "best": None}
+    fields: Fields = {
+        "points": gamma.size,
+        "axes": dict(gamma.sizes),
+        "statuses": statuses,
+        "best": None,
+    }
     fields |= attrs | {"out": out}
     axes = " x ".join(f"{count} {name}" for name, count in gamma.sizes.items())
     rows = {

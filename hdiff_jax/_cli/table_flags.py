@@ -1,5 +1,7 @@
 """The flags that say how to read a table, and the summary of what was read."""
 
+from __future__ import annotations
+
 import argparse
 import functools
 from collections.abc import Sequence
@@ -8,6 +10,7 @@ import hdiff_jax as hd
 from hdiff_jax._core.exceptions import InputError
 
 from . import flags
+from .report import Fields, Summary
 
 _OPTIONS = ("time", "dt", "time_unit", "time_format", "decimal", "encoding", "sheet")
 
@@ -44,7 +47,7 @@ def _condition(text: str) -> tuple[str, str]:
     return column.strip(), value
 
 
-def read(args: argparse.Namespace) -> "list[hd.Recording]":
+def read(args: argparse.Namespace) -> list[hd.Recording]:
     """One recording for each --column. They share their rows and times."""
     options = flags.given(args, "known", "skip_bad_rows", *_OPTIONS)
     where: dict[str, str] = {}
@@ -56,13 +59,13 @@ def read(args: argparse.Namespace) -> "list[hd.Recording]":
     )
 
 
-def table_fields(recordings: "Sequence[hd.Recording]") -> dict[str, object]:
+def table_fields(recordings: Sequence[hd.Recording]) -> Fields:
     """The JSON keys that describe what was read."""
     first = recordings[0]
     return {"rows": len(first.t), "skipped": first.skipped, "time_unit": first.time_unit}
 
 
-def table_rows(recordings: "Sequence[hd.Recording]") -> dict[str, str]:
+def table_rows(recordings: Sequence[hd.Recording]) -> Summary:
     """The summary rows that describe what was read."""
     first = recordings[0]
     names = ", ".join(repr(recording.name) for recording in recordings)

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         with figure_file(args.plot, 11, 4.2) as figure:
             left, right = figure.subplots(1, 2)
             hd.plot_tuning(result, left)
-            if result.storage.name == "spline" and result.output is not None:
+            if result.storage.name == "spline" and isinstance(result.system, hd.Differentiator):
                 hd.plot_scaling(result, right, progress=True)
             else:
                 hd.plot_value_function(result, right)

@@ -1,14 +1,15 @@
 """Check a certificate: proved (exit status 0), refuted (1) or undecided (3)."""
 
+from __future__ import annotations
+
 import argparse
 import dataclasses
-from typing import Any
 
 import hdiff_jax as hd
 from hdiff_jax._core.bounds import rounded_up
 
 from . import flags
-from .report import report
+from .report import Fields, report
 
 EXAMPLE = "hdiff verify bound.json"
 
@@ -34,17 +35,17 @@ def run(args: argparse.Namespace) -> int:
     return report_verdict(args, hd.verify(args.file, **budget, progress=True))
 
 
-def report_verdict(args: argparse.Namespace, verdict: Any, saved: str | None = None) -> int:
+def report_verdict(args: argparse.Namespace, verdict: hd.Verdict, saved: str | None = None) -> int:
     """Print a verdict, and return its exit status. The claim is printed with all its digits."""
     claim, point = verdict.certificate, verdict.counterexample
-    fields: dict[str, Any] = {
+    fields: Fields = {
         "status": verdict.status,
         "evidence": verdict.evidence,
         "kind": claim.kind,
         claim.bound_name: verdict.bound,
         f"claimed_{claim.bound_name}": claim.bound,
         "boxes": verdict.boxes,
-        "counterexample": point and dataclasses.asdict(point),
+        "counterexample": None if point is None else dataclasses.asdict(point),
         **claim.fields(),
     }
     summary = claim.rows()
@@ -64,7 +65,7 @@ def report_verdict(args: argparse.Namespace, verdict: Any, saved: str | None = N
     return _EXIT_STATUS[verdict.status]
 
 
-def _meaning(args: argparse.Namespace, verdict: Any) -> str:
+def _meaning(args: argparse.Namespace, verdict: hd.Verdict) -> str:
     claim = verdict.certificate
     if verdict:
         return claim.meaning

@@ -1,11 +1,11 @@
 """Figures that need no screen, and what all pictures share."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogLocator
 
@@ -21,26 +21,39 @@ _SYMBOLS |= {f"alpha{i}": rf"$\alpha_{i}$" for i in range(1, 5)}
 def figure_file(path: PathLike, width: float = 6.4, height: float = 4.0) -> Iterator[Figure]:
     """A figure of this size in inches, written atomically in the format of the name's ending."""
     check_picture(path)
-    yield (figure := Figure(figsize=(width, height), layout="constrained"))
+    figure = Figure(figsize=(width, height), layout="constrained")
+    yield figure
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=150, format=as_path(path).suffix[1:].lower())
 
 
-def panels(axes: Any, mosaic: Any, purpose: str, **options: Any) -> list[Axes]:
-    """The given ``axes``, one for each panel of the ``mosaic``, or those of a new pyplot figure."""
+def panels(
+    axes: Iterable[Axes] | None,
+    mosaic: str,
+    purpose: str,
+    *,
+    sharex: bool = False,
+    size: tuple[float, float] | None = None,
+) -> list[Axes]:
+    """The given ``axes``, one for each panel, or those of a new pyplot figure of this ``size``.
+
+    The ``mosaic`` has a character for each panel, and a semicolon between rows, as in "ab;ac".
+    """
     if axes is None:
         from matplotlib import pyplot
 
-        return list(pyplot.subplot_mosaic(mosaic, layout="constrained", **options)[1].values())
-    count = len({key for row in mosaic for key in row})
-    if not np.iterable(axes) or len(axes := list(axes)) != count:
+        _, named = pyplot.subplot_mosaic(mosaic, layout="constrained", sharex=sharex, figsize=size)
+        return list(named.values())
+    count = len(set(mosaic) - {";"})
+    given = list(axes) if np.iterable(axes) else []
+    if len(given) != count:
         raise InputError(f"give {count} axes: {purpose}")
-    return [instance(ax, Axes, "Matplotlib axes") for ax in axes]
+    return [instance(ax, Axes, "Matplotlib axes") for ax in given]
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
     """``ax``, or the axes of a new pyplot figure."""
-    return panels(None if ax is None else [ax], [[0]], "")[0]
+    return panels(None if ax is None else [ax], "a", "")[0]
 
 
 def plain(text: str) -> str:
@@ -48,12 +61,12 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def symbol(name: Any) -> str:
+def symbol(name: Hashable) -> str:
     """The label of a parameter."""
-    return _SYMBOLS.get(name, plain(name))
+    return _SYMBOLS.get(str(name), plain(str(name)))
 
 
-def plain_ticks(axis: Any) -> None:
+def plain_ticks(axis: Axis) -> None:
     """Label a logarithmic axis 2, 3, 5 and not 2×10⁰, if it spans few decades."""
     low, high = axis.get_view_interval()
     if high < 1000 * low:

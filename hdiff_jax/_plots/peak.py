@@ -19,7 +19,7 @@ def plot_peak(peak: Peak, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axe
     """Draw the set and the worst orbit, the noise, and the error, on three ``axes``."""
     instance(peak, Peak, "what peak_error returns")
     purpose = "for the set, for the noise and for the error"
-    plane, noise, error = axes = panels(axes, [[0, 1], [0, 2]], purpose, figsize=(10.5, 4.6))
+    plane, noise, error = axes = panels(axes, "ab;ac", purpose, size=(10.5, 4.6))
     shown = slice(None, None, -(1 + len(peak.witness.t) // _POINTS))
     t, signal, _, measured, errors = (column[shown] for column in peak.witness)
     row = peak.output or peak.design.order - 1

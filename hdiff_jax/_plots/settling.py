@@ -11,8 +11,10 @@ from hdiff_jax._gain.settling.result import Settling
 
 from .figure import panels
 
-# The points along each side of the plane, and how far the plane reaches beyond the run.
-_SIDE, _REACH = 241, 1.25
+# The points along each side of the plane, enough for smooth level sets.
+_SIDE = 241
+# The plane is this many times as large as the run, which leaves room for the legend.
+_REACH = 1.25
 
 
 def plot_settling(settling: Settling, axes: Sequence[Axes] | None = None) -> tuple[Axes, ...]:
@@ -22,7 +24,7 @@ def plot_settling(settling: Settling, axes: Sequence[Axes] | None = None) -> tup
     """
     instance(settling, Settling, "what settling_time returns")
     purpose = "for the level sets, for the states and for the input"
-    plane, states, inputs = panels(axes, [[0, 1], [0, 2]], purpose, figsize=(10.5, 4.6))
+    plane, states, inputs = panels(axes, "ab;ac", purpose, size=(10.5, 4.6))
     t, x, u = settling.witness
     if x.shape[1] == 1:
         line = np.linspace(-_REACH, _REACH, _SIDE) * abs(x[0, 0])

@@ -1,10 +1,10 @@
 """A signal above its estimated derivatives."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from hdiff_jax._core.exceptions import InputError
 
@@ -12,14 +12,18 @@ from .figure import extremes, panels, plain
 
 # A picture is under 2000 pixels wide, so longer curves are drawn by their extremes in as many bins.
 _BINS = 2000
+# The first tenth of a run counts as its start-up. It runs off the panel if the whole run spans more
+# than three times what the rest does.
+_START_UP_ONE_IN = 10
+_DWARFING = 3
 
 
 def plot_signal(
-    t: Any,
-    x: Any,
-    estimates: Sequence[Any],
+    t: ArrayLike,
+    x: ArrayLike,
+    estimates: Sequence[ArrayLike],
     *,
-    reference: Any = None,
+    reference: ArrayLike | None = None,
     name: str = "signal",
     time_name: str = "time",
     label: str = "estimate",
@@ -37,17 +41,15 @@ def plot_signal(
         lengths = set()
     if len(lengths) != 1 or not len(estimates):
         raise InputError("give the times, the samples and their estimates, all of one length")
-    ax = panels(ax, [[i] for i in range(len(estimates))], "one for each estimate", sharex=True)
+    column = ";".join(chr(ord("a") + i) for i in range(len(estimates)))
+    ax = panels(ax, column, "one for each estimate", sharex=True)
     for i, (panel, estimate) in enumerate(zip(ax, estimates, strict=True)):
         behind, what = {0: (x, "samples"), 1: (reference, "reference")}.get(i, (None, ""))
         if behind is not None:
             panel.plot(*_thinned(t, behind), color="0.65", linewidth=1.6, label=what)
         panel.plot(*_thinned(t, estimate), color=f"C{i}", linewidth=0.9, label=plain(label))
-        later = np.asarray(estimate, float)[len(estimate) // 10 :]
-        low, high = np.fmin.reduce(later), np.fmax.reduce(later)
-        # The start-up of a derivative can dwarf all that follows it.
-        if i and 0 < 3 * (high - low) < np.ptp(panel.lines[-1].get_ydata()):
-            panel.set_ylim(low - (high - low) / 2, high + (high - low) / 2)
+        if i:
+            _zoom_past_start(panel, np.asarray(estimate, float))
         panel.set_ylabel(f"derivative {i}" if i else plain(name))
         panel.grid(alpha=0.3)
         if behind is not None:
@@ -56,7 +58,17 @@ def plot_signal(
     return ax
 
 
-def _thinned(t: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+def _zoom_past_start(panel: Axes, estimate: np.ndarray) -> None:
+    """If the start-up of the panel's last line dwarfs all that follows, fit the panel to that."""
+    later = estimate[len(estimate) // _START_UP_ONE_IN :]
+    low = np.fmin.reduce(later)
+    high = np.fmax.reduce(later)
+    span = high - low
+    if 0 < _DWARFING * span < np.ptp(panel.lines[-1].get_ydata()):
+        panel.set_ylim(low - span / 2, high + span / 2)
+
+
+def _thinned(t: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     t, y = np.asarray(t), np.asarray(y, float)
     if len(t) <= 4 * _BINS:
         return t, y

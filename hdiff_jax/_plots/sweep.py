@@ -1,6 +1,6 @@
 """Pictures of sweeps."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray
@@ -21,6 +21,8 @@ _MOST_CURVES = 10
 # γ̂ has poles at the edge of the admissible parameters. A scale that followed them would flatten
 # the valley, so it ends at this multiple of the highest minimum (curves) or of the least (map).
 _HEADROOM = 30.0
+# A scale of γ̂ is logarithmic if it spans more than this factor.
+_LOG_FROM = 5
 # The yellow end of the colour map is too pale for lines.
 _LINES = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))
 
@@ -70,8 +72,8 @@ def plot_sweep(
 
     (_map if kind == "map" else _curves)(ax, seen.where(np.isfinite(seen)))
     ax.update_datalim(np.c_[seen[shown[0]], seen[shown[0]]], updatey=False)
-    least: Any = gamma.argmin(...)
-    best = gamma.isel(least)
+    least = np.unravel_index(np.nanargmin(gamma.values), gamma.shape)
+    best = gamma[least]
     height = best[shown[1]] if kind == "map" else best
     ax.plot(best[shown[0]], height, "r*", ms=14, mec="white", clip_on=False)
     place = ", ".join(f"{symbol(name)} = {best[name].item():.4g}" for name in swept)
@@ -80,7 +82,7 @@ def plot_sweep(
     return ax
 
 
-def _scale(values: np.ndarray) -> Any:
+def _scale(values: np.ndarray) -> Literal["linear", "log"]:
     """The axis scale on which sorted values lie more evenly."""
     if values[0] <= 0 or len(values) < 3:
         return "linear"
@@ -106,11 +108,13 @@ def _curves(ax: Axes, gamma: xarray.DataArray) -> None:
         if alone.any():
             ax.plot(across[alone], row[alone], ".", ms=3, color=colour)
     if 1 < len(rows) <= _MOST_CURVES:
-        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        ax.legend(title=symbol(gamma.dims[0]), fontsize="small", **beside)
+        title = symbol(gamma.dims[0])
+        ax.legend(
+            title=title, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        )
     low, high = np.nanmin(rows), np.nanmax(rows)
     top = min(high, _HEADROOM * np.nanmax(np.fmin.reduce(rows, axis=1)))
-    if top > 5 * low:
+    if top > _LOG_FROM * low:
         ax.set(yscale="log", ylim=(low / 1.15, top * 1.15))
         plain_ticks(ax.yaxis)
     ax.set_ylabel(_GAMMA)
@@ -121,7 +125,7 @@ def _map(ax: Axes, gamma: xarray.DataArray) -> None:
     up, across = (gamma[name].values for name in gamma.dims)
     low, high = np.nanmin(gamma), np.nanmax(gamma)
     top = min(high, _HEADROOM * low)
-    norm = (LogNorm if top > 5 * low else Normalize)(low, top)
+    norm = (LogNorm if top > _LOG_FROM * low else Normalize)(low, top)
     ax.set(ylabel=symbol(gamma.dims[0]), yscale=_scale(up), facecolor="0.85")
     edges = _edges(across), _edges(up)
     mesh = ax.pcolormesh(*edges, gamma.values, norm=norm, cmap="viridis_r", rasterized=True)

@@ -1,25 +1,26 @@
 """The steps of a tuning run."""
 
-from typing import Any
-
 from matplotlib.axes import Axes
 
+from hdiff_jax._core.arguments import instance
 from hdiff_jax._core.bounds import rounded_up
-from hdiff_jax._core.exceptions import InputError
+from hdiff_jax._gain.tuning.tune import Tuning
 
 from .figure import axes_or_new, plain_ticks, symbol
 
 
-def plot_tuning(tuning: Any, ax: Axes | None = None) -> Axes:
+def plot_tuning(tuning: Tuning, ax: Axes | None = None) -> Axes:
     """γ̂ and the free parameters at each step of a `Tuning`, with dots at the best step."""
-    if not hasattr(tuning, "history"):
-        raise InputError(f"expected what tune returns, got {type(tuning).__name__}")
-    ax, gammas = axes_or_new(ax), tuning.history["gamma_hat"]
-    best: Any = {"marker": "o", "markevery": [step := int(gammas.argmin())]}
-    ax.plot(gammas, "k", lw=2, label=rf"$\hat\gamma$ = {rounded_up(tuning.gamma_hat, 5)}", **best)
-    shown = {k: v for k, v in tuning.history.items() if k not in ("gamma_hat", "temperature")}
-    for name, values in shown.items():
-        ax.plot(values, label=f"{symbol(name)} = {values[step]:.4g}", **best)
+    instance(tuning, Tuning, "what tune returns")
+    ax = axes_or_new(ax)
+    gammas = tuning.history["gamma_hat"]
+    best = int(gammas.argmin())
+    label = rf"$\hat\gamma$ = {rounded_up(tuning.gamma_hat, 5)}"
+    ax.plot(gammas, "k", lw=2, label=label, marker="o", markevery=[best])
+    for name, values in tuning.history.items():
+        if name not in ("gamma_hat", "temperature"):
+            label = f"{symbol(name)} = {values[best]:.4g}"
+            ax.plot(values, label=label, marker="o", markevery=[best])
     ax.set(xlabel="step", ylabel="value")
     if ax.dataLim.y0 > 0 and ax.dataLim.y1 > 10 * ax.dataLim.y0:
         ax.set_yscale("log")

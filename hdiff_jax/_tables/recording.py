@@ -132,7 +132,7 @@ def read_recordings(
 
 
 def _read(
-    roles: list[list[Any]],
+    roles: list[list[Name]],
     path: PathLike,
     *,
     time: Name | None = None,
