@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
@@ -17,7 +18,7 @@ from hdiff_jax._gain.systems.kinds import HoldsEstimate
 from hdiff_jax._gain.systems.problem import Problem, WorstPoint, power
 from hdiff_jax._gain.systems.scope import problem_of
 from hdiff_jax._gain.upper.result import GainEstimate, estimate_of
-from hdiff_jax._gain.upper.search import evaluate
+from hdiff_jax._gain.upper.points import worst_points
 from hdiff_jax._gain.upper.value import value_function
 
 from .figure import axes_or_new
@@ -150,5 +151,4 @@ def _values(
 @jax.jit
 def _log_critical_gains(problem: Problem, storage: Storage, x: Array) -> Array:
     """(rows,), at states (rows, n)."""
-    positions = functools.partial(problem.worst_positions, fine=False, shift=0.0)
-    return evaluate(problem, storage, x[:, None], positions)[0][:, : problem.branches].max(axis=1)
+    return jnp.max(worst_points(problem, storage, x[:, None], fine=False).log_gain, axis=1)

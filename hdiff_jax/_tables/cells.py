@@ -12,6 +12,8 @@ OTHER_KIND: list[str] = []
 # Rows are held as Python objects only this many at a time.
 CHUNK = 2**16
 
+# No value is this long but for its digits, and the cap bounds the backtracking of the patterns.
+_LONGEST = 80
 # A number or a timestamp, loosely: the strict reading comes later, with its own messages.
 _VALUE = re.compile(
     r"[-+−]?(\d{1,3}([\s'’]\d{3})+)?[\d.,]*\d[.,]?([eEdD][-+−]?\d+)?|[-+]?inf(inity)?"
@@ -27,6 +29,7 @@ UNIT = re.compile(
     r"|amp(ere)?s?|watts?|met(er|re)s?|counts?|ticks?|secs?|(milli|micro)?seconds?|min|units?))"
     r"(/\w{1,3}(\^?[23²³])?)?"
 )
+# The usual names of the time, as keys, and then those that count only where these are absent.
 TIME_NAME = re.compile(r"(t|time|timestamp|datetime|date)([\W_].*)?")
 OTHER_TIME_NAME = re.compile(
     r"(zeit|temps|tiempo|tijd|x-axis|elapsed|millis|micros)([\W_].*)?|[muμ]s|time[mun]s"
@@ -44,9 +47,10 @@ _SPELLINGS = {
 
 
 def is_value(cell: str) -> bool:
-    # No value is this long but for its digits, and the cap bounds the pattern's backtracking.
-    cell = cell if len(cell) < 80 else re.sub(r"\d{9,}", "0" * 8, cell)
-    return len(cell) < 80 and _VALUE.fullmatch(cell) is not None
+    """Whether a cell looks like a number or a timestamp."""
+    if len(cell) >= _LONGEST:
+        cell = re.sub(r"\d{9,}", "0" * 8, cell)
+    return len(cell) < _LONGEST and _VALUE.fullmatch(cell) is not None
 
 
 def key(name: str) -> str:
@@ -61,13 +65,24 @@ def short_names(name: str) -> set[str]:
     return {key(name[: bracket.start()]) for bracket in re.finditer(r"(?<=.)[\[(]", name[:200])}
 
 
+def keys_of(names: list[str]) -> set[str]:
+    """The keys by which a user may ask for one of these names."""
+    return {found for name in names for found in (key(name), *short_names(name))}
+
+
+def used(cells: list[str]) -> list[int]:
+    """The columns whose cells are not empty."""
+    return [i for i, cell in enumerate(cells) if cell]
+
+
 def is_time_name(name: str) -> bool:
+    """Whether a column of this name may hold the time."""
     return bool(TIME_NAME.fullmatch(key(name)) or OTHER_TIME_NAME.fullmatch(key(name)))
 
 
 def time_unit_in(text: str) -> str | None:
     """The unit of time with which "ms", "t_us", "TimeUS" or "time (s)" ends. "m/s" has none."""
-    text = key(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[-80:]))
+    text = key(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[-_LONGEST:]))
     word = re.search(r"(?:^|[\s_.(\[]|(?<=\bt)/|(?<=time)/)([^\W_]+)[\s)\]]*$", text)
     units = (unit for unit, form in _SPELLINGS.items() if word and re.fullmatch(form, word[1]))
     return next(units, None)

@@ -2,14 +2,17 @@
 
 import difflib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from hdiff_jax._core.exceptions import InputError
 
 from .cells import OTHER_TIME_NAME, TIME_NAME, is_value, key
-from .header import Heading
+from .headings import Heading
 from .layout import Table
 
+# A message lists at most this many names, and this many characters of each.
 _LISTED = 20
+_SHOWN = 60
 
 
 def wanted_keys(names: Sequence[str]) -> set[str]:
@@ -20,10 +23,12 @@ def wanted_keys(names: Sequence[str]) -> set[str]:
 
 def listing(headings: Sequence[Heading], near: str = "") -> str:
     """The names as the file has them. Of many, the first and those most like ``near``."""
-    names = [(heading.mark + heading.name)[:60] for heading in headings]
+    names = [(heading.mark + heading.name)[:_SHOWN] for heading in headings]
     if len(names) <= _LISTED:
         return ", ".join(map(repr, names))
-    shown = dict.fromkeys(names[:8] + difflib.get_close_matches(near[:60], names, 4) + names[-1:])
+    shown = dict.fromkeys(
+        names[:8] + difflib.get_close_matches(near[:_SHOWN], names, 4) + names[-1:]
+    )
     return f"{', '.join(map(repr, shown))} and {len(names) - len(shown):,} more"
 
 
@@ -43,7 +48,9 @@ def place(headings: Sequence[Heading], word: str, what: str = "column") -> int:
             f"give name:{rest} or number:{rest}"
         )
     if not found or said == "number":
-        raise InputError(f"there is no {what} {word[:60]!r}; there are: {listing(headings, rest)}")
+        raise InputError(
+            f"there is no {what} {word[:_SHOWN]!r}; there are: {listing(headings, rest)}"
+        )
     if len(found) > 1:
         plain = not any(heading.name.isdigit() for heading in headings)
         numbers = " or ".join(f"{'' if plain else 'number:'}{i + 1}" for i in found[:_LISTED])
@@ -77,36 +84,71 @@ def _may_be_time(heading: Heading, is_first: bool) -> bool:
     return bool(named or (is_first and heading.unit))
 
 
+class Choice(NamedTuple):
+    """The columns of the time, if it is read, and of the signals."""
+
+    time: int | None
+    time_is_guess: bool
+    signals: list[int]
+
+
 def choose(
     table: Table, time: int | None, signals: list[int], others: list[int], needs_time: bool
-) -> tuple[int | None, bool, list[int]]:
-    """The time column, whether it is a mere guess, and the signals; found where that is safe."""
-    headings, taken = table.headings, [time, *signals, *others]
+) -> Choice:
+    """The ``time`` and the ``signals`` as given, or else found where that is safe.
+
+    ``others`` are the columns that have another use.
+    """
+    headings = table.headings
+    taken = [time, *signals, *others]
     # Among several signals the time may be one.
     distinct = taken[1:] if len(signals) > 1 and time not in others else taken
     if len(set(distinct)) < len(distinct):
         raise InputError("the time, the signals and the references must be different columns")
+    # Settings beside the data, which state a step, add columns that hold nothing.
     columns = table.filled if table.steps and needs_time else range(len(headings))
     free = [i for i in columns if i not in (*taken, *table.fixed) and i < len(headings)]
-    guessed = False
+
+    is_guess = False
     if time is None:
-        pool = free + signals if len(signals) > 1 else free if len(free) > (not signals) else []
-        timelike = [i for i in pool if TIME_NAME.fullmatch(key(headings[i].name))]
-        # Beside a column such as "TimeUS" or "Zeit", T is a temperature.
-        others = [i for i in pool if OTHER_TIME_NAME.fullmatch(key(headings[i].name))]
-        if others and all(_is_capital_t(headings[i]) for i in timelike):
-            timelike = []
-        timelike = timelike or [i for i in pool if _may_be_time(headings[i], i == 0)]
-        guessed = len(timelike) != 1
-        # Where a step is stated, the first column is checked against it.
-        only_choice = len(free) == 1 + (not signals) or (table.steps and free[:1] == [0])
-        if not guessed or (needs_time and pool and only_choice):
-            time = (timelike or free)[0]
-            free = [i for i in free if i != time]
+        time, is_guess = _unnamed_time(table, free, signals, needs_time)
+        free = [i for i in free if i != time]
     if needs_time and time is None and not table.steps:
         raise InputError(
             f"name the time column with --time, or give --dt; there are: {listing(headings)}"
         )
     if not signals and len(free) != 1:
         raise InputError(f"name the signal's column with --column; there are: {listing(headings)}")
-    return time if needs_time else None, guessed, signals or free
+    return Choice(time if needs_time else None, is_guess, signals or free)
+
+
+def _unnamed_time(
+    table: Table, free: list[int], signals: list[int], needs_time: bool
+) -> tuple[int | None, bool]:
+    """The time column if the user has named none, and whether it is a mere guess."""
+    # Unless a signal is named, one of the free columns must be left for it.
+    spare = len(free) if signals else len(free) - 1
+    if len(signals) > 1:
+        candidates = free + signals
+    elif spare > 0:
+        candidates = free
+    else:
+        candidates = []
+    timelike = _timelike(table.headings, candidates)
+    if len(timelike) == 1:
+        return timelike[0], False
+    # Where a step is stated, the first column is checked against it later.
+    is_only_choice = spare == 1 or (table.steps and free[:1] == [0])
+    if needs_time and candidates and is_only_choice:
+        return (timelike or free)[0], True
+    return None, True
+
+
+def _timelike(headings: Sequence[Heading], columns: list[int]) -> list[int]:
+    """Those ``columns`` that are named as times usually are, or else those that may be."""
+    usual = [i for i in columns if TIME_NAME.fullmatch(key(headings[i].name))]
+    has_other_name = any(OTHER_TIME_NAME.fullmatch(key(headings[i].name)) for i in columns)
+    # Beside a column such as "TimeUS" or "Zeit", T is a temperature.
+    if has_other_name and all(_is_capital_t(headings[i]) for i in usual):
+        usual = []
+    return usual or [i for i in columns if _may_be_time(headings[i], i == 0)]

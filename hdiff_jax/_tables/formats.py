@@ -10,7 +10,7 @@ from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.files import read_bytes
 
 from .cells import CHUNK, Row, short_names, time_unit_in
-from .header import Heading
+from .headings import Heading
 from .labelled import labelled_table
 from .layout import Table, delimited_table
 from .selection import Condition, selected
@@ -28,7 +28,8 @@ _MAX_PARQUET_ROWS = MAX_BYTES // 16
 # Parquet's cells become text this many rows at a time, so a look at the first rows costs little.
 _PARQUET_BATCH = CHUNK // 16
 
-_ZIP_START, _PARQUET_MARK = b"PK\x03\x04", b"PAR1"
+_ZIP_START = b"PK\x03\x04"
+_PARQUET_MARK = b"PAR1"
 
 
 def open_table(
@@ -42,7 +43,8 @@ def open_table(
 
     The keys ``wanted`` are expected among the names, which helps to find the header.
     """
-    content, whole = read_bytes(path, MAX_BYTES), True
+    content = read_bytes(path, MAX_BYTES)
+    whole = True
     if content.startswith(_ZIP_START):
         table = _workbook(content, wanted, conditions, sheet)
     elif sheet is not None:

@@ -21,7 +21,7 @@ from .cells import (
     short_names,
     time_unit_in,
 )
-from .header import Heading
+from .headings import Heading
 from .layout import HEAD, Table, Text
 from .preamble import stated_steps
 

@@ -1,25 +1,29 @@
-"""Finding a text table's delimiter and first row of data."""
+"""Finding a text table's delimiter, its header and its rows."""
 
 import csv
 import itertools
 import re
-import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hdiff_jax._core.exceptions import InputError
 
-from .cells import COMMENT, TIME_NAME, Row, is_value, key
-from .header import Heading, find_header, used
+from .alignment import Alignment
+from .cells import COMMENT, Row, is_value, used
+from .first_row import first_data_row
+from .header import find_header
+from .headings import Heading
 from .numbers import MISSING
-from .preamble import Step, stated_steps
+from .preamble import StatedStep, stated_steps
 
 # The layout is judged on this many lines; a title block must be shorter.
 HEAD = 300
 
+# A cell without a comma, or a number with a decimal one.
 _COMMA_NUMBER = re.compile(r"[^,]*|[-+−]?[\d.]*\d,\d+([eE][-+]?\d+)?")
 
+# Gives a file's lines from its start, each time that it is called.
 Text = Callable[[], Iterable[str]]
 
 
@@ -30,6 +34,7 @@ class Table(NamedTuple):
         rows: gives the rows of data, in which at least the given columns are filled in.
         width: the number of cells in a usual row.
         filled: the columns that hold something in the first rows.
+        steps: the time steps that the settings above the data state.
         misfits: the lines above the data, with their numbers, that do not line up with it.
         notes: what the user should be told.
         fixed: the columns by whose values the rows were chosen.
@@ -40,7 +45,7 @@ class Table(NamedTuple):
     width: int
     filled: Sequence[int]
     delimiter: str = ","
-    steps: Sequence[Step] = ()
+    steps: Sequence[StatedStep] = ()
     misfits: Sequence[tuple[int, str]] = ()
     notes: Sequence[str] = ()
     fixed: Sequence[int] = ()
@@ -76,8 +81,10 @@ def _body(rows: list[Row]) -> list[list[str]]:
     valued = [c for _, c in rows if any(map(is_value, c)) and not COMMENT.match(c[0])]
     later = valued[len(valued) // 2 :]
     plain = [cells for cells in later if is_value(next(filter(None, cells)))]
+    if len(plain) <= 1:
+        return later
     # The last line may be cut off.
-    return (plain[:-1] if len(plain) > 2 else plain) if len(plain) > 1 else later
+    return plain[:-1] if len(plain) > 2 else plain
 
 
 def usual_width(rows: list[list[str]]) -> int:
@@ -128,86 +135,47 @@ def delimited_table(
     if not body:
         raise InputError(f"there are no rows of numbers at the top of the file ({HEAD} lines)")
     width = usual_width(body)
-    start = _start([cells for _, cells in rows], body, width, wanted)
+    start = first_data_row([cells for _, cells in rows], body, width, wanted)
     skip = rows[start - 1][0] if start else 0
     above = [cells for _, cells in rows[:start]]
-    texts = [head[n - 1].rstrip("\n") for n, _ in rows[:start]]
+    texts = [head[line - 1].rstrip("\n") for line, _ in rows[:start]]
     widest = width
-    if any(len(cells) > width and all(cells[: width + 1]) for cells in above) and mark != " ":
+    if mark != " " and any(len(cells) > width and all(cells[: width + 1]) for cells in above):
         # Names beyond the usual row are in their place if any row has cells for them.
-        lengths = {len(cells) for cells in above}
-        widest = max({width} | (lengths & {len(c) for _, c in _rows(text(), mark, skip)}))
-    header = find_header(above, texts, body, mark, width, widest, wanted)
+        lengths_above = {len(cells) for cells in above}
+        lengths_below = {len(cells) for _, cells in _rows(text(), mark, skip)}
+        widest = max({width} | (lengths_above & lengths_below))
+    header = find_header(above, texts, Alignment(body, mark, width, widest), wanted)
 
     def data(_: Sequence[int]) -> Iterator[Row]:
         found = _rows(text(), mark, skip, strict=True)
         return found if header.slots is None else _in_slots(found, header.slots)
 
+    return Table(
+        headings=header.headings,
+        rows=data,
+        width=width if header.slots is None else len(header.headings),
+        filled=sorted({i for cells in body for i in used(cells)}),
+        delimiter=mark,
+        steps=stated_steps(rows[:start], mark),
+        misfits=[(rows[i][0], texts[i]) for i in header.misfits],
+        notes=_doubts(rows, header.row, start, body),
+    )
+
+
+def _doubts(rows: list[Row], header: int, start: int, body: list[list[str]]) -> list[str]:
+    """Notes on rows next to the ``start`` of the data that may have been taken wrongly."""
+    width = usual_width(body)
     notes = [
         f"line {line} is taken for settings, and not for a sample"
-        for line, cells in rows[header.row + 1 : start]
-        if header.row >= 0 and len(cells) == width > 1 and all(map(is_value, cells[1:]))
+        for line, cells in rows[header + 1 : start]
+        if header >= 0 and len(cells) == width > 1 and all(map(is_value, cells[1:]))
     ]
-    counts = [[*map(str, range(first, first + width))] for first in (0, 1)]
-    if not start and width > 2 and rows[0][1] in counts and "." in "".join(body[-1]):
+    # pandas names columns 0, 1, 2 and so on, which looks like a sample.
+    numberings = [[*map(str, range(first, first + width))] for first in (0, 1)]
+    if not start and width > 2 and rows[0][1] in numberings and "." in "".join(body[-1]):
         notes.append("line 1 is read as a sample; if it names the columns, give them as name:1")
-    filled = sorted({i for cells in body for i in used(cells)})
-    width = width if header.slots is None else len(header.headings)
-    misfits = [(rows[i][0], texts[i]) for i in header.misfits]
-    steps = stated_steps(rows[:start], mark)
-    return Table(header.headings, data, width, filled, mark, steps, misfits, notes)
-
-
-def _start(rows: list[list[str]], body: list[list[str]], width: int, wanted: set[str]) -> int:
-    """The first row of data: the first like those of ``body``, or faulty ones just before it."""
-    numeric = [
-        i for i in range(width) if 2 * sum(is_value(c[i]) for c in body if i < len(c)) > len(body)
-    ]
-
-    def values(cells: list[str]) -> int:
-        columns = () if COMMENT.match(cells[0]) else numeric or range(len(cells))
-        return sum(is_value(cells[i]) for i in columns if i < len(cells))
-
-    def kind(cells: list[str]) -> tuple[bool, bool]:
-        return bool(cells[0]), is_value(cells[0])
-
-    usual_kind = statistics.mode(map(kind, body))
-    enough = max(1, statistics.median_low(map(values, body)))
-    least = min(width, 2)
-
-    def first_usual(after: int) -> int | None:
-        usual = (i for i in range(after + 1, len(rows)) if kind(rows[i]) == usual_kind)
-        return next((i for i in usual if values(rows[i]) >= enough and len(rows[i]) >= least), None)
-
-    def is_data(i: int) -> bool:
-        cells = rows[i]
-        if values(cells):
-            if 0 not in numeric:
-                return i > 0 or values(cells) >= enough
-            faulty = cells[0].lower() in MISSING or re.search(r"^#|\d\W\d", cells[0])
-            return is_value(cells[0]) or bool(i > 0 and faulty)
-        # Dashes alone are a row of units.
-        gaps = all(c.lower() in MISSING for c in cells) and any(map(str.isalpha, "".join(cells)))
-        return gaps and (i > 0 or len(cells) == 1)
-
-    # Settings can look like data. They end at the wanted names, or at a first name for the time.
-    first = first_usual(-1) or 0
-    keys = [
-        {*map(key, cells)} if i <= first or not is_value(cells[0]) else set()
-        for i, cells in enumerate(rows[:-1])
-    ]
-    headers = [i for i, found in enumerate(keys) if wanted and wanted <= found] or [
-        i
-        for i, found in enumerate(keys[: first + 3])
-        if not values(rows[i])
-        and len(rows[i]) >= width > 1
-        and any(map(TIME_NAME.fullmatch, found))
-    ]
-    header = headers[0] if headers else -1
-    start = first_usual(header) or first
-    while start - 1 > header and is_data(start - 1):
-        start -= 1
-    return start
+    return notes
 
 
 def _in_slots(rows: Iterator[Row], slots: list[int]) -> Iterator[Row]:

@@ -2,7 +2,7 @@
 
 import csv
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -105,11 +105,25 @@ def read_recording(
         time_format: a `strptime` format, for dates that can be read in two ways.
         progress: whether to show progress on stderr.
     """
-    options = dict(locals())
-    roles = [options.pop(role) for role in ("column", "reference", "known")]
-    if any(isinstance(name, list | tuple) for name in roles):
+    if any(isinstance(name, list | tuple) for name in (column, reference, known)):
         raise InputError("read_recording takes one column; use read_recordings for several")
-    return _read([[] if name is None else [name] for name in roles], **options)[0]
+    (recording,) = _read(
+        path,
+        _as_words(column),
+        _as_words(reference),
+        _as_words(known),
+        time=time,
+        dt=dt,
+        where=where,
+        time_unit=time_unit,
+        skip_bad_rows=skip_bad_rows,
+        sheet=sheet,
+        decimal=decimal,
+        encoding=encoding,
+        time_format=time_format,
+        progress=progress,
+    )
+    return recording
 
 
 def read_recordings(
@@ -125,15 +139,23 @@ def read_recordings(
     ``references`` and ``known`` have one column for each signal. The ``options`` are the other
     arguments of `read_recording`.
     """
-    roles = [[] if names is None else names for names in (columns, references, known)]
-    return _read(
-        [[*x] if np.iterable(x) and not isinstance(x, str) else [x] for x in roles], path, **options
-    )
+    return _read(path, _as_words(columns), _as_words(references), _as_words(known), **options)
+
+
+def _as_words(names: Name | Iterable[Name] | None) -> list[str]:
+    """No column, one or several, as a user would type them."""
+    if names is None:
+        return []
+    if isinstance(names, Iterable) and not isinstance(names, str) and np.iterable(names):
+        return [str(name) for name in names]
+    return [str(names)]
 
 
 def _read(
-    roles: list[list[Name]],
     path: PathLike,
+    signals: list[str],
+    references: list[str],
+    inputs: list[str],
     *,
     time: Name | None = None,
     dt: float | None = None,
@@ -143,48 +165,57 @@ def _read(
     encoding: str | None = None,
     **options: Any,
 ) -> list[Recording]:
+    """A recording for each of the ``signals``. The ``options`` go to `read_samples`."""
     if dt is not None and time is not None:
         raise InputError("give a time column or dt, not both")
     dt = None if dt is None else positive("dt", dt)
     unit = None if time_unit is None else time_unit_in(str(time_unit))
     if time_unit is not None and unit is None:
         raise InputError(f"the time unit must be one of {', '.join(SECONDS)}; got {time_unit!r}")
-    if any(names and len(names) != max(len(roles[0]), 1) for names in roles[1:]):
+    if any(names and len(names) != max(len(signals), 1) for names in (references, inputs)):
         raise InputError("give one reference, or one known input, for each signal or for none")
-    words = [[*map(str, names)] for names in ([] if time is None else [time], *roles)]
-    file, conditions = as_path(path), as_conditions(where)
+    file = as_path(path)
+    conditions = as_conditions(where)
+    clocks = [] if time is None else [str(time)]
+    named = [*clocks, *signals, *references, *inputs, *(column for column, _ in conditions)]
+
     try:
-        named = [word for names in words for word in names] + [c.column for c in conditions]
         sheet = None if sheet is None else str(sheet)
         table, whole = open_table(file, wanted_keys(named), conditions, encoding, sheet)
-        times, signals, references, known = ([find_column(table, w) for w in x] for x in words)
-        others = [*references, *dict.fromkeys(known)]
-        clock, guessed, signals = choose(
-            table, next(iter(times), None), signals, others, dt is None
+        time_column = None if time is None else find_column(table, str(time))
+        signal_columns = [find_column(table, word) for word in signals]
+        reference_columns = [find_column(table, word) for word in references]
+        input_columns = [find_column(table, word) for word in inputs]
+        # Several signals may share one known input.
+        others = [*reference_columns, *dict.fromkeys(input_columns)]
+        choice = choose(table, time_column, signal_columns, others, needs_time=dt is None)
+        places = choice.signals + others
+        data = read_samples(
+            table, whole, choice.time, choice.time_is_guess, places, dt, unit, **options
         )
-        data = read_samples(table, whole, clock, guessed, signals + others, dt, unit, **options)
-        for i in signals:
+        for i in choice.signals:
             if np.isnan(data.values[i]).all():
                 raise InputError(f"column {table.headings[i].name!r} is empty")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
     for note in data.notes:
         warn(note)
     return [
         Recording(
-            table.headings[i].name,
-            data.values[i],
-            data.t,
-            data.values[references[k]] if references else None,
-            data.clock.name if data.clock else "time",
-            file,
-            data.clock.text if data.clock else None,
-            data.values[known[k]] if known else None,
-            data.dt,
-            data.unit,
-            data.skipped,
+            name=table.headings[column].name,
+            values=data.values[column],
+            t=data.t,
+            reference=data.values[reference_columns[k]] if references else None,
+            time_name=data.clock.name if data.clock else "time",
+            path=file,
+            _time_text=data.clock.text if data.clock else None,
+            known=data.values[input_columns[k]] if inputs else None,
+            dt=data.dt,
+            time_unit=data.unit,
+            skipped=data.skipped,
         )
-        for k, i in enumerate(signals)
+        for k, column in enumerate(choice.signals)
     ]
 
 

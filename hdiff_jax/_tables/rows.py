@@ -14,14 +14,17 @@ from .columns import listing
 from .layout import Table
 from .numbers import MISSING, SKIP_HINT, Column
 
-# The last cell is compared with this many before it, to judge whether it was cut off. Fewer than
-# the second number are no evidence, and the third are needed to show a fixed number of decimals.
-_COMPARED, _FEWEST_COMPARED, _FEWEST_FOR_DECIMALS = 19, 3, 6
+# The last cell is compared with this many before it, to judge whether it was cut off.
+_COMPARED = 19
+# Fewer cells than this are no evidence,
+_FEWEST_COMPARED = 3
+# and this many are needed to show a fixed number of decimals.
+_FEWEST_FOR_DECIMALS = 6
 # A last step this many times the largest before it is no step of the signal.
 _LEAP = 3
 
 
-class Rows:
+class TextRows:
     """The text of some columns of a table.
 
     Blank lines and comments are skipped. So is a row of empty cells, unless rows are ``evenly``
@@ -53,7 +56,8 @@ class Rows:
         scan = _Scan(table, places, evenly, skip)
         self.lines, texts = _as_arrays(scan.rows(), places, progress)
         self.columns = {i: Column(table.headings[i].name, texts[i], self.lines) for i in places}
-        self.bad, self.notes = scan.bad, list[str]()
+        self.bad = scan.bad
+        self.notes: list[str] = []
         last = scan.last_line
         self.keep(slice(np.searchsorted(self.lines, last, "right")))
         whole = whole or scan.last_blank > last
@@ -105,7 +109,10 @@ class _Scan:
     """
 
     def __init__(self, table: Table, places: Sequence[int], evenly: bool, skip: bool) -> None:
-        self.table, self.places, self.evenly, self.skip = table, places, evenly, skip
+        self.table = table
+        self.places = places
+        self.evenly = evenly
+        self.skip = skip
         self.usual = min(len(table.headings), table.width)
         self.bad: list[int] = []
         self.short: list[int] = []

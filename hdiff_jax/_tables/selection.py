@@ -12,7 +12,7 @@ from hdiff_jax._core.exceptions import InputError, warn
 
 from .cells import COMMENT, Row, is_value
 from .columns import find_column, listing
-from .header import Heading
+from .headings import Heading
 from .layout import HEAD, Table, usual_width
 
 # The most values of a column that are remembered, to be listed if none is the wanted one.

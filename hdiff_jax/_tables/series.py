@@ -14,16 +14,18 @@ import numpy as np
 
 from .cells import is_value
 from .columns import listing
-from .header import Heading
+from .headings import Heading
 from .layout import Table
 from .selection import as_flag
 
 # Labels are sought in this many columns, and leaps in this many rows, so that it costs little.
-_COLUMNS, _ROWS = 32, 2000
+_COLUMNS = 32
+_ROWS = 2000
 # A sensor may go by a number, but only a short whole one is likely to be a label.
 _NUMBER_LABEL = re.compile(r"\d{1,4}")
 # Text labels are at least this many rows each, and numbers that may be measured values far more.
-_ROWS_A_TEXT, _ROWS_A_NUMBER = 2, 10
+_ROWS_A_TEXT = 2
+_ROWS_A_NUMBER = 10
 # Series take turns: some label holds for at most this many rows at a time.
 _TURN = 16
 # A leap is this many times the change since the last row with the same label. In one series that
@@ -98,7 +100,10 @@ def _splits(table: Table, read: Sequence[int], lines: np.ndarray) -> Iterator[_S
     texts = [i for i in columns if any(cell and not is_value(cell) for cell in {*first[i]})]
     numbers = [i for i in columns if all(map(_NUMBER_LABEL.fullmatch, {*first[i]}))]
     cells = first if len(lines) <= _ROWS else _cells(table, texts + numbers, lines)
-    groups = [(i,) for i in texts] + [tuple(texts)] * (len(texts) > 1) + [(i,) for i in numbers]
+    groups: list[tuple[int, ...]] = [(i,) for i in texts]
+    if len(texts) > 1:
+        groups.append(tuple(texts))
+    groups += [(i,) for i in numbers]
     for group in groups:
         series: dict[tuple[str, ...], int] = {}
         rows = zip(*(cells[i] for i in group), strict=True)

@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 from hdiff_jax._core.exceptions import InputError
 
-from .cells import COMMENT, is_value
+from .cells import COMMENT, is_value, keys_of, used
 from .columns import listing
-from .header import Heading, keys_of, used
+from .headings import Heading
 from .layout import HEAD, Table, Text, delimited_table, find_delimiter, usual_width
 from .numbers import MISSING
 from .selection import Condition, as_flag, comparable
@@ -31,7 +31,9 @@ _TAG_COLUMNS = 3
 # Lines in which to look for a second kind. A log may begin with a thousand settings of one kind.
 _SEARCHED = 5000
 # ArduPilot declares a kind as: FMT, its number, its bytes, its tag, its types, and then its names.
-_DECLARATION, _DECLARED_TAG, _DECLARED_NAMES = "FMT", 3, 5
+_DECLARATION = "FMT"
+_DECLARED_TAG = 3
+_DECLARED_NAMES = 5
 
 
 class _Tags(NamedTuple):
@@ -60,7 +62,7 @@ class _Tags(NamedTuple):
         return "" if tag[:1].isdigit() else tag
 
 
-class _Names(NamedTuple):
+class _OwnNames(NamedTuple):
     """The names of a kind's cells, of which the tag's is empty, and the line that gives them."""
 
     cells: list[str]
@@ -160,21 +162,21 @@ def _declared(cells: list[str]) -> tuple[str, list[str]] | None:
     return cells[_DECLARED_TAG], ["", *map(str.strip, names)]
 
 
-def _kinds(text: Text, tags: _Tags) -> tuple[Counter[str], dict[str, _Names]]:
+def _kinds(text: Text, tags: _Tags) -> tuple[Counter[str], dict[str, _OwnNames]]:
     """The number of lines of each kind, and the names of the kinds that have their own."""
     counts: Counter[str] = Counter()
-    firsts: dict[str, _Names] = {}
+    firsts: dict[str, _OwnNames] = {}
     declared = {}
     for number, line in enumerate(text(), start=1):
         tag = tags.of(line)
         if tag == _DECLARATION and (declaration := _declared(tags.cells(line))):
-            declared[declaration[0]] = _Names(declaration[1], number)
+            declared[declaration[0]] = _OwnNames(declaration[1], number)
         elif tag:
             counts[tag] += number > tags.preamble
             if tag not in firsts:
-                firsts[tag] = _Names(tags.cells(line), number)
+                firsts[tag] = _OwnNames(tags.cells(line), number)
     own = {
-        tag: _Names(["" if i == tags.column else cell for i, cell in enumerate(cells)], number)
+        tag: _OwnNames(["" if i == tags.column else cell for i, cell in enumerate(cells)], number)
         for tag, (cells, number) in firsts.items()
         if not declared and not any(map(is_value, cells))
     }
@@ -183,7 +185,7 @@ def _kinds(text: Text, tags: _Tags) -> tuple[Counter[str], dict[str, _Names]]:
 
 def _choose(
     counts: Counter[str],
-    names: dict[str, _Names],
+    names: dict[str, _OwnNames],
     column: int,
     wanted: set[str],
     conditions: Sequence[Condition],
@@ -226,7 +228,7 @@ def _listed(tags: Iterable[str], near: str = "") -> str:
     return listing([Heading(tag) for tag in tags], near)
 
 
-def _named(table: Table, own: _Names, rows: list[list[str]]) -> Table:
+def _named(table: Table, own: _OwnNames, rows: list[list[str]]) -> Table:
     """The table with a kind's own names. If they do not line up with its rows, it has none."""
     filled = usual_width([cells[: used(cells)[-1] + 1] for cells in rows])
     names = own.cells[: max(used(own.cells), default=0) + 1]

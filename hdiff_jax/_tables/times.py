@@ -103,16 +103,8 @@ def in_order(t: np.ndarray, column: Column, skip: bool, advice: str | None) -> n
         even = "if the samples are evenly spaced, give --dt in place of the times"
         remedy = f"Note that {advice}. Else {SKIP_HINT}" if advice else f"{SKIP_HINT}; {even}"
         raise InputError(f"{column.place(fault[0])}: {fault[1]}. {remedy}")
-    # The longest increasing subsequence: one time far ahead must not cost all rows after it.
-    starts: list[float] = []
-    lengths = np.empty(len(t), int)
-    for i in range(len(t) - 1, -1, -1):
-        lengths[i] = length = bisect.bisect_left(starts, -t[i])
-        starts[length : length + 1] = [-t[i]]
-    kept: list[int] = []
-    for i, length in enumerate(lengths.tolist()):
-        if length == len(starts) - 1 - len(kept) and (not kept or t[i] > t[kept[-1]]):
-            kept.append(i)
+    # One time far ahead must not cost all rows after it, so as many rows as possible are kept.
+    kept = _longest_increasing(t)
     ends = np.array([-1, *kept, len(t)])
     for gap in np.flatnonzero(np.diff(ends) > _STRAGGLERS + 1):
         if len(np.unique(t[ends[gap] + 1 : ends[gap + 1]])) > _STRAGGLERS:
@@ -121,6 +113,22 @@ def in_order(t: np.ndarray, column: Column, skip: bool, advice: str | None) -> n
             remedy = advice or "split the file there"
             raise InputError(f"{column.place(i)}: the clock starts again; {remedy}")
     return np.array(kept)
+
+
+def _longest_increasing(t: np.ndarray) -> list[int]:
+    """The indices of the earliest longest increasing subsequence, by patience sorting."""
+    # From the last row back: starts[k] is minus the latest time that k later rows can follow.
+    starts: list[float] = []
+    followers = np.empty(len(t), int)
+    for i in range(len(t) - 1, -1, -1):
+        count = bisect.bisect_left(starts, -t[i])
+        followers[i] = count
+        starts[count : count + 1] = [-t[i]]
+    kept: list[int] = []
+    for i, count in enumerate(followers.tolist()):
+        if count == len(starts) - 1 - len(kept) and (not kept or t[i] > t[kept[-1]]):
+            kept.append(i)
+    return kept
 
 
 def apparent_unit(first: float) -> str | None:
@@ -132,10 +140,10 @@ def apparent_unit(first: float) -> str | None:
 def _formats(cell: str) -> list[str]:
     """The formats that a column beginning with ``cell`` may have."""
     if _CLOCK.fullmatch(cell):
+        if cell.count(":") == 2:
+            return ["clock"]
         # 01:30 may be hours or minutes; with a fraction it ends in seconds.
-        return (
-            ["clock"] if cell.count(":") == 2 else ["%M:%S"] if "." in cell else ["%H:%M", "%M:%S"]
-        )
+        return ["%M:%S"] if "." in cell else ["%H:%M", "%M:%S"]
     if re.search("[A-Za-z]{3}", cell):
         # The name of a month leaves no doubt about the order.
         return [guess_datetime_format(cell, dayfirst=cell[0].isdigit()) or "ISO8601"]
@@ -148,7 +156,8 @@ def _formats(cell: str) -> list[str]:
     ending = ":".join(fields) + (" %p" if twelve else "")
     if date is None:
         return [ending]
-    mark, year, gap = date[1], "%Y" if len(date[2]) == 4 else "%y", date[3]
+    mark, digits, gap = date.groups()
+    year = "%Y" if len(digits) == 4 else "%y"
     orders = [("%d", "%m")] if mark == "." else [("%d", "%m"), ("%m", "%d")]
     return [mark.join((*order, year)) + gap + ending for order in orders]
 

@@ -21,7 +21,7 @@ from hdiff_jax._core.exceptions import InputError
 
 from .cells import is_value
 from .columns import listing, place
-from .header import Heading
+from .headings import Heading
 from .layout import HEAD
 
 if TYPE_CHECKING:
