@@ -17,8 +17,8 @@ from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.kinds import HoldsEstimate
 from hdiff_jax._gain.systems.problem import Problem, WorstPoint, power
 from hdiff_jax._gain.systems.scope import problem_of
-from hdiff_jax._gain.upper.result import GainEstimate, estimate_of
 from hdiff_jax._gain.upper.points import worst_points
+from hdiff_jax._gain.upper.result import GainEstimate, estimate_of
 from hdiff_jax._gain.upper.value import value_function
 
 from .figure import axes_or_new
