@@ -97,7 +97,7 @@ def _worst_point(result: hd.GainEstimate) -> str:
 
 def _named(params: PyTree) -> dict[str, Real]:
     """The numbers of a pytree by name. A bare one has the empty name."""
-    from hdiff_jax._core.precision import named_leaves
+    from hdiff_jax._core.tracing.static import named_leaves
 
     return dict(named_leaves(params, bare=""))
 

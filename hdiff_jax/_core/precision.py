@@ -12,12 +12,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.tree_util import keystr
-
-from hdiff_jax._core.tracing.static import hidden
 
 from .exceptions import InputError
-from .types import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -49,14 +45,6 @@ def as_arrays(tree: T) -> T:
 def as_plain(tree: T) -> T:
     """Every leaf as a Python number or a NumPy array, which stay float64 wherever they go."""
     return jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.asarray(x).item(), tree)
-
-
-def named_leaves(
-    tree: PyTree, bare: str = "params", is_leaf: Callable[[object], bool] | None = None
-) -> list[tuple[str, PyTree]]:
-    """Each leaf with the keys that lead to it, joined by dots; ``bare`` if there are none."""
-    leaves = jax.tree.leaves_with_path(hidden(tree), is_leaf)
-    return [(keystr(path, simple=True, separator=".") or bare, x) for path, x in leaves]
 
 
 def in_chunks(function: Callable[..., T], *arrays: np.ndarray) -> T:

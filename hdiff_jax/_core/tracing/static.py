@@ -6,11 +6,14 @@ JAX can trace numbers only. So when a `Storage` or a `System` is flattened, each
 
 import dataclasses
 import numbers
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.tree_util import GetAttrKey, KeyPath
+from jax.tree_util import GetAttrKey, KeyPath, keystr
+
+from hdiff_jax._core.types import PyTree
 
 T = TypeVar("T")
 
@@ -72,3 +75,11 @@ def revealed(tree: T) -> tuple[T, frozenset[KeyPath]]:
         return tree, paths
     values = [x.value if path in paths else x for path, x in leaves]
     return jax.tree.unflatten(structure, values), paths
+
+
+def named_leaves(
+    tree: PyTree, bare: str = "params", is_leaf: Callable[[object], bool] | None = None
+) -> list[tuple[str, PyTree]]:
+    """Each leaf with the keys that lead to it, joined by dots; ``bare`` if there are none."""
+    leaves = jax.tree.leaves_with_path(hidden(tree), is_leaf)
+    return [(keystr(path, simple=True, separator=".") or bare, x) for path, x in leaves]

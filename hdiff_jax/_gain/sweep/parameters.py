@@ -13,8 +13,7 @@ import jax
 import numpy as np
 
 from hdiff_jax._core.differentiator import Differentiator
-from hdiff_jax._core.precision import named_leaves
-from hdiff_jax._core.tracing.static import hidden
+from hdiff_jax._core.tracing.static import hidden, named_leaves
 from hdiff_jax._core.types import PyTree, Real
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.kinds import AnySystem

@@ -20,8 +20,8 @@ from jax import Array, lax
 
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.homogeneous.zoom import zoom
-from hdiff_jax._core.precision import in_chunks, is_traced, named_leaves
-from hdiff_jax._core.tracing.static import hidden
+from hdiff_jax._core.precision import in_chunks, is_traced
+from hdiff_jax._core.tracing.static import hidden, named_leaves
 from hdiff_jax._core.tracing.switches import Switches
 from hdiff_jax._core.types import Numbers, Real
 
