@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from hdiff_jax import Differentiator, InputError
+from hdiff_jax import ConvergenceError, Differentiator, InputError
 from hdiff_jax._gain.systems.linear import hinf_norm, worst_sinusoid
 
 
@@ -63,6 +63,12 @@ def test_the_peak_direction_attains_the_norm(scaling):
 @pytest.mark.parametrize("alpha", [(1, 1, 5), (1, 1, 1)])
 def test_unstable_gains_have_no_finite_norm(alpha):
     assert hinf_norm(Differentiator(0, alpha)) == math.inf
+
+
+@pytest.mark.parametrize("alpha", [(1e100, 1), (1e160, 1), (1e200, 1e-200)])
+def test_an_overflow_is_reported_as_one(alpha):
+    with pytest.raises(ConvergenceError, match="overflows"):
+        hinf_norm(Differentiator(0, alpha))
 
 
 @pytest.mark.parametrize(

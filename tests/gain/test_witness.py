@@ -166,6 +166,7 @@ def test_bad_input_names_its_cause(diff, options, cause):
         worst_case_input(diff, **options)
 
 
-def test_a_gain_beyond_floating_point_is_an_error():
+@pytest.mark.parametrize("diff", [Differentiator(-0.9, L=1e-20), Differentiator(-0.5, (1e100, 1))])
+def test_a_gain_beyond_floating_point_is_an_error(diff):
     with pytest.raises(ConvergenceError, match="overflow"):
-        worst_case_input(Differentiator(-0.9, L=1e-20))
+        worst_case_input(diff)

@@ -67,17 +67,22 @@ def hinf_norm(
     acting = one_of("inputs", inputs, get_args(Inputs))
     if not is_hurwitz(differentiator.alpha):
         return math.inf
+    with np.errstate(over="raise", invalid="raise", divide="raise"):
+        return worst_sinusoid(np.asarray(differentiator.gains, float), index, acting).gain
+
+
+def worst_sinusoid(gains: np.ndarray, output: int, inputs: Inputs = "both") -> Sinusoid:
+    """The peak of the frequency response of the linear differentiator with these gains (n,)."""
     try:
-        with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return worst_sinusoid(np.asarray(differentiator.gains, float), index, acting).gain
-    except (FloatingPointError, np.linalg.LinAlgError):
+        return _peak(gains, output, inputs)
+    # NumPy's polynomials turn any error in their arithmetic, an overflow too, into a TypeError.
+    except (FloatingPointError, TypeError, np.linalg.LinAlgError):
         raise ConvergenceError(
             "the frequency response overflows for these gains; rescale time to bring them nearer 1"
         ) from None
 
 
-def worst_sinusoid(gains: np.ndarray, output: int, inputs: Inputs = "both") -> Sinusoid:
-    """The peak of the frequency response of the linear differentiator with these gains (n,)."""
+def _peak(gains: np.ndarray, output: int, inputs: Inputs) -> Sinusoid:
     # Frequencies are in units of the poles' geometric mean, which balances the coefficients.
     unit = gains[-1] ** (1 / len(gains))
     transfer = _transfer(gains, unit, output, inputs)
