@@ -22,7 +22,7 @@ from hdiff_jax._core.bounds import Bounds, rounded_down, rounded_up
 from hdiff_jax._core.exceptions import ConvergenceError
 from hdiff_jax._core.precision import as_arrays, as_plain, in_float64
 from hdiff_jax._core.progress import progress_bar
-from hdiff_jax._gain.lower.attained import Attained
+from hdiff_jax._gain.lower.attained import AttainedGain
 from hdiff_jax._gain.lower.witness import Witness, as_witness
 from hdiff_jax._gain.lower.worst_orbit import worst_orbit
 from hdiff_jax._gain.storage.base import Storage, grows
@@ -40,17 +40,17 @@ from .estimate import estimate
 _RESTARTS = 8
 # They are run only for a gap above this, which suggests a better orbit than the one found.
 _SUSPECT_GAP = 0.005
-# They get rtol over this, so that their stages do not stop where the first search's did.
+# Their rtol is divided by this, so that they do not stop where the first search did.
 _RESTART_DIVISOR = 10
 # The most orbits that are tried for a System, for each storage function.
 _SHOTS = 12
-# If those leave a gap, the family is fitted again to rtol over this: a tighter V is a better guide.
+# If those leave a gap, the fit is repeated with rtol divided by this: a tighter V guides better.
 _REFIT_DIVISOR = 4
 # At d = 0 a family is fitted only if every pole decays at this share of the fastest one's rate.
 _WELL_DAMPED = 0.01
-# The Riccati equation has a solution only above the H∞ norm. So γ̂ lies rtol over this above it.
+# The Riccati equation is solvable only above the H∞ norm, so γ̂ exceeds it by rtol divided by this.
 _RICCATI_DIVISOR = 100
-# The worst sinusoid attains that norm. Its bound is rtol over this lower, to allow for rounding.
+# The worst sinusoid attains that norm. For rounding, its bound gives up rtol divided by this.
 _SINUSOID_DIVISOR = 1e4
 
 
@@ -213,7 +213,7 @@ def _from_frequency_response(problem: DifferentiatorProblem, rtol: float) -> _Si
     point = as_plain(problem.worst_point(rows[0, 3:], rows[0, 1:3]))
     upper = GainEstimate(gamma, Status.OK, point, problem.system, storage, output, "both")
     lower = peak.gain * (1 - rtol / _SINUSOID_DIVISOR)
-    return _Sides(as_witness(problem, Attained(lower, rows)), upper)
+    return _Sides(as_witness(problem, AttainedGain(lower, rows)), upper)
 
 
 def _quadratic(matrix: Array | None, system: AnySystem, e: Array) -> Array:
@@ -249,7 +249,7 @@ def _with_shots(
     goal = upper.gamma_hat / (1 + rtol)
     if witness is not None and witness.lower >= goal:
         return witness
-    # Imported here, as SciPy's optimisers are slow to load and a differentiator needs none.
+    # Imported here, as SciPy's optimisers are slow to load and most runs need none.
     from hdiff_jax._gain.lower.shooting import shoot
 
     tightest_state = np.asarray(upper.worst_point[0])

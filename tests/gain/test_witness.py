@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import approx_fprime
 
 from hdiff_jax import ConvergenceError, Differentiator, InputError, bracket
-from hdiff_jax._gain.lower.loss import loss
+from hdiff_jax._gain.lower.orbit_loss import loss
 from hdiff_jax._gain.lower.witness import Witness, worst_case_input
 from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 from hdiff_jax._gain.systems.linear import hinf_norm

@@ -17,9 +17,9 @@ from jax import Array
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.files import Json
 from hdiff_jax._gain.storage.base import Storage
-from hdiff_jax._gain.systems.equations import call
 from hdiff_jax._gain.systems.kinds import AnySystem
 from hdiff_jax._gain.systems.system import System
+from hdiff_jax._gain.systems.system_data import call
 from hdiff_jax._proof.affine import Affine, as_floats
 from hdiff_jax._proof.evaluation import Evaluator
 from hdiff_jax._proof.gain.system_certificate import MAX_STATES

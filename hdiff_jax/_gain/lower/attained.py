@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Attained(NamedTuple):
+class AttainedGain(NamedTuple):
     """A lower bound on the gain, and one period of the motion that attains it.
 
     Attributes:

@@ -23,7 +23,7 @@ from scipy.optimize import root
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
-from .attained import Attained, integration_error, whole_period
+from .attained import AttainedGain, integration_error, whole_period
 
 # δ* at the errors e (n,).
 Feedback = Callable[[np.ndarray], float]
@@ -68,7 +68,7 @@ class _HalfTurn(NamedTuple):
 @np.errstate(all="ignore")
 def resonant_orbit(
     problem: DifferentiatorProblem, storage: Storage, gamma: float
-) -> Attained | None:
+) -> AttainedGain | None:
     """The periodic orbit for a strength near 1, if any. ``storage`` gives the bound ``gamma``."""
     feedback = _feedback(problem, storage, gamma)
     try:
@@ -82,7 +82,7 @@ def resonant_orbit(
         return None
     error = integration_error(np.array([coarse.gain, fine.gain]))
     lower = float(fine.gain * (1 - _CLOSING_MARGIN) - error)
-    return Attained(lower, _rows(fine, feedback, strength=unknowns[0]))
+    return AttainedGain(lower, _rows(fine, feedback, strength=unknowns[0]))
 
 
 def _feedback(problem: DifferentiatorProblem, storage: Storage, gamma: float) -> Feedback:

@@ -28,7 +28,7 @@ from hdiff_jax._core.homogeneous.algebra import signed_power
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.problem import Problem
 
-from .attained import Attained, integration_error, whole_period
+from .attained import AttainedGain, integration_error, whole_period
 from .held_inputs import CELLS, Held, HeldOrbit, inputs_at, runge_kutta_step
 from .stretches import stretches
 
@@ -72,7 +72,7 @@ class _Linearised(NamedTuple):
 
 def shoot(
     problem: Problem, storage: Storage, gamma: float, x: np.ndarray, rtol: float
-) -> Iterator[Attained | None]:
+) -> Iterator[AttainedGain | None]:
     """What each start leads to, the likeliest to be worst first; None if it does not close.
 
     ``storage`` shows that the gain is at most ``gamma``, and is tightest at the state x (n,).
@@ -111,7 +111,7 @@ def _closed(
     start: HeldOrbit,
     linearised: Callable[[np.ndarray], _Linearised],
     change: np.ndarray,
-) -> Attained | None:
+) -> AttainedGain | None:
     """What the orbit attains, after the least further change that closes it on the fine mesh."""
     for _ in range(_MOST_CLOSINGS):
         orbit = jax.jit(_varied)(problem, start, change)
@@ -126,7 +126,7 @@ def _closed(
     return None
 
 
-def _attained(problem: Problem, orbit: HeldOrbit, fine: _Integrated) -> Attained:
+def _attained(problem: Problem, orbit: HeldOrbit, fine: _Integrated) -> AttainedGain:
     checks = [_integrate(problem, orbit, _FINE_STEPS, steps).log_gain for steps in _CHECK_STEPS]
     gains = np.exp([fine.log_gain, *checks])
     lower = float(gains[0] * (1 - _CLOSING_MARGIN) - integration_error(gains))
@@ -134,11 +134,11 @@ def _attained(problem: Problem, orbit: HeldOrbit, fine: _Integrated) -> Attained
     columns = fine.rows.shape[-1]
     by_cell = fine.rows.reshape(CELLS, _FINE_STEPS, 2, columns)
     rows = np.concatenate([by_cell[:, :, 0], by_cell[:, -1:, 1]], axis=1).reshape(-1, columns)
-    return Attained(lower, whole_period(rows) if orbit.sign < 0 else rows)
+    return AttainedGain(lower, whole_period(rows) if orbit.sign < 0 else rows)
 
 
 def _linearisation(problem: Problem, start: HeldOrbit) -> Callable[[np.ndarray], _Linearised]:
-    """The function from a change to what SLSQP sees. It asks four times at each point."""
+    """The function from a change to what SLSQP sees. It asks up to four times at each point."""
 
     @functools.lru_cache(1)
     def cached(change: bytes) -> _Linearised:

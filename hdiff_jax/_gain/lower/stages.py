@@ -16,10 +16,10 @@ import numpy as np
 from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
 from .bfgs import minimise
-from .cells import refined
-from .loss import loss
 from .motion import Motion, normalised
+from .orbit_loss import loss
 from .orbits import Orbits, subdivided
+from .pontryagin import refined
 from .starts import starts
 
 
@@ -43,9 +43,9 @@ STAGES = (
     Stage(cells=128, orbits=1, smoothing=2e-3, rounds=3, tolerance=1e-4),
     Stage(cells=256, orbits=1, smoothing=1e-3, rounds=3, tolerance=1e-4),
 )
-# Those tolerances suit an rtol of 1 over this. They shrink with a smaller one, as slow progress
-# along a flat peak adds up to many rounds' worth.
-_INVERSE_RTOL = 100
+# Those tolerances are multiplied by this times rtol, if that is below 1. They must lie well below
+# rtol, as slow progress along a flat peak adds up to many rounds' worth.
+_TOLERANCE_FACTOR = 100
 # One stage can miss the next switch. So the rise before the latest counts too, divided by this.
 _EARLIER_RISE_DIVISOR = 3
 # Orbits are compared with each cell cut into this many, on nodes that the optimiser has not seen.
@@ -61,14 +61,14 @@ _SIMILAR_PERIOD = 0.1
 _COPY_CHARGE = 0.02
 
 
-class Outcome(NamedTuple):
+class StageOutcome(NamedTuple):
     """The best orbit of a stage, and the gain that finer stages may yet reach."""
 
     orbit: Orbits
     promise: float
 
 
-def search_orbits(problem: DifferentiatorProblem, rtol: float, seed: int) -> Iterator[Outcome]:
+def search_orbits(problem: DifferentiatorProblem, rtol: float, seed: int) -> Iterator[StageOutcome]:
     """The outcome of each stage in turn. A stage runs only when its outcome is asked for."""
     first = STAGES[0]
     orbits = starts(problem, first.orbits, first.cells, seed)
@@ -91,14 +91,14 @@ def search_orbits(problem: DifferentiatorProblem, rtol: float, seed: int) -> Ite
         rise = np.zeros_like(gains) if stage is first else np.maximum(gains - earlier_gains, 0)
         expected_rise = np.maximum(rise, earlier_rise / _EARLIER_RISE_DIVISOR)
         promise = (gains + expected_rise) * (gains > 0)
-        yield Outcome(orbits.take([int(gains.argmax())]), float(promise.max()))
+        yield StageOutcome(orbits.take([int(gains.argmax())]), float(promise.max()))
 
 
 def _optimised(problem: DifferentiatorProblem, orbits: Orbits, stage: Stage, rtol: float) -> Orbits:
     def objective(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return loss(problem, x, orbits.mirrored[rows], stage.smoothing)
 
-    tolerance = stage.tolerance * min(1.0, _INVERSE_RTOL * rtol)
+    tolerance = stage.tolerance * min(1.0, _TOLERANCE_FACTOR * rtol)
     best = minimise(objective, orbits.pack(), stage.rounds, tolerance)
     return Orbits.unpack(best, orbits.mirrored)
 

@@ -35,7 +35,7 @@ _NEARLY_CONSTANT = 10
 _CELLS_A_PULSE = 4
 # From the first train to the last, v is this many times larger in a pulse than between pulses.
 _PULSE_HEIGHTS = (1.5, 5)
-# A train lasts at most this many of the shortest time constants, so the errors barely move in it.
+# A train lasts about this many of the shortest time constants, so the errors barely move in it.
 _TRAIN_DURATION = 0.03
 
 

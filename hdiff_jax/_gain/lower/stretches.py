@@ -1,4 +1,4 @@
-"""The stretches of motion under the worst `feedback` from which shooting starts.
+"""The stretches of motion under the `worst_feedback` from which shooting starts.
 
 A good *stretch* nearly attains the bound γ of the storage function V, and nearly repeats. Every
 stretch of up to `CELLS` steps of each run gets the score
@@ -20,18 +20,22 @@ from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.kinds import AnySystem
 from hdiff_jax._gain.systems.problem import Problem
 
-from .feedback import STEPS, FeedbackRun, feedback_runs
 from .held_inputs import CELLS, Held, HeldOrbit
+from .worst_feedback import STEPS, FeedbackRun, feedback_runs
 
 
-class _Kind(NamedTuple):
+class _StretchKind(NamedTuple):
     sign: int  # the stretch is to end at this multiple of its start
     long: bool  # whether it fills a whole window
 
 
 # Where the input switches rapidly, the feedback can stay on one ray. Only a long stretch that is
 # made to turn then finds the swing between two.
-_KINDS = (_Kind(sign=-1, long=False), _Kind(sign=1, long=False), _Kind(sign=-1, long=True))
+_KINDS = (
+    _StretchKind(sign=-1, long=False),
+    _StretchKind(sign=1, long=False),
+    _StretchKind(sign=-1, long=True),
+)
 # A stretch of fewer steps has too little shape to start from.
 _FEWEST_STEPS = CELLS // 8 + 1
 # Long stretches differ more from each other, and get this many times the turns.
@@ -44,7 +48,7 @@ _LONGEST_PATH = 2
 _FAILED = -1e9
 
 
-class _Windows(NamedTuple):
+class _RunWindows(NamedTuple):
     """The stretches of one run, with the growth that was taken out of it put back."""
 
     size: np.ndarray  # (windows, CELLS + 1, 1): of each state, over that of the window's first
@@ -53,14 +57,14 @@ class _Windows(NamedTuple):
     path: np.ndarray
 
 
-class _Candidate(NamedTuple):
+class _RatedStretch(NamedTuple):
     merit: float
     orbit: HeldOrbit
 
 
 def stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) -> list[HeldOrbit]:
     """The best stretch of each kind from each run that starts at x (n,), the likeliest first."""
-    candidates: dict[_Kind, list[_Candidate]] = {kind: [] for kind in _KINDS}
+    candidates: dict[_StretchKind, list[_RatedStretch]] = {kind: [] for kind in _KINDS}
     for run in feedback_runs(problem, storage, gamma, x):
         windows = _windows(problem.system, run, gamma)
         for kind in _KINDS:
@@ -68,7 +72,7 @@ def stretches(problem: Problem, storage: Storage, gamma: float, x: np.ndarray) -
     return _in_turns(candidates)
 
 
-def _windows(system: AnySystem, run: FeedbackRun, gamma: float) -> _Windows:
+def _windows(system: AnySystem, run: FeedbackRun, gamma: float) -> _RunWindows:
     steps = np.arange(STEPS - CELLS - 1)[:, None] + np.arange(CELLS + 1)
     log_growth = run.log_growth[steps]
     size = np.exp(log_growth.cumsum(axis=1) - log_growth)[..., None]
@@ -84,12 +88,12 @@ def _windows(system: AnySystem, run: FeedbackRun, gamma: float) -> _Windows:
     elapsed = (run.lengths[steps] * size[..., 0] ** -system.degree).cumsum(axis=1)[:, :-1]
     path = np.linalg.norm(np.diff(z, axis=1), axis=-1).cumsum(axis=1)
     path += elapsed / elapsed[:, -1:] * _PATH_OF_TIME
-    return _Windows(size, np.asarray(z), np.asarray(ratio), path)
+    return _RunWindows(size, np.asarray(z), np.asarray(ratio), path)
 
 
 def _best_stretch(
-    system: AnySystem, run: FeedbackRun, windows: _Windows, kind: _Kind
-) -> _Candidate:
+    system: AnySystem, run: FeedbackRun, windows: _RunWindows, kind: _StretchKind
+) -> _RatedStretch:
     z = windows.z
     miss = np.linalg.norm(z[:, 1:] - kind.sign * z[:, :1], axis=-1)
     gap = miss / np.minimum(windows.path, _LONGEST_PATH)
@@ -109,10 +113,10 @@ def _best_stretch(
     orbit = HeldOrbit(run.x[first], lengths, held, np.float64(kind.sign))
     # A long stretch need not turn by itself, so its score says little. The slowest comes first.
     by_duration = kind.long and scores.max() > _FAILED
-    return _Candidate(float(lengths.sum() if by_duration else scores.max()), orbit)
+    return _RatedStretch(float(lengths.sum() if by_duration else scores.max()), orbit)
 
 
-def _in_turns(candidates: dict[_Kind, list[_Candidate]]) -> list[HeldOrbit]:
+def _in_turns(candidates: dict[_StretchKind, list[_RatedStretch]]) -> list[HeldOrbit]:
     """The best of each kind, then the second of each, and so on.
 
     The stretches of one kind tend to lead to the same orbit.

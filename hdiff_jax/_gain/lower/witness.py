@@ -16,7 +16,7 @@ from hdiff_jax._gain.systems.notation import notation_of
 from hdiff_jax._gain.systems.problem import Problem
 from hdiff_jax._gain.systems.scope import problem_of
 
-from .attained import Attained
+from .attained import AttainedGain
 from .worst_orbit import worst_orbit
 
 # From about the square root of the rounding error, to a tolerance that no longer means much.
@@ -134,7 +134,7 @@ def witness_of(result: object) -> Witness:
     return instance(result, Witness, "a Witness or a Bracket (plot_peak draws a Peak)")
 
 
-def as_witness(problem: Problem, found: Attained) -> Witness:
+def as_witness(problem: Problem, found: AttainedGain) -> Witness:
     """The witness for what a search found, unless that overflowed. Its rows become read-only."""
     lower, rows = found
     if not (0 < lower < np.inf and np.isfinite(rows).all() and rows[-1, 0] > 0):

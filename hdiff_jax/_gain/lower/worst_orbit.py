@@ -14,7 +14,7 @@ from tqdm import tqdm
 from hdiff_jax._core.progress import progress_bar
 from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
-from .attained import Attained, integration_error
+from .attained import AttainedGain, integration_error
 from .motion import Motion, normalised
 from .orbits import Orbits, subdivided, without_short_cells
 from .stages import STAGES, search_orbits
@@ -22,9 +22,9 @@ from .tabulate import rows_of
 
 # The share taken off every bound: more than a sum of 10⁵ positive terms can gather in rounding.
 _ROUNDING = 1e-10
-# A finer input is harder to read and to replay. It is kept only if it gains rtol over this.
+# A finer input is harder to read and to replay. So it must gain rtol divided by this.
 _FINER_DIVISOR = 1000
-# For the same reason, a simpler input may lose rtol over this.
+# For the same reason, a simpler input may lose rtol divided by this.
 _SIMPLER_DIVISOR = 300
 # Another stage is run if the promise exceeds the bound by this share of rtol.
 _WORTHWHILE_AT_ORDER_2 = 1 / 3
@@ -44,7 +44,7 @@ _REST_ROWS = 65
 
 def worst_orbit(
     problem: DifferentiatorProblem, rtol: float, goal: float, seed: int, progress: bool
-) -> Attained:
+) -> AttainedGain:
     """The best input found. The search stops early if its bound reaches ``goal``."""
     with (
         # Trial orbits may overflow; they are then rejected by their values.
@@ -64,10 +64,10 @@ def worst_orbit(
             least = max(least, goal)
         best = _without_short_pulses(problem, best, least)
         best = _slowed(problem, best, least)
-        return Attained(_bound(problem, best), rows_of(problem, normalised(problem, best)))
+        return AttainedGain(_bound(problem, best), rows_of(problem, normalised(problem, best)))
 
 
-def _at_rest(problem: DifferentiatorProblem) -> Attained:
+def _at_rest(problem: DifferentiatorProblem) -> AttainedGain:
     """The rest point e = (1, k₁ … kₙ₋₁) under ν = 0 and δ = kₙ."""
     levels = np.append(1.0, problem.system.gains)
     errors, disturbance = levels[:-1], levels[-1]
@@ -76,7 +76,7 @@ def _at_rest(problem: DifferentiatorProblem) -> Attained:
     # Any period would do; this one is the time in which the errors could move.
     t = np.linspace(0, 2 * np.pi / problem.frequency, _REST_ROWS)
     constants = np.tile([0.0, disturbance, *errors], (len(t), 1))
-    return Attained(gain * (1 - _ROUNDING), np.column_stack([t, constants]))
+    return AttainedGain(gain * (1 - _ROUNDING), np.column_stack([t, constants]))
 
 
 def _best_of_stages(

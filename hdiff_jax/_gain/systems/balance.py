@@ -21,7 +21,7 @@ import numpy as np
 from hdiff_jax._core.exceptions import InputError
 from hdiff_jax._core.precision import as_arrays
 
-from .equations import Equations, responses, samples
+from .system_data import SystemData, responses, samples
 
 # Powell's tolerance.
 _TOLERANCE = 1e-3
@@ -52,7 +52,7 @@ class _Means(NamedTuple):
     cost: float  # of the cost without input
 
 
-def balance(system: Equations) -> Balance:
+def balance(system: SystemData) -> Balance:
     """The balance of a system whose own scales are still 1."""
     system = as_arrays(system)
     log_scales = _evened(system, _balanced_with_inputs(system))
@@ -67,7 +67,7 @@ def balance(system: Equations) -> Balance:
     return Balance(scales, np.array(input_scales), unit=means.cost)
 
 
-def _means(system: Equations, scales: np.ndarray, input_scales: np.ndarray) -> _Means:
+def _means(system: SystemData, scales: np.ndarray, input_scales: np.ndarray) -> _Means:
     x, u = samples(system)
     free = responses(system, x * scales, 0 * u)
     forced = responses(system, x * scales, u * input_scales)
@@ -80,7 +80,7 @@ def _means(system: Equations, scales: np.ndarray, input_scales: np.ndarray) -> _
     )
 
 
-def _balanced_with_inputs(system: Equations) -> np.ndarray:
+def _balanced_with_inputs(system: SystemData) -> np.ndarray:
     """The logarithms (n,) of the scales after step 1."""
 
     def imbalance(log_scales: np.ndarray) -> float:
@@ -90,7 +90,7 @@ def _balanced_with_inputs(system: Equations) -> np.ndarray:
     return _minimum(imbalance, np.zeros(system.order))
 
 
-def _evened(system: Equations, log_scales: np.ndarray) -> np.ndarray:
+def _evened(system: SystemData, log_scales: np.ndarray) -> np.ndarray:
     """The logarithms (n,) of the scales after step 2, from those after step 1."""
     r = system.state_weights
 
@@ -103,7 +103,7 @@ def _evened(system: Equations, log_scales: np.ndarray) -> np.ndarray:
     return log_scales + _minimum(unevenness, 0 * log_scales)
 
 
-def _input_scale(system: Equations, scales: np.ndarray, axis: np.ndarray, rate: float) -> float:
+def _input_scale(system: SystemData, scales: np.ndarray, axis: np.ndarray, rate: float) -> float:
     """The least size at which the input along ``axis`` has more effect than ``rate``, or else 1."""
     for size in _INPUT_SIZES:
         if _means(system, scales, size * axis).effect > rate:
@@ -112,7 +112,7 @@ def _input_scale(system: Equations, scales: np.ndarray, axis: np.ndarray, rate: 
 
 
 def _minimum(function: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:
-    # Imported here, as SciPy's optimisers are slow to load and a differentiator needs none.
+    # Imported here, as SciPy's optimisers are slow to load and most runs need none.
     from scipy.optimize import minimize
 
     return minimize(function, start, method="Powell", tol=_TOLERANCE).x

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from .cusps import branches_along, cusps_along
-from .equations import Equations
+from .system_data import SystemData
 
 # Between two cusps, a branch reaches this share of the way, so no peak lies at the end of both.
 _REACH = 0.75
@@ -25,13 +25,13 @@ _REACH = 0.75
 _RESOLVED = 1e-12
 
 
-def all_sides(system: Equations) -> np.ndarray:
+def all_sides(system: SystemData) -> np.ndarray:
     """The side of each input on each branch, shaped (branches, inputs)."""
     of_inputs = [range(branches_along(cusps)) for cusps in system.found_cusps]
     return np.array(list(itertools.product(*of_inputs)))
 
 
-def inputs_on_branch(system: Equations, x: Array, sides: Array, t: Array) -> Array:
+def inputs_on_branch(system: SystemData, x: Array, sides: Array, t: Array) -> Array:
     """u at one state x (n,), on the branch ``sides`` (inputs,), at the position t (inputs,)."""
     u = jnp.zeros(len(t))
     # The first input's cusps may move with the second input, so that is placed first.

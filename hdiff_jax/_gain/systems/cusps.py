@@ -25,7 +25,7 @@ from hdiff_jax._core.tracing.static import hidden
 from hdiff_jax._core.tracing.switches import Kind, Switches, switches
 from hdiff_jax._core.types import Numbers, Real
 
-from .equations import Cusp, Equations, call, dynamics_and_output, samples
+from .system_data import Cusp, SystemData, call, dynamics_and_output, samples
 
 # The cusps of each input.
 FoundCusps: TypeAlias = tuple[tuple[Cusp, ...], ...]
@@ -46,7 +46,7 @@ _NUDGES = (0.1, 0.5)
 _BISECTIONS = 47
 
 
-def system_switches(system: Equations, x: Array, u: Array) -> Switches:
+def system_switches(system: SystemData, x: Array, u: Array) -> Switches:
     """All switches at one point x (n,), u (inputs,): the named ones, and then those read."""
     read = switches(dynamics_and_output, system, x, u)
     if system.cusps is None:
@@ -57,19 +57,19 @@ def system_switches(system: Equations, x: Array, u: Array) -> Switches:
     return Switches(jnp.concatenate([named, read.values]), kinds, unknown=[])
 
 
-def cusp_expressions(system: Equations, x: Array, u: Array) -> Array:
+def cusp_expressions(system: SystemData, x: Array, u: Array) -> Array:
     """The switches whose zeros cut the inputs into branches: the named ones, if there are any."""
     if system.cusps is not None:
         return call(system, "cusps", x, u)
     return system_switches(system, x, u).values
 
 
-def _read(system: Equations) -> tuple[np.ndarray, list[str]]:
+def _read(system: SystemData) -> tuple[np.ndarray, list[str]]:
     """The `Kind` of each of the `cusp_expressions`, and the operations that could not be read."""
     # These are known from tracing alone, but `eval_shape` can return only arrays.
     found: list[Switches] = []
 
-    def read(system: Equations, x: Array, u: Array) -> Array:
+    def read(system: SystemData, x: Array, u: Array) -> Array:
         found.append(system_switches(system, x, u))
         return cusp_expressions(system, x, u)
 
@@ -77,7 +77,7 @@ def _read(system: Equations) -> tuple[np.ndarray, list[str]]:
     return found[0].kinds[:count], found[0].unknown
 
 
-def why_unreadable(system: Equations) -> str | None:
+def why_unreadable(system: SystemData) -> str | None:
     """The reason why the system's cusps are not known, if there is one."""
     _, unknown = _read(as_arrays(system))
     if not unknown:
@@ -90,7 +90,7 @@ def why_unreadable(system: Equations) -> str | None:
     )
 
 
-def find_cusps(system: Equations) -> FoundCusps:
+def find_cusps(system: SystemData) -> FoundCusps:
     """For each input, the distinct cusps that it crosses elsewhere than at 0."""
     system = as_arrays(system)
     kinds, _ = _read(system)
@@ -113,7 +113,7 @@ def _stretched(z: Real) -> Real:
     return (np.e**z - np.e**-z) / np.e ** (_SPAN / 2)
 
 
-def _nudged(system: Equations) -> Equations:
+def _nudged(system: SystemData) -> SystemData:
     """The system with parameters of which none is 0, and no two are equal."""
     random = np.random.default_rng(0)
 
@@ -124,7 +124,7 @@ def _nudged(system: Equations) -> Equations:
     return system._unchecked(jax.tree.map(nudge, hidden(system.params)))
 
 
-def _along_inputs(system: Equations, line: np.ndarray) -> list[np.ndarray]:
+def _along_inputs(system: SystemData, line: np.ndarray) -> list[np.ndarray]:
     """The `cusp_expressions` (samples, points, entries) as each input runs along the line."""
     x, u = samples(system)
     values = []
@@ -135,7 +135,7 @@ def _along_inputs(system: Equations, line: np.ndarray) -> list[np.ndarray]:
 
 
 @jax.jit
-def _on_lines(system: Equations, x: Array, u: Array) -> Array:
+def _on_lines(system: SystemData, x: Array, u: Array) -> Array:
     on_line = jax.vmap(cusp_expressions, (None, None, 0))
     return jax.vmap(on_line, (None, 0, 0))(system, x, u)
 
@@ -189,7 +189,7 @@ def _is_affine(values: np.ndarray, line: np.ndarray) -> bool:
     return bool(np.allclose(slopes, slopes[:, :1], rtol=_AFFINE_RTOL, atol=0))
 
 
-def cusps_along(system: Equations, x: Array, u: Array, j: int) -> Array:
+def cusps_along(system: SystemData, x: Array, u: Array, j: int) -> Array:
     """0, and each value of input j at which there is a cusp, with the other input as in ``u``."""
     axis = np.eye(len(u))[j]
 
@@ -224,7 +224,7 @@ def _bisected(expression: Callable[[Array], Array], scale: Array) -> Array:
     return lax.stop_gradient(scale * _stretched(z) * (at_end != sign(-_SPAN)))
 
 
-def state_switches(system: Equations, x: Array) -> Switches:
+def state_switches(system: SystemData, x: Array) -> Switches:
     """Expressions of x (n,) alone, at whose zeros the worst that an input can do has a cusp.
 
     They are the switches without input, and the gaps between any two cusps along one input.

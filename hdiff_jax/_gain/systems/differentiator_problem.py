@@ -26,7 +26,7 @@ from hdiff_jax._core.tracing.switches import Switches
 from hdiff_jax._core.types import Numbers, Real
 
 from . import noise
-from .problem import Problem, WorstPoint, power
+from .problem import Problem, WorstPoint, magnitude, power
 from .stability import instability
 from .worst_noise import worst_noise
 
@@ -48,7 +48,6 @@ class DifferentiatorProblem(Problem):
 
     has_user_code = False
     positive_parameters = True
-    is_differentiator = True
     branches = noise.SIDES + 1
     position_size = 1
 
@@ -100,8 +99,7 @@ class DifferentiatorProblem(Problem):
         y = x[..., self.output]
         if self.output == self.system.order - 1:
             return y * y  # its weight is 1 at every d
-        xp = jnp if isinstance(y, Array) else np
-        return power(xp.abs(y), 2 / self.system.weights[self.output])
+        return magnitude(y, 2 / self.system.weights[self.output])
 
     # The search over the inputs.
 

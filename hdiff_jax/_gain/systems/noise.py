@@ -58,7 +58,7 @@ class Noise(NamedTuple):
     log_nu: Array
 
 
-class Parts(NamedTuple):
+class SignedParts(NamedTuple):
     """J = plus − minus, where both are positive."""
 
     plus: Array
@@ -127,13 +127,13 @@ def coefficients(terms: StateTerms, noise: Noise) -> tuple[Array, Array]:
     return corrected(terms.a, terms.coupling, powers), 2 / terms.r[0] * noise.log_nu
 
 
-def parts(terms: StateTerms, A: Array, log_n: Array, g: Array) -> Parts:
+def parts(terms: StateTerms, A: Array, log_n: Array, g: Array) -> SignedParts:
     """J at g = log γ², as its positive and its negative part."""
     gained = 0.0 if terms.log_c is None else jnp.exp(terms.log_c - terms.s * g)
     paid = jnp.exp(log_n + g)
     plus = lax.max(A, 0.0) + gained + TINY
     minus = lax.max(-A, 0.0) + paid + TINY
-    return Parts(plus, minus, fall=terms.s * gained / plus + paid / minus)
+    return SignedParts(plus, minus, fall=terms.s * gained / plus + paid / minus)
 
 
 def newton_step(terms: StateTerms, A: Array, log_n: Array, g: Array) -> Array:

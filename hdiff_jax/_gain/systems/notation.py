@@ -26,12 +26,12 @@ _OF_SYSTEM = Notation(
 )
 
 
-class _Result(Protocol):
+class _HasOutput(Protocol):
     @property
     def output(self) -> int | None: ...
 
 
-def notation_of(result: _Result) -> Notation:
+def notation_of(result: _HasOutput) -> Notation:
     """The names for a `GainEstimate` or a `Witness`.
 
     A witness does not hold its system, but only a differentiator's result names an ``output``.

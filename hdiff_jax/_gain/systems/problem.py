@@ -81,7 +81,6 @@ class Problem(abc.ABC):
 
     has_user_code: ClassVar[bool]
     positive_parameters: ClassVar[bool]
-    is_differentiator: ClassVar[bool] = False
 
     def of(self, system: AnySystem) -> Self:
         """The same problem for a system of the same kind with other parameters."""
@@ -110,8 +109,7 @@ class Problem(abc.ABC):
     def price(self, u: Numbers) -> Numbers:
         """Σ|uᵢ|^(p/rᵢ), shaped (…) for u (…, columns)."""
         p, weights = self.system.p, self.system.input_weights
-        xp = jnp if isinstance(u, Array) else np
-        terms = [power(xp.abs(u[..., i]), p / r) for i, r in enumerate(weights)]
+        terms = [magnitude(u[..., i], p / r) for i, r in enumerate(weights)]
         return functools.reduce(operator.add, terms)
 
     def value_at(self, x: Numbers, slope: Numbers, u: Numbers, gamma: Real) -> Numbers:
@@ -229,3 +227,8 @@ class Problem(abc.ABC):
 def power(x: Real, p: Real) -> Numbers:
     """⌈x⌋^p = sign(x)·|x|^p, in NumPy unless it is being traced."""
     return signed_power(x, p) if is_traced((x, p)) else np.sign(x) * np.abs(x) ** p
+
+
+def magnitude(x: Numbers, p: Real) -> Numbers:
+    """|x|^p, in NumPy unless it is being traced."""
+    return power(jnp.abs(x) if isinstance(x, Array) else np.abs(x), p)

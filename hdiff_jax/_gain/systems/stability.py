@@ -2,7 +2,7 @@
 
 An unstable system has no gain, and a search would only fail to find a storage function for it. So
 it is refused first, with the reason. A linear differentiator has Routh's test, and one of order 2
-is always stable. For all else, a few orbits are followed to see their `growth`. That can show
+is always stable. For all else, `free_orbit` follows a few orbits. That can show
 instability, but never prove stability.
 
 For a differentiator, L only rescales time and the states, so stability depends on d and α alone.
@@ -15,7 +15,7 @@ import numpy as np
 
 from hdiff_jax._core.differentiator import Differentiator
 
-from .growth import NO_CHANGE, Field, log_growth
+from .free_orbit import NO_CHANGE, Field, log_growth
 
 # A difference this small, relative to its terms, is the rounding of gains typed in decimals.
 _ROUNDING = 1e-14
@@ -23,7 +23,7 @@ _ROUNDING = 1e-14
 _ON_AXIS = 1e-12
 # The least growth in a swing that counts, as a logarithm. It is well above the integration's error.
 _LEAST_GROWTH = 1e-4
-# The slowest rate of a user's system is not known. It is taken to be its fastest over this.
+# The slowest rate of a user's system is not known. Its fastest is divided by this instead.
 _RATE_SPREAD = 100
 # Keeps the horizon defined for a system that does not move.
 _TINY = 1e-300

@@ -1,6 +1,7 @@
 """Any homogeneous system, as its user describes it.
 
-Making one runs its `checks`, finds its `balance` and reads its `cusps`. `equations` has the fields.
+Its fields are in `system_data`. Making one checks its `assumptions`, finds its `balance` and reads
+its `cusps`.
 
 A user's functions may read globals, which can change between calls while JAX still has the old
 program compiled. So each function is keyed on a *digest* of what they all computed when they were
@@ -22,10 +23,10 @@ from hdiff_jax._core.tracing.static import hidden, revealed, static_paths
 from hdiff_jax._core.tracing.user_code import Keyed, keyed
 from hdiff_jax._core.types import Numbers, PyTree
 
-from . import checks
+from . import assumptions
 from .balance import balance
 from .cusps import find_cusps, why_unreadable
-from .equations import FUNCTIONS, Equations, Function, digest
+from .system_data import FUNCTIONS, Function, SystemData, digest
 
 # One weight for each entry of a vector. A vector of one entry may have a bare number.
 Weights: TypeAlias = Sequence[SupportsFloat] | SupportsFloat | Numbers
@@ -42,7 +43,7 @@ _P_RANGE = (1, 64)
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class System(Equations):
+class System(SystemData):
     """ẋ = dynamics(params, x, u) and y = output(params, x, u), homogeneous and odd in (x, u).
 
     Its gain is the least γ with ∫Σ|yᵢ|^(p/rᵢ) ≤ γᵖ ∫Σ|uᵢ|^(p/rᵢ) + a constant, for all inputs.
@@ -131,17 +132,17 @@ class System(Equations):
 
     def _read_functions(self) -> None:
         """Check the functions, and key compiled code on what they compute at present."""
-        checks.check_form(self)
+        assumptions.check_form(self)
         present = digest(self)
         for name in FUNCTIONS:
             function = getattr(self, name)
             if function is not None:
                 self._set(**{name: keyed(function, present)})
-        checks.check_symmetries(self)
+        assumptions.check_symmetries(self)
 
     def _find_cusps(self) -> None:
         # A system that cannot be searched can still be made: only its gain is refused.
-        self._set(why_no_gain=checks.why_no_gain(self) or why_unreadable(self))
+        self._set(why_no_gain=assumptions.why_no_gain(self) or why_unreadable(self))
         if self.why_no_gain is None:
             self._set(found_cusps=find_cusps(self))
 
@@ -165,7 +166,7 @@ class System(Equations):
         if not is_traced(new):
             new = new._current()
             with _evaluating():
-                checks.check_symmetries(new)
+                assumptions.check_symmetries(new)
         return new
 
     def _current(self) -> Self:

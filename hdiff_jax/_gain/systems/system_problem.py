@@ -25,13 +25,13 @@ from hdiff_jax._core.tracing.static import hidden, named_leaves
 from hdiff_jax._core.tracing.switches import Switches
 from hdiff_jax._core.types import Numbers, Real
 
+from .assumptions import symmetry_faults
 from .branches import all_sides, inputs_on_branch
-from .checks import symmetry_faults
 from .cusps import cusps_along, state_switches
-from .equations import responses
 from .problem import LOG_ZERO, Point, Problem
 from .stability import growth_without_input
 from .system import System
+from .system_data import responses
 
 T = TypeVar("T")
 
@@ -60,7 +60,7 @@ _USUAL_FACTORS = (0.1, 10)
 _TINY = 1e-300
 
 
-class _Parts(NamedTuple):
+class _GainedAndPrice(NamedTuple):
     """J = gained − γᵖ·price."""
 
     gained: Array
@@ -125,14 +125,14 @@ class SystemProblem(Problem):
     def state_switches(self, x: Array) -> Switches:
         return state_switches(self.system, x)
 
-    def _parts(self, x: Array, slope: Array, sides: Array, t: Array) -> _Parts:
+    def _parts(self, x: Array, slope: Array, sides: Array, t: Array) -> _GainedAndPrice:
         """At one state x (n,), on one branch, at one position t (inputs,)."""
         u = inputs_on_branch(self.system, x, sides, t)
         found = responses(self.system, x[None], u[None])
         gained = (slope * found.velocity[0]).sum() + found.cost[0]
-        return _Parts(gained, jnp.asarray(self.price(u)) + _TINY)
+        return _GainedAndPrice(gained, jnp.asarray(self.price(u)) + _TINY)
 
-    def _parts_along(self, x: Array, slope: Array, sides: Array, t: Array) -> _Parts:
+    def _parts_along(self, x: Array, slope: Array, sides: Array, t: Array) -> _GainedAndPrice:
         """The same at several positions t (trials, inputs)."""
         return jax.vmap(self._parts, (None, None, None, 0))(x, slope, sides, t)
 

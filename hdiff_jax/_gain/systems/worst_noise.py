@@ -40,7 +40,7 @@ _LEAST_FALL = 0.05
 _LARGEST_LOG = 600.0
 
 
-class _Progress(NamedTuple):
+class _NoiseRounds(NamedTuple):
     """The state of the rounds. The arrays are shaped (rows, 4)."""
 
     rounds: Array
@@ -60,18 +60,18 @@ def worst_noise(terms: StateTerms, fine: bool, shift: Real) -> Array:
     """The positions (rows, 4) after one round, or once they have settled if ``fine``."""
     grid = best_on_grid(terms, shift)
 
-    def improved(progress: _Progress) -> _Progress:
+    def improved(progress: _NoiseRounds) -> _NoiseRounds:
         return _round(terms, grid, progress)
 
-    def unfinished(progress: _Progress) -> Array:
+    def unfinished(progress: _NoiseRounds) -> Array:
         return (progress.rounds < _MOST_ROUNDS) & (progress.promise > _SETTLED).any()
 
-    start = _Progress(jnp.asarray(0), grid.t, grid.g, jnp.ones_like(grid.t))
+    start = _NoiseRounds(jnp.asarray(0), grid.t, grid.g, jnp.ones_like(grid.t))
     end = lax.while_loop(unfinished, improved, start) if fine else improved(start)
     return end.t
 
 
-def _round(terms: StateTerms, grid: OnGrid, before: _Progress) -> _Progress:
+def _round(terms: StateTerms, grid: OnGrid, before: _NoiseRounds) -> _NoiseRounds:
     noise = noise_at(terms.e1, before.t)
     powers = corrections(terms.r, noise.sign_w, noise.log_w)
     log_n = 2 / terms.r[0] * noise.log_nu
@@ -92,7 +92,7 @@ def _round(terms: StateTerms, grid: OnGrid, before: _Progress) -> _Progress:
     added = jnp.abs((t - before.t) * (up - down) / ((at_g.plus + at_g.minus) * at_g.fall))
     # Newton's step for g leaves an error of about its own square.
     left_over = (g - before.g) ** 2
-    return _Progress(before.rounds + 1, t, g, promise=lax.max(added, left_over))
+    return _NoiseRounds(before.rounds + 1, t, g, promise=lax.max(added, left_over))
 
 
 def _slopes(terms: StateTerms, noise: Noise, powers: list[Array], paid: Array) -> list[_Slope]:

@@ -38,7 +38,7 @@ class Cusp(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Equations:
+class SystemData:
     """ẋ = dynamics(params, x, u) and y = output(params, x, u), and what is known of them."""
 
     dynamics: Function
@@ -99,18 +99,18 @@ class Responses(NamedTuple):
     cost: Array  # Σ|yᵢ|^(p/rᵢ) (rows,)
 
 
-def call(system: Equations, name: FunctionName, x: Numbers, u: Numbers) -> Array:
+def call(system: SystemData, name: FunctionName, x: Numbers, u: Numbers) -> Array:
     """The user's function ``name`` at one point x (n,), u (inputs,), as a vector."""
     return jnp.atleast_1d(jnp.asarray(getattr(system, name)(system.params, x, u), float))
 
 
-def dynamics_and_output(system: Equations, x: Array, u: Array) -> tuple[Array, Array]:
+def dynamics_and_output(system: SystemData, x: Array, u: Array) -> tuple[Array, Array]:
     """ẋ and y at one point."""
     return call(system, "dynamics", x, u), call(system, "output", x, u)
 
 
 @jax.jit
-def responses(system: Equations, x: Array, u: Array) -> Responses:
+def responses(system: SystemData, x: Array, u: Array) -> Responses:
     """The responses to the states (rows, n) and the inputs (rows, inputs)."""
 
     def at(x: Array, u: Array) -> Responses:
@@ -121,7 +121,7 @@ def responses(system: Equations, x: Array, u: Array) -> Responses:
     return jax.vmap(at)(x, u)
 
 
-def samples(system: Equations) -> tuple[np.ndarray, np.ndarray]:
+def samples(system: SystemData) -> tuple[np.ndarray, np.ndarray]:
     """Scattered states (rows, n) and inputs (rows, inputs), seeded and up to their scales."""
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, (_SAMPLES, len(system.scales)))
@@ -129,7 +129,7 @@ def samples(system: Equations) -> tuple[np.ndarray, np.ndarray]:
     return x * system.scales[None], u * system.input_scales[None]
 
 
-def digest(system: Equations) -> str:
+def digest(system: SystemData) -> str:
     """A hash of what the functions compute. It changes with a global or an enclosed variable."""
     functions = [f for f in (system.dynamics, system.output, system.cusps) if f is not None]
     x, u = np.ones(system.order), np.ones(len(system.input_weights))

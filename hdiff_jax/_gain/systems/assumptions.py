@@ -19,7 +19,7 @@ from hdiff_jax._core.precision import as_arrays
 from hdiff_jax._core.tracing.traces import first_line
 from hdiff_jax._core.tracing.user_code import tolerance
 
-from .equations import Equations, FunctionName, call, dynamics_and_output, responses, samples
+from .system_data import FunctionName, SystemData, call, dynamics_and_output, responses, samples
 
 # A degree rᵢ + d this close to 0 is 0: it is the rounding in a sum such as 0.3 − 0.1·3.
 _ROUNDING = 1e-13
@@ -34,7 +34,7 @@ class Faults(NamedTuple):
     not_odd: Array
 
 
-def check_form(system: Equations) -> None:
+def check_form(system: SystemData) -> None:
     """Raise unless the functions can be traced and fit the weights, and the rates are bounded."""
     _check_length("dynamics", _shape(system, "dynamics"), "state", system.order)
     _check_length("output", _shape(system, "output"), "output", len(system.output_weights))
@@ -50,7 +50,7 @@ def check_form(system: Equations) -> None:
         )
 
 
-def _shape(system: Equations, name: FunctionName) -> tuple[int, ...]:
+def _shape(system: SystemData, name: FunctionName) -> tuple[int, ...]:
     """The shape that a function returns. It must be traceable, and index within x and u."""
     x, u = np.ones(system.order), np.ones(len(system.input_weights))
     try:
@@ -80,7 +80,7 @@ def _check_length(name: FunctionName, shape: tuple[int, ...], weights: str, coun
         )
 
 
-def why_no_gain(system: Equations) -> str | None:
+def why_no_gain(system: SystemData) -> str | None:
     """The reason why a system with these weights and this degree has no gain, if there is one."""
     degrees = system.state_weights + system.degree
     settle = "For the time that it takes to settle, use `hdiff settle` or settling_time"
@@ -104,7 +104,7 @@ def why_no_gain(system: Equations) -> str | None:
 
 
 @jax.jit
-def symmetry_faults(system: Equations) -> Faults:
+def symmetry_faults(system: SystemData) -> Faults:
     """Compare (ẋ, y) at each of the `samples` with that at a dilation and at the negative of it."""
     x, u = samples(system)
     log_kappa = np.linspace(-_LARGEST_LOG_DILATION, _LARGEST_LOG_DILATION, len(x))[:, None]
@@ -130,7 +130,7 @@ def symmetry_faults(system: Equations) -> Faults:
     return Faults(inhomogeneous=differs(dilated_back), not_odd=differs(mirrored_back))
 
 
-def check_symmetries(system: Equations) -> None:
+def check_symmetries(system: SystemData) -> None:
     """Raise unless the system is homogeneous and odd at scattered points."""
     system = as_arrays(system)
     inhomogeneous, not_odd = map(np.asarray, symmetry_faults(system))
@@ -155,6 +155,6 @@ def check_symmetries(system: Equations) -> None:
     )
 
 
-def _entry(system: Equations, i: int) -> str:
+def _entry(system: SystemData, i: int) -> str:
     """The user's name for entry i of (ẋ, y)."""
     return f"dynamics[{i}]" if i < system.order else f"output[{i - system.order}]"
