@@ -14,8 +14,9 @@ from .certificate_file import Document, read_document, write_document
 # The default budget: a minute or so, and twenty times what a spline fitted to 1e-4 needs.
 MAX_BOXES = 1_000_000
 
-# The class for each "kind" of a file. ``provers`` fills it from its table, when the package loads.
-CLASS_OF_KIND: dict[str, type["Claim"]] = {}
+# For each "kind" of a file, the function that gets its class. ``provers`` fills this from its table
+# when the package is imported.
+CLASS_GETTERS: dict[str, Callable[[], type["Claim"]]] = {}
 
 
 class Claim(abc.ABC):
@@ -100,7 +101,7 @@ def checked_path(given: object) -> PathLike:
 
 
 def _claim_in(document: Document) -> Claim:
-    claim_class = CLASS_OF_KIND[one_of("kind", document.kind, CLASS_OF_KIND)]
+    claim_class = CLASS_GETTERS[one_of("kind", document.kind, CLASS_GETTERS)]()
     construct: Callable[..., Claim] = claim_class
     claim = construct(**claim_class._arguments(document.entries))
     if document.version < claim.format_version:

@@ -113,6 +113,7 @@ def _secant_error(claim: HeaderCertificate) -> fmpq:
     steps = _start_steps(claim)
     noise = exact(claim.noise) + u * exact(claim.max_sample or 0)
     acceleration = exact(claim.acceleration) + 3 * exact(claim.max_known or 0)
+    # The first j changes hold two noises, and their share of the mean up to two more.
     spread = 4 * noise + acceleration * (steps * h) ** 2
     in_sums = u * (fmpq(steps + 1, 2) * _stride(claim) + spread)
     # The roundings of a change and of its known term, and of the final factor and product.
