@@ -1,7 +1,7 @@
 """The bracket: its gap against time, and its cost by order and by the size of the basis.
 
-Every row runs in a new process with an empty compilation cache. Its upper bound is then checked
-at ten million random points, which is not timed.
+Every row runs in a new process with an empty compilation cache. An independent search then looks
+for the largest γ that its V needs, as a share of the upper bound. That is not timed.
 """
 
 import argparse
@@ -21,26 +21,24 @@ BY_TOLERANCE = [(2, -0.5, 0.975, rtol, None) for rtol in (0.01, 3e-4)]
 BY_TOLERANCE += [(2, -0.75, 1.0, 1e-3, None), (3, -0.25, 1.0, 0.01, None)]
 BY_TOLERANCE += [(3, -0.5, 1.0, 0.1, None), (3, -0.5, 1.0, 0.01, None), (4, -0.2, 1.0, 0.01, None)]
 BY_BASIS = [(2, -0.2, 1.0, 0.01, 6), (3, -0.2, 1.0, 0.01, 18)]
-HEADER = ["n", "d", "L", "rtol", "basis", "lower", "upper", "gap %", "s", "MB", "worst J"]
+HEADER = ["n", "d", "L", "rtol", "basis", "lower", "upper", "gap %", "CPU s", "MB", "needed"]
 
 
 def measure(order: int, d: float, L: float, rtol: float, degree: int | None) -> list:
-    start = time.perf_counter()
     from hdiff_jax._core.cache import compile_quickly
 
     compile_quickly()  # as the command does
     import hdiff_jax as hd
-
-    from .check_bound import largest_violation
+    from tests.support.challenge import challenge, claim_of
 
     storage = None if degree is None else hd.polynomial(degree)
     found = hd.bracket(hd.Differentiator(d, L=L, order=order), storage, rtol=rtol)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time()
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
     basis = ", ".join(f"{key} {value}" for key, value in found.estimate.details.items())
-    worst = largest_violation(found.estimate, 10_000_000)
+    needed = challenge(claim_of(found.estimate), simulate=False).needed
     bounds = rounded_down(found.lower, 6), rounded_up(found.upper, 6), round(100 * found.gap, 3)
-    return [order, d, L, rtol, basis, *bounds, round(seconds, 1), megabytes, f"{worst:.0e}"]
+    return [order, d, L, rtol, basis, *bounds, round(seconds, 1), megabytes, f"{needed:.7f}"]
 
 
 def rows(cases: list[tuple], kept: list[list]) -> Iterator[list]:
@@ -58,7 +56,7 @@ def main() -> None:
     for order, d in dict.fromkeys((row[0], row[1]) for row in kept):
         points = [(row[8], row[7]) for row in kept if row[:2] == [order, d]]
         ax.loglog(*zip(*points, strict=True), "o-", label=f"order {order}, $d$ = {d:g}")
-    ax.set(xlabel="seconds, with start-up and compilation", ylabel="upper/lower − 1 (%)")
+    ax.set(xlabel="CPU seconds, with start-up and compilation", ylabel="upper/lower − 1 (%)")
     ax.grid(alpha=0.3, which="both")
     ax.legend()
     figure.savefig(output_path("gap_against_time.png"), dpi=130)

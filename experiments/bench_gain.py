@@ -36,9 +36,9 @@ def commands() -> Iterator[tuple]:
     for line in COMMANDS:
         with tempfile.TemporaryDirectory() as cache:
             cold, again = (run_hdiff(*line.split(), cache=cache) for _ in range(2))
-            best = min(again.seconds, run_hdiff(*line.split(), cache=cache).seconds)
-        floor = min(run_python("-c", "import jax").seconds for _ in range(3))
-        yield f"`hdiff {line}`", cold.seconds, best, best / floor, cold.megabytes
+            best = min(again.cpu, run_hdiff(*line.split(), cache=cache).cpu)
+        floor = min(run_python("-c", "import jax").cpu for _ in range(3))
+        yield f"`hdiff {line}`", cold.cpu, best, best / floor, cold.megabytes
 
 
 def main() -> None:
@@ -46,7 +46,7 @@ def main() -> None:
     header += ["baseline / search", "estimate / baseline", "difference"]
     with jax.enable_x64(True):
         print_table("One warm γ̂", header, warm())
-    header = ["command", "cold s", "cached s", "cached / `import jax`", "MB"]
+    header = ["command", "cold CPU s", "cached CPU s", "cached / `import jax`", "MB"]
     print_table("Commands", header, commands())
 
 

@@ -17,8 +17,7 @@ from .harness import print_table
 
 def rows() -> Iterator[tuple]:
     import hdiff_jax as hd
-
-    from .systems import (
+    from tests.support.systems import (
         by_hand,
         controller,
         extended_observer,

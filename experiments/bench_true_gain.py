@@ -36,16 +36,16 @@ def timings() -> Iterator[tuple]:
 
     plain = jax.value_and_grad(gain, 1)
     compiled = jax.jit(plain)
-    start = time.perf_counter()
+    start = time.process_time()
     jax.block_until_ready(compiled(*TIMED[0]))
-    print(f"Compiling took {time.perf_counter() - start:.0f} s.")
+    print(f"Compiling took {time.process_time() - start:.0f} CPU s.")
     plain(*TIMED[0])
 
     def call(function: Callable, point: tuple) -> object:
         return jax.block_until_ready(function(*point))
 
     for point in TIMED:
-        times = [best_time(functools.partial(call, f, point)) for f in (plain, compiled)]
+        times = [best_time(functools.partial(call, f, point), cpu=True) for f in (plain, compiled)]
         value, slope = map(float, compiled(*point))
         yield *point, value, slope, 1e3 * times[0], 1e3 * times[1], times[0] / times[1]
 
@@ -55,8 +55,7 @@ def cases() -> Iterator[tuple[str, Callable]]:
     import jax.numpy as jnp
 
     import hdiff_jax as hd
-
-    from .systems import controller, damped
+    from tests.support.systems import controller, damped
 
     def scaled(d: float, alpha: np.ndarray, x: float) -> hd.Differentiator:
         return hd.Differentiator(d, alpha, L=jnp.exp(x))
