@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hdiff_jax._core.differentiator import Differentiator
-from hdiff_jax._gain.certify.claims import _fraction, recorded_dynamics
+from hdiff_jax._gain.certify.exponents import simple_fraction
 from hdiff_jax._gain.certify.tape import Tape
+from hdiff_jax._gain.certify.user_functions import recorded_dynamics
 from hdiff_jax._gain.systems.system import System
 from hdiff_jax._proof.program import Operation
 
@@ -32,7 +33,7 @@ class Equations(NamedTuple):
 def error_equations(differentiator: Differentiator) -> Equations:
     """The errors without noise: ėᵢ = eᵢ₊₁ − kᵢ·⌈e₁⌋^(rᵢ₊₁/r₁), where eₙ₊₁ is the disturbance."""
     n = differentiator.order
-    degree = _fraction(differentiator.d)
+    degree = simple_fraction(differentiator.d)
     weights = [1 - (n - 1 - i) * degree for i in range(n + 1)]
     # Only at d = −1 does the disturbance have the weight 0.
     inputs = int(weights[n] == 0)
@@ -58,11 +59,11 @@ def error_equations(differentiator: Differentiator) -> Equations:
 
 def traced_equations(system: System) -> Equations:
     """A user's system, with its inputs of a positive weight set to 0."""
-    recorded, dynamics, (*weights, degree) = recorded_dynamics(system)
-    operations = [tuple(operation) for operation in recorded]
-    inputs = int((system.input_weights == 0).sum())
-    factored, results = _with_factored_signs(operations, dynamics, system.order + inputs)
-    return Equations(tuple(weights), degree, inputs, factored, results)
+    recorded = recorded_dynamics(system)
+    inputs = len(recorded.input_weights)
+    arguments = system.order + inputs
+    operations, dynamics = _with_factored_signs(recorded.operations, recorded.dynamics, arguments)
+    return Equations(recorded.state_weights, recorded.degree, inputs, operations, dynamics)
 
 
 def _with_factored_signs(
@@ -94,4 +95,4 @@ def _with_factored_signs(
             operands = [new_numbers[x] if type(x) is int else x for x in old_operands]
             new_numbers.append(tape.record(name, *operands).node)
     kept, kept_results = tape.program([new_numbers[i] for i in results])
-    return tuple(map(tuple, kept)), tuple(kept_results)
+    return tuple(kept), tuple(kept_results)
