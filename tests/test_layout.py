@@ -11,13 +11,14 @@ from tests.support.paths import ROOT
 
 # From the top. Those that share a layer do not import each other.
 LAYERS = [
-    {"__main__"},
+    {"__init__", "__main__"},
     {"_cli"},
     {"_plots", "_tables", "pysindy"},
     {"_signals"},
     {"_gain"},
     {"_proof"},
     {"_core"},
+    {"_pickles"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
@@ -48,7 +49,7 @@ def test_every_part_of_the_package_has_a_layer():
     parts = {
         path.relative_to(ROOT / "hdiff_jax").parts[0] for path in ROOT.glob("hdiff_jax/**/*.py")
     }
-    assert {part.removesuffix(".py") for part in parts} == {*DEPTH, "__init__"}
+    assert {part.removesuffix(".py") for part in parts} == set(DEPTH)
 
 
 def test_imports_point_down(private_imports):

@@ -8,6 +8,7 @@ from hdiff_jax._core.arguments import whole
 from hdiff_jax._core.bounds import rounded_up
 from hdiff_jax._core.files import PathLike
 from hdiff_jax._core.progress import progress_bar
+from hdiff_jax._pickles import find_moved
 
 from .claim import Claim, checked_path
 from .subdivision import STUCK
@@ -126,3 +127,8 @@ def check_budget(max_boxes: int | None, workers: int | None) -> None:
         whole("max_boxes", max_boxes, 1, _MAX_BUDGET)
     if workers is not None:
         whole("workers", workers, 1, _MAX_WORKERS)
+
+
+def __getattr__(name: str) -> object:
+    """For old pickles."""
+    return find_moved(__name__, name)

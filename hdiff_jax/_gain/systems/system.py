@@ -10,6 +10,7 @@ last read. Every entry point compares that with the digest of the moment, throug
 
 import contextlib
 import dataclasses
+import inspect
 from collections.abc import Iterator, Sequence
 from typing import Self, SupportsFloat, TypeAlias
 
@@ -186,6 +187,14 @@ class System(SystemData):
             new._read_functions()
             new._find_cusps()
         return new
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if "why_no_gain" in state:
+            self._set(**state)
+        else:
+            # An earlier release pickled this, without all of today's checks. So it is made anew.
+            names = inspect.signature(System).parameters
+            self._set(**vars(System(**{name: state[name] for name in names})))
 
     def __repr__(self) -> str:
         sizes = f"states={self.order}, inputs={len(self.found_cusps)}"

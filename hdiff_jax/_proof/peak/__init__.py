@@ -8,3 +8,10 @@
 - At order 3: ``sliced_certificate``, ``sliced_step``, ``sliced_geometry`` and
   ``sliced_invariance``.
 """
+
+from hdiff_jax._pickles import find_moved
+
+
+def __getattr__(name: str) -> object:
+    """For old pickles."""
+    return find_moved(__name__, name)

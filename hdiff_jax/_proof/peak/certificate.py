@@ -124,7 +124,7 @@ class PeakCertificate(Claim):
         }
 
     def _document(self) -> dict[str, Json]:
-        document = dict(vars(self))
+        document = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if self.span is None:  # Version 2 has no such key.
             del document["span"]
         return document

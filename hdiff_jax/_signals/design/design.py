@@ -177,9 +177,9 @@ class Design:
         """k₁ … kₙ."""
         return self.differentiator.gains
 
-    def __reduce__(self) -> tuple[Callable[..., "Design"], tuple[dict[str, object], type]]:
+    def __reduce__(self) -> tuple[Callable[[object], "Design"], tuple[dict[str, object]]]:
         # A read-only mapping can be neither pickled nor copied, and scikit-learn copies designs.
-        return from_document, (as_document(self.differentiator, vars(self)), Design)
+        return _from_fields, (as_document(self.differentiator, vars(self)),)
 
     def save(self, path: PathLike) -> None:
         """Write the design as JSON, in the oldest version of the format that holds it."""
@@ -189,6 +189,11 @@ class Design:
     def load(cls, path: PathLike) -> "Design":
         """Read a file that `save` wrote."""
         return read_design(path, Design)
+
+
+def _from_fields(document: object) -> Design:
+    """A pickled design. Pickles hold the name of this function, so it must stay."""
+    return from_document(document, Design)
 
 
 # What can be run on samples: a design, a bare differentiator, or a result that holds either.
