@@ -84,7 +84,7 @@ def _may_be_time(heading: Heading, is_first: bool) -> bool:
     return bool(named or (is_first and heading.unit))
 
 
-class Choice(NamedTuple):
+class ChosenColumns(NamedTuple):
     """The columns of the time, if it is read, and of the signals."""
 
     time: int | None
@@ -94,7 +94,7 @@ class Choice(NamedTuple):
 
 def choose(
     table: Table, time: int | None, signals: list[int], others: list[int], needs_time: bool
-) -> Choice:
+) -> ChosenColumns:
     """The ``time`` and the ``signals`` as given, or else found where that is safe.
 
     ``others`` are the columns that have another use.
@@ -119,7 +119,7 @@ def choose(
         )
     if not signals and len(free) != 1:
         raise InputError(f"name the signal's column with --column; there are: {listing(headings)}")
-    return Choice(time if needs_time else None, is_guess, signals or free)
+    return ChosenColumns(time if needs_time else None, is_guess, signals or free)
 
 
 def _unnamed_time(

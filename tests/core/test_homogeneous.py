@@ -8,6 +8,7 @@ from scipy.integrate import quad
 
 from hdiff_jax import InputError, dilate, homogeneous_norm, signed_power
 from hdiff_jax._core.homogeneous.algebra import abs_power
+from hdiff_jax._core.homogeneous.ascent import _best_local_maxima
 from hdiff_jax._core.homogeneous.signal_norms import homogeneous_lp_norm, lp_norm
 
 WEIGHTS = np.array([1.5, 1.0, 0.5])
@@ -99,3 +100,8 @@ def test_large_timestamps_keep_their_steps_in_float32():
 def test_bad_input_names_its_cause(changes, cause):
     with pytest.raises(InputError, match=cause):
         homogeneous_lp_norm(**{"signal": [1, 2, 3], "dt_or_t": 1, "weights": 1} | changes)
+
+
+def test_an_infinite_value_on_the_mesh_ranks_by_its_sign():
+    values = jnp.array([[[0.0, -np.inf, 1.0, 0.5, np.inf, 0.2]]])
+    assert _best_local_maxima(values, 3).tolist() == [[4, 2, 0]]

@@ -4,14 +4,16 @@ The problem: find the highest peaks of several functions of a state x in Rⁿ, g
 values on a mesh of the sphere. A mesh alone is far too coarse for a bound with seven digits, and
 a single ascent would find only the nearest peak.
 
-The method: the highest local maxima on the mesh each start an ascent (`climb`) in the tangent plane
-there. Positions in that plane are counted in cells of the mesh. The functions are the *columns* of
-one array, so that they climb in one loop and share one compilation.
+The method: the highest local maxima on the mesh each start an ascent in the tangent plane there.
+Positions in that plane are counted in cells of the mesh. `climb` takes the steps, by BFGS inside a
+trust radius, which a step that fails halves. A step *promises* the gain that the gradient predicts
+for it. The functions are the *columns* of one array, so that they share one loop and compilation.
 
-The last column is the *guide*: a smooth, negative function that comes close to 0 where the others
-may have a spike too narrow for the mesh to see. So some ascents of each other column are *guided*:
-each follows an ascent of the guide, its *leader*, for a few steps, and then climbs on its own. If
-the leader's peak turns out to be broad, no spike hides there, and the guided ascent is dropped.
+The last column must be the *guide*: a smooth, negative function that comes close to 0 where the
+others may have a spike too narrow for the mesh to see. So some ascents of each other column are
+*guided*: each follows an ascent of the guide, its *leader*, for a few steps, and then climbs on its
+own. While the leader's peak looks broad, no spike hides there, and the guided ascent is *spare*: it
+does not follow, and the loop does not wait for it.
 
 Arrays are batched by hand and not by ``vmap``, which would triple the time spent tracing.
 """
@@ -25,27 +27,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .climb import Climb, Point, Terrain, advanced, at_origin
+from .climb import Climb, Evaluation, Terrain, advanced, at_origin
 
 Rows = TypeVar("Rows")
 Results = TypeVar("Results")
 
 # A step promises or gains *too little* if that is less than this, some digits above rounding,
 _TOLERANCE = 5e-12
-# plus this share of the square of the ascent's shortfall. So low peaks are found only roughly.
+# plus this share of the square of the ascent's *shortfall*: how far its value is from mattering, up
+# to 1. So a peak that is 1% too low is found to 2e-6, which cannot change which peak is highest.
 _SHORTFALL_SHARE = 2e-2
-# An ascent ends when this many steps in a row promise too little. One could be a poor H.
+# An ascent ends when this many steps in a row promise too little. A single one may do so only
+# because BFGS has a poor estimate of the curvature.
 _QUIET_STEPS = 2
 # On a cusp the gradient keeps promising, so it also ends when this many in a row gain too little.
-# As many failures shrink the steps by a factor 1e9.
+# If they all fail, the steps have shrunk by 2³⁰, or 1e9.
 _IDLE_STEPS = 30
-# One in this many ascents of a column is guided.
+# One in this many ascents of a column is guided, rounded down. Each takes the place of an ascent
+# from one of the column's own lower maxima.
 _GUIDED_ONE_IN = 4
-# A guided ascent follows its leader for this many steps, in which the smooth guide nears its peak.
+# A guided ascent moves to its leader's best point in each of this many steps, in which the smooth
+# guide nears its peak.
 _GUIDED_STEPS = 5
-# A peak of the guide is broad if it stays below this share of the lowest mesh value around it.
+# If the guide is −1 at its lowest on the mesh around a start, its peak there is broad as long as it
+# stays below minus this. A higher number makes more ascents follow, and costs their steps.
 _BROAD = 0.7
-# An ascent is at the limit of its reach from this share of it on. The share is 1, but for rounding.
+# A position counts as at the limit of its reach from this share of it on, to allow for rounding.
 _AT_LIMIT = 0.999
 # Mesh states evaluated at once: this bounds the memory.
 _BATCH = 1024
@@ -57,7 +64,7 @@ class Peaks(NamedTuple):
     value: Array  # (start, column)
     state: Array  # (start, column, n)
     extra: Array  # (start, column, extras)
-    converged: Array  # (start, column)
+    converged: Array  # (start, column): it has ended, is spare, or is low and leaving its patch
 
 
 class _Starts(NamedTuple):
@@ -71,10 +78,10 @@ class _Starts(NamedTuple):
     broad_below: Array  # (start, column): the leader's peak is broad if its value is below this
 
     def states(self, position: Array | np.ndarray) -> Array:
-        """The states (start, column, n) at positions (start, column, n − 1, 1)."""
+        """The states (start, column, n) at positions of the shape (start, column, n − 1, 1)."""
         return self.origin + (self.tangents * position).sum(axis=2)
 
-    def is_dropped(self, climb: Climb) -> Array:
+    def is_spare(self, climb: Climb) -> Array:
         """(start, column): whether an ascent is guided, and its leader's peak is broad so far."""
         leaders_value = climb.best.value[self.leader][..., 0, 0]
         return (self.broad_below > leaders_value) & self.is_guided
@@ -105,6 +112,7 @@ def maximise(
         moved: the states (states, column, n) to which ``mesh_values`` belong, if they lie a little
             off the mesh.
     """
+    # In a `Climb` every array has two more axes: (1, 1) for a number, and (n − 1, 1) for a vector.
     begin = _starts(mesh, mesh_values, starts, cells, moved)
 
     def total(position: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -114,7 +122,7 @@ def maximise(
 
     def has_ended(climb: Climb) -> Array:
         is_still = (climb.quiet_steps >= _QUIET_STEPS) | (climb.idle_steps >= _IDLE_STEPS)
-        return begin.is_dropped(climb) | is_still[..., 0, 0]
+        return begin.is_spare(climb) | is_still[..., 0, 0]
 
     def is_unfinished(carry: tuple[Array, Climb]) -> Array:
         count, climb = carry
@@ -123,13 +131,13 @@ def maximise(
     def advance(carry: tuple[Array, Climb]) -> tuple[Array, Climb]:
         count, old = carry
         is_first = count == 0
-        has_leader = ~begin.is_dropped(old) & begin.is_guided
+        has_leader = ~begin.is_spare(old) & begin.is_guided
         follows = has_leader[..., None, None] & (count <= _GUIDED_STEPS)
         step = jnp.where(follows, old.best.position[begin.leader] - old.best.position, old.step)
 
         position = old.best.position + step
         gradient, (value, extra) = jax.grad(total, has_aux=True)(position)
-        trial = Point(position, value, gradient, extra)
+        trial = Evaluation(position, value, gradient, extra)
 
         lacking = shortfall(jnp.where(is_first, value, old.best.value)[..., 0, 0])
         least_gain = _TOLERANCE + _SHORTFALL_SHARE * lax.min(lacking, 1.0) ** 2
@@ -142,7 +150,8 @@ def maximise(
 
     position, value, _, extra = map(jnp.asarray, last.best)
     value = value[..., 0, 0]
-    # One that creeps along the limit of its reach has left its peak to a higher ascent.
+    # One that creeps along the limit of its reach is heading for a peak that other starts are
+    # nearer to. That needs no convergence, unless it is the highest of its column.
     creeps = (jnp.abs(position) > _AT_LIMIT * begin.terrain.reach).any(axis=(2, 3))
     is_overtaken = creeps & (value < value.max(axis=0)[None])
     return Peaks(value, begin.states(position), extra[..., 0], has_ended(last) | is_overtaken)
@@ -171,7 +180,8 @@ def _starts(
     tangents = (stencil_states[:, :, 1:n] - stencil_states[:, :, n:]) / 2
 
     # A tangent is one cell long, so the mesh's second differences are curvatures in the position.
-    # Those of a leader say nothing about the function of its follower.
+    # On a patch's edge they are not, which only makes the first step a poor one. Those of a leader
+    # say nothing about the function of its follower.
     drops = stencil_values[..., :1] - stencil_values[..., 1:]
     curvature = (drops[..., : n - 1] + drops[..., n - 1 :]) * ~is_guided[..., None]
 
@@ -209,7 +219,8 @@ def _best_local_maxima(values: Array, starts: int) -> Array:
     flat = values.reshape(len(values), -1)
     is_peak = flat >= flat[:, neighbours_of(values.shape[1:])].max(axis=-1)
     # This puts other points between −1 and 1, and local maxima between 1 and 3.
-    rank = flat / (1 + jnp.abs(flat)) + 2 * is_peak
+    squashed = jnp.where(jnp.isinf(flat), jnp.sign(flat), flat / (1 + jnp.abs(flat)))
+    rank = squashed + 2 * is_peak
     rank = jnp.where(jnp.isnan(flat), 4.0, rank)
     # XLA sorts everything unless the ranks are float32.
     _, indices = lax.top_k(rank.astype(np.float32), starts)

@@ -31,7 +31,7 @@ _TINY_SQUARED_GRADIENT = 1e-24
 _TINY_SQUARED_STEP = 1e-300
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """A position, and what the function returned there."""
 
     position: Numbers  # vector
@@ -43,7 +43,7 @@ class Point(NamedTuple):
 class Climb(NamedTuple):
     """An ascent between two steps."""
 
-    best: Point
+    best: Evaluation
     inverse_hessian: Numbers  # H
     step: Numbers  # from the best point to the next trial
     radius: Numbers  # the longest step that is trusted
@@ -63,12 +63,12 @@ def at_origin(ascents: tuple[int, ...], size: int, extras: int) -> Climb:
     number = np.zeros((*ascents, 1, 1))
     vector = np.zeros((*ascents, size, 1))
     matrix = np.zeros((*ascents, size, size))
-    origin = Point(vector, number, vector, np.zeros((*ascents, extras, 1)))
+    origin = Evaluation(vector, number, vector, np.zeros((*ascents, extras, 1)))
     return Climb(origin, matrix, vector, radius=number + 1, quiet_steps=number, idle_steps=number)
 
 
 def advanced(
-    old: Climb, step: Array, trial: Point, restart: Array, least_gain: Array, terrain: Terrain
+    old: Climb, step: Array, trial: Evaluation, restart: Array, least_gain: Array, terrain: Terrain
 ) -> Climb:
     """The ascents after they have tried ``step``, and found ``trial``.
 
@@ -85,7 +85,7 @@ def advanced(
     inverse_hessian = jnp.where(restart, _first_guess(finite_gradient, terrain.curvature), learnt)
 
     pairs = zip(trial, old.best, strict=True)
-    best = Point._make(jnp.where(is_taken, new, kept) for new, kept in pairs)
+    best = Evaluation._make(jnp.where(is_taken, new, kept) for new, kept in pairs)
     radius = jnp.where(is_taken, lax.max(jnp.asarray(old.radius), 2 * length), length / 2)
     onward = _next_step(best, inverse_hessian, radius, terrain.reach)
 
@@ -121,7 +121,7 @@ def _first_guess(gradient: Array, curvature: Array) -> Array:
     return jnp.divide(np.eye(gradient.shape[2])[None, None], diagonal)
 
 
-def _next_step(best: Point, inverse_hessian: Array, radius: Array, reach: Array) -> Array:
+def _next_step(best: Evaluation, inverse_hessian: Array, radius: Array, reach: Array) -> Array:
     """H·g, cut down to the trust ``radius``, and then so that it ends within ``reach``."""
     step = _times(inverse_hessian, best.gradient)
     step *= lax.min(1.0, radius * lax.rsqrt(_dot(step, step) + _TINY_SQUARED_STEP))

@@ -27,7 +27,7 @@ _AUTO_FILTER_ORDER = 2
 _WORTHWHILE = 0.995
 
 
-class Candidate(NamedTuple):
+class Contender(NamedTuple):
     """The best gains for one pair of orders, and their RMS error against the target."""
 
     gains: Differentiator
@@ -38,11 +38,11 @@ class Candidate(NamedTuple):
 class Choice(NamedTuple):
     """All that was tried, and the orders that were chosen."""
 
-    tried: dict[Orders, Candidate]
+    tried: dict[Orders, Contender]
     orders: Orders
 
     @property
-    def best(self) -> Candidate:
+    def best(self) -> Contender:
         """The gains for those orders."""
         return self.tried[self.orders]
 
@@ -84,16 +84,16 @@ def chosen_gains(
 
 def _candidate(
     windows: Windows, orders: Orders, d: float | None, method: str, quick: bool, progress: bool
-) -> Candidate:
+) -> Contender:
     """The best gains for these orders. On uneven steps, those made for such steps compete."""
     steps = windows.steps.ravel()
     if method == "explicit" or not is_uneven(steps):
         gains, rms = best_gains(windows, orders, d, method, quick, progress)
-        return Candidate(gains, None, rms)
+        return Contender(gains, None, rms)
 
     # The Kalman gains, at nearly every sample.
     gains, strict, rms = best_rate(windows, orders, d or 0.0)
-    kalman = Candidate(gains, strict, rms)
+    kalman = Contender(gains, strict, rms)
     if is_ragged(steps):
         # The homogeneous step would hardly ever run.
         return kalman
@@ -104,5 +104,5 @@ def _candidate(
         lenient = Uneven(strict.rate, MAX_JITTER)
         rms = error_of(windows, gains, lenient, orders.filter_order)
         if rms < kalman.rms:
-            return Candidate(gains, lenient, rms)
+            return Contender(gains, lenient, rms)
     return kalman

@@ -25,7 +25,7 @@ from hdiff_jax._signals.step.uneven import MAX_JITTER, Uneven, matched_rate
 
 from .calibration import calibrated
 from .checks import check_reference, check_spread, check_stamps, report_faults
-from .choice import Candidate, Choice, chosen_gains, order_range
+from .choice import Choice, Contender, chosen_gains, order_range
 from .cleaning import cleaned
 from .descent import Orders
 from .excerpt import Excerpt, excerpt
@@ -191,7 +191,7 @@ def _design_of(choice: Choice, unit: float, signal: _Prepared, method: str, dt: 
     return design if method == "explicit" else _completed(design, choice.best, signal)
 
 
-def _completed(design: Design, best: Candidate, signal: _Prepared) -> Design:
+def _completed(design: Design, best: Contender, signal: _Prepared) -> Design:
     """``design`` with its tracking thresholds and its gains for uneven steps."""
     # If those gains were not fitted, they follow from the usual miss, which is measured by running
     # the design. The excerpt's unit is about the noise, and will do for that run.

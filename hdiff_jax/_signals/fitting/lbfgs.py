@@ -30,7 +30,7 @@ _precondition = jax.jit(_LBFGS.update)
 Objective = Callable[[np.ndarray, float], tuple[float, np.ndarray]]
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """A point u (variable,), with the value and the gradient of the objective there."""
 
     u: np.ndarray
@@ -50,12 +50,12 @@ def lowest(objective: Objective, places: np.ndarray) -> np.ndarray:
     return best
 
 
-def descend(objective: Objective, start: np.ndarray, tolerance: float) -> Point:
+def descend(objective: Objective, start: np.ndarray, tolerance: float) -> Iterate:
     """Go downhill from ``start`` until a few steps together gain less than ``tolerance``.
 
     No step changes a variable by more than 1, which must therefore be a large change.
     """
-    point = Point(start, *objective(start, np.inf))
+    point = Iterate(start, *objective(start, np.inf))
     empty_memory = _LBFGS.init(start)
     memory = empty_memory
     values = [point.value]
@@ -76,12 +76,12 @@ def descend(objective: Objective, start: np.ndarray, tolerance: float) -> Point:
     return point
 
 
-def _backtrack(objective: Objective, point: Point, uphill: np.ndarray) -> Point | None:
+def _backtrack(objective: Objective, point: Iterate, uphill: np.ndarray) -> Iterate | None:
     """The end of the longest step against ``uphill`` that gains enough; None if none does."""
     slope = uphill @ point.gradient
     for length in _LENGTHS:
         u = point.u - length * uphill
         value, gradient = objective(u, point.value)
         if value <= point.value - _ARMIJO * length * slope:
-            return Point(u, value, gradient)
+            return Iterate(u, value, gradient)
     return None

@@ -1,11 +1,21 @@
 """An estimate of the errors that can be reached at order 3, and from it a bound without a proof.
 
-The estimate is the set to which the images of rest settle (see `slice_iteration`). It guides the
-search for a witness, and is where the sets of a proof start. Each image errs a little, and short
-steps need many, so the estimate lengthens them.
+The problem: which errors (e₁, e₂, e₃) can a differentiator with the gains k₁, k₂, k₃ reach from
+rest, if the noise and the third derivative stay within 1? Its samples are h apart.
 
-Continuous time and the shortest steps have no proof. There the estimate is extrapolated to the real
-step, and a clearance is added. Such a bound is called *searched*.
+The method: hold a set of errors as `Slices`, a polygon in (e₂, e₃) at each of some values of e₁.
+Its *image* is where one step can take it, under all inputs. `settled` starts from a set, and takes
+images until they stop growing. That is done on ever finer grids, as coarse images are cheap and do
+most of the growing. The estimate guides the search for a worst input, and proofs start from it.
+
+A set's *motion time*, its largest e₂ over its largest e₃, is about how long the error takes to
+cross it. If h is a small share of that, settling takes many images, and their errors add up. So the
+estimate then uses a longer step.
+
+Where no proof is made, as in continuous time, the estimate is extrapolated back to the real step
+and enlarged by a clearance. Such a bound is called *searched*.
+
+Every ``tick`` below is called after each image, to move a progress bar.
 """
 
 from typing import NamedTuple
@@ -20,13 +30,20 @@ from hdiff_jax._signals.peak.unit_dynamics import Tick, UnitDynamics
 from .slice_iteration import Resolution, Unbounded, at_rest, settled
 from .slices import Slices
 
-# Each estimate starts from the one before. The last errs by about 1%.
-_RESOLUTIONS = (Resolution(12, 16), Resolution(24, 32), Resolution(48, 64))
-# An estimate lengthens the step to this share of the motion time.
+# The cells along e₁, and the sides of each polygon. Each set starts from the one before. The
+# largest errors of the last are within about 1% of those that can be reached with the step that it
+# used.
+_RESOLUTIONS = (
+    Resolution(cells=12, sides=16),
+    Resolution(cells=24, sides=32),
+    Resolution(cells=48, sides=64),
+)
+# The estimate's step is at least this share of the motion time. A smaller share is closer to a
+# short real step, but needs more images in proportion.
 _SHORTEST_STEP = 1 / 20
 
-# A searched bound is this far above both the extrapolated estimate and the attained error. That is
-# about twice the most by which those two have been seen to differ.
+# A searched bound is this factor times the larger of the extrapolated estimate and the attained
+# error. The excess is about twice the most by which those two have been seen to differ.
 _CLEARANCE = 1.08
 
 
@@ -45,7 +62,9 @@ def reachable_set(dynamics: UnitDynamics, tick: Tick) -> ReachableSet:
         try:
             slices, _ = settled(dynamics, slices, resolution, _SHORTEST_STEP, tick)
         except ConvergenceError:
-            continue  # A coarse set can grow without end where a finer one settles.
+            # This includes `Unbounded`: a coarse set can grow without end where a finer one
+            # settles.
+            continue
     return _finest(dynamics, slices, _SHORTEST_STEP, tick)
 
 
@@ -57,7 +76,9 @@ def searched_bound(
     output = problem.output
     slices, size = _extrapolated(dynamics, estimate, tick)
     size[output] = max(size[output], attained / problem.output_unit)
+    # The output grows by the clearance, and the other errors as homogeneity has it.
     size *= dynamics.dilation(_CLEARANCE, output)
+    # Points (m, 3) on the set's surface, stretched to that size, for pictures.
     edge = slices.edge() * size / slices.size()
     return UpperBound(float(size[output] * problem.output_unit), "searched", edge)
 
@@ -67,8 +88,8 @@ def _extrapolated(
 ) -> tuple[Slices, np.ndarray]:
     """The best set at hand, and the largest errors (3,) for the real step, on the safe side.
 
-    The size is about linear in the step, so half the step shows half of what is missing. That much
-    is added twice, and whichever way it points.
+    The size is about linear in the step. So the estimate for half the step differs from a step of 0
+    by as much as it differs from the ``coarse`` one. To be safe, twice that is added, as a size.
     """
     if coarse.h == dynamics.h:
         return coarse.slices, coarse.size.copy()
@@ -86,4 +107,6 @@ def _finest(dynamics: UnitDynamics, slices: Slices, shortest: float, tick: Tick)
         raise InputError(
             "these gains seem to have no finite peak: the error keeps growing. Raise k1 and k2"
         ) from None
-    return ReachableSet(slices, size, max(dynamics.h, shortest * slices.motion_time()))
+    # The step that `settled` took last, but for the little that the set has changed since.
+    h = max(dynamics.h, shortest * slices.motion_time())
+    return ReachableSet(slices, size, h)

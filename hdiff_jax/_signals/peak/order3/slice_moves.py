@@ -36,7 +36,7 @@ class SliceMoves(NamedTuple):
     rise: np.ndarray
 
 
-class Crossings(NamedTuple):
+class HeldLevels(NamedTuple):
     """Each time that an interval holds a level: its index, the share of its way, and the level."""
 
     interval: np.ndarray
@@ -86,7 +86,7 @@ def moved(moves: SliceMoves, slices: Slices, target_knots: np.ndarray) -> Corner
     return Corners(meetings.after[kept], lambda chosen: heights[chosen])
 
 
-def interval_crossings(starts: np.ndarray, ends: np.ndarray, levels: np.ndarray) -> Crossings:
+def interval_crossings(starts: np.ndarray, ends: np.ndarray, levels: np.ndarray) -> HeldLevels:
     """Where the intervals from ``starts`` to ``ends``, (m,) each, hold the sorted levels (n,).
 
     The ends of an interval count, but an interval of no length holds nothing.
@@ -95,7 +95,7 @@ def interval_crossings(starts: np.ndarray, ends: np.ndarray, levels: np.ndarray)
     beyond = np.searchsorted(levels, np.maximum(starts, ends), "right")
     i, nth = ragged_indices(np.where(starts == ends, 0, beyond - first))
     level = levels[first[i] + nth]
-    return Crossings(i, (level - starts[i]) / (ends[i] - starts[i]), level)
+    return HeldLevels(i, (level - starts[i]) / (ends[i] - starts[i]), level)
 
 
 def _windows(moves: SliceMoves, knots: np.ndarray) -> _Windows:
