@@ -11,6 +11,7 @@ import pytest
 import hdiff_jax as hd
 from hdiff_jax import Differentiator, Status
 from tests.support import reference
+from tests.support.challenge import challenge, claim_of
 from tests.support.searched_bounds import random_cases
 
 
@@ -58,6 +59,14 @@ def test_random_and_narrow_cases_match_an_independent_search():
         details = hd.estimate_gain(Differentiator(d, alpha, L), hd.lyapunov(beta, a_tilde)).details
         expected = reference.thresholds(d, alpha, beta)
         assert (details["g_max"], details["M"]) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_no_peak_is_missed_among_the_ripples_of_a_tight_fit():
+    """This V has many peaks of nearly one height, so rough values on the mesh cannot rank them."""
+    result = hd.estimate_gain(Differentiator(L=0.975), "spline", rtol=1e-4)
+    assert result.converged
+    assert not challenge(claim_of(result), simulate=False).beaten
 
 
 @pytest.mark.parametrize(("inputs", "power"), [("noise", 1), ("disturbance", -3)])

@@ -2,9 +2,13 @@
 
 J is even and homogeneous, so the largest critical γ over all states is the largest on half a
 sphere. It has many local peaks there, and some are narrow. So each *column* (see `points`) is
-first evaluated roughly on a mesh. Its highest local maxima then start gradient ascents, in which
-the worst inputs are found accurately. If a user's function has cusps in the state, `probes` first
-moves some of the starts next to those.
+first evaluated on a mesh, and its highest local maxima there start gradient ascents. If a user's
+function has cusps in the state, `probes` first moves some of the starts next to those.
+
+The ascents find the worst inputs accurately. The mesh should too: a fitted V has many peaks of
+nearly one height, and rough inputs can leave γ a few percent too low, so the starts would go where
+that error happens to be least. Only where two inputs must be searched together, which is far
+dearer, does the mesh make do with rough ones.
 
 This is a search and no proof: a peak that no ascent reaches is missed. `blocks` repeats it on a
 finer mesh, and `bound` turns the peaks into γ̂.
@@ -55,7 +59,7 @@ class Search(NamedTuple):
     """What the search of one mesh has found."""
 
     ascents: Ascents
-    mesh: Points  # the rough values at the mesh's own states
+    mesh: Points  # the values at the mesh's own states
 
 
 def search(
@@ -95,11 +99,12 @@ def _search(
     problem, storage, mesh = lax.stop_gradient((problem, storage, mesh))
     is_branch = (np.arange(column_count(problem)) < problem.branches)[None]
 
-    def roughly(x: Array) -> tuple[Array, Array]:
-        points = worst_points(problem, storage, x, fine=False, shift=options.shift)
+    def for_starts(x: Array) -> tuple[Array, Array]:
+        fine = problem.position_size == 1
+        points = worst_points(problem, storage, x, fine=fine, shift=options.shift)
         return jnp.asarray(points.value), jnp.asarray(points.t)
 
-    def accurately(x: Array) -> tuple[Array, Array]:
+    def for_ascents(x: Array) -> tuple[Array, Array]:
         points = worst_points(problem, storage, x, fine=True, shift=options.shift)
         ceiling = np.where(is_branch, np.inf, _PLAINLY_FAILED)
         return jnp.minimum(points.value, ceiling), jnp.asarray(points.t)
@@ -113,14 +118,14 @@ def _search(
     if problem.system.order == 1:
         # Half of the sphere is one point, so there is nothing to climb.
         states = jnp.repeat(states, column_count(problem), axis=1)
-        values, t = accurately(states)
+        values, t = for_ascents(states)
         peaks = Points(states, t, values)
         return Search(Ascents(peaks, converged=jnp.ones(values.shape, bool)), mesh=peaks)
 
-    values, t = map_batches(roughly, states)
-    better = probed(problem, storage, lambda x: roughly(x)[0], mesh, values, options.steps > 0)
+    values, t = map_batches(for_starts, states)
+    better = probed(problem, storage, lambda x: for_starts(x)[0], mesh, values, options.steps > 0)
     found = maximise(
-        accurately,
+        for_ascents,
         mesh,
         values if better is None else better.value,
         extras=t.shape[-1],
