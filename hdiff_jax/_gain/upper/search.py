@@ -7,8 +7,8 @@ function has cusps in the state, `probes` first moves some of the starts next to
 
 The ascents find the worst inputs accurately. The mesh should too: a fitted V has many peaks of
 nearly one height, and rough inputs can leave γ a few percent too low, so the starts would go where
-that error happens to be least. Only where two inputs must be searched together, which is far
-dearer, does the mesh make do with rough ones.
+that error happens to be least. Only a `System` with two inputs and more than two states makes do
+with rough ones there: its inputs are far dearer to find, and its mesh has thousands of states.
 
 This is a search and no proof: a peak that no ascent reaches is missed. `blocks` repeats it on a
 finer mesh, and `bound` turns the peaks into γ̂.
@@ -100,7 +100,7 @@ def _search(
     is_branch = (np.arange(column_count(problem)) < problem.branches)[None]
 
     def for_starts(x: Array) -> tuple[Array, Array]:
-        fine = problem.position_size == 1
+        fine = problem.position_size == 1 or problem.system.order <= 2
         points = worst_points(problem, storage, x, fine=fine, shift=options.shift)
         return jnp.asarray(points.value), jnp.asarray(points.t)
 
