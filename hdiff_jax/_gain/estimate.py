@@ -1,5 +1,7 @@
 """The two entry points for γ̂: one that checks and fits, and one that can be traced."""
 
+from typing import cast
+
 import jax
 
 from hdiff_jax._core.arguments import within
@@ -11,7 +13,7 @@ from hdiff_jax._gain.systems.problem import Inputs, Problem
 from hdiff_jax._gain.systems.scope import problem_of
 from hdiff_jax._gain.upper.blocks import search_whole
 from hdiff_jax._gain.upper.confirm import checked_estimate
-from hdiff_jax._gain.upper.result import RTOL_RANGE, GainEstimate
+from hdiff_jax._gain.upper.result import RTOL_RANGE, GainEstimate, Status
 
 
 @in_float64
@@ -104,9 +106,10 @@ def search_gain(
 def _search(problem: Problem, storage: Storage) -> GainEstimate:
     storage = storage.complete(problem.system)
     _, bound = search_whole(problem, storage)
+    # The fields are typed as a plain result has them. Here arrays stand in their place.
     return GainEstimate(
-        gamma_hat=bound.gamma_hat,
-        status=bound.status,
+        gamma_hat=cast(float, bound.gamma_hat),
+        status=cast(Status, bound.status),
         worst_point=problem.worst_point(bound.x, bound.u),
         differentiator=problem.system,
         storage=storage,

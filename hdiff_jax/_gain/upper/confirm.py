@@ -47,7 +47,7 @@ def checked_estimate(
     if status != Status.OK:
         _explain(status, problem, storage, ascents.peaks)
     return GainEstimate(
-        gamma_hat=bound.gamma_hat,
+        gamma_hat=float(bound.gamma_hat),
         status=status,
         worst_point=as_plain(problem.worst_point(bound.x, bound.u)),
         differentiator=as_plain(problem.system),

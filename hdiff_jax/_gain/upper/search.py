@@ -72,14 +72,6 @@ def search(
     return _search(problem, storage, mesh, as_arrays(options), starts=starts)
 
 
-def evaluate(
-    problem: Problem, storage: Storage, x: Array, positions: object
-) -> tuple[Array, Array]:
-    """The values and positions of the rough `worst_points`."""
-    points = worst_points(problem, storage, x, fine=False)
-    return jnp.asarray(points.value), jnp.asarray(points.t)
-
-
 def highest(found: list[Ascents]) -> Ascents:
     """Each column's highest peaks of all, in rising order, and as many as the first entry has."""
     xp = array_module(found)
