@@ -6,12 +6,9 @@ from hdiff_jax._core.files import Json
 from hdiff_jax._gain.storage.base import Storage, is_built_in
 from hdiff_jax._gain.systems.kinds import AnySystem
 from hdiff_jax._gain.systems.problem import Inputs
-from hdiff_jax._gain.systems.system import System
 from hdiff_jax._proof.gain.certificate import Certificate, GainClaim
 from hdiff_jax._proof.gain.system_certificate import SystemCertificate
-from hdiff_jax._proof.program import Operation
 
-from . import user_functions
 from .exponents import simple_fraction
 from .user_functions import recorded_storage, recorded_system
 
@@ -54,12 +51,3 @@ def _family_and_params(system: AnySystem, storage: Storage) -> tuple[str, dict[s
         params = {key: value for key, value in storage.params.items() if key != "stretch"}
         return storage.name, params
     return "program", recorded_storage(system, storage)
-
-
-_fraction = simple_fraction
-
-
-def recorded_dynamics(system: System) -> tuple[tuple[Operation, ...], tuple[int, ...], list[str]]:
-    """`user_functions.recorded_dynamics`, as a tuple."""
-    exact = user_functions.recorded_dynamics(system)
-    return exact.operations, exact.dynamics, [*exact.state_weights, exact.degree]
