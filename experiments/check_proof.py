@@ -62,7 +62,7 @@ CHANGES = {
     },
     ("slices", "inclusion and coasting"): {
         "peak/sliced_geometry": [
-            ("bisect_left(knots, high)]", "bisect_left(knots, high) - 1]"),
+            ("bisect_right(knots, low) :", "bisect_right(knots, low) + 1 :"),
             ("row[half:] + row[:half]", "row"),
             ("if all(map(", "if any(map("),
             ('yield Breach(f"{name}, beyond the last knot,")', "pass"),
