@@ -112,6 +112,7 @@ def _secant_error(claim: HeaderCertificate) -> fmpq:
     h = _step(claim)
     steps = _start_steps(claim)
     noise = exact(claim.noise) + u * exact(claim.max_sample or 0)
+    # The known input counts three times: in the signal's motion, in a term, and in the terms' mean.
     acceleration = exact(claim.acceleration) + 3 * exact(claim.max_known or 0)
     # The first j changes hold two noises, and their share of the mean up to two more.
     spread = 4 * noise + acceleration * (steps * h) ** 2
