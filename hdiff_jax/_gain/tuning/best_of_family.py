@@ -1,9 +1,9 @@
 """Tuning a system while a convex programme fits its storage function anew at each step.
 
-The objective is the logarithm of the programme's *value*: its γ on the cuts, which is no bound. But
-the interior-point method makes it smooth, its duals give the slopes, and it needs no thorough
-search. Each fit starts from the cuts of the one before. Only at the end is V fitted in full and
-searched, which gives the bound that is reported.
+The objective is the logarithm of the programme's *value*: the best γ on a finite set of points, the
+*cuts*. That is no bound. But the interior-point method makes it smooth, its duals give the slopes,
+and it needs no thorough search. Each fit starts from the cuts of the one before. Only at the end is
+V fitted in full and searched, which gives the bound that is reported.
 """
 
 import dataclasses

@@ -1,8 +1,8 @@
 """Lowering γ̂ by descent on its smoothed maximum, from any start to a confirmed bound.
 
 A start that is no storage function is first repaired. And an optimiser seeks out just those
-parameters at which the search is blind. So the stronger search checks its result, and if that finds
-a peak that was missed, the descent goes on with that part of the finer mesh in view.
+parameters at which the search is blind. So a *stronger* search, from a finer mesh, checks its
+result. If that finds a peak that was missed, the descent goes on with that part of it in view.
 """
 
 import dataclasses

@@ -1,7 +1,8 @@
 """The objective for a storage function whose parameters are tuned with the system's.
 
-log γ̂ is the largest of the critical log γᵢ over the sphere. Its gradient sees only the highest
-peak, so a step that lowers that one raises the next. The loss is therefore a smoothed maximum,
+Each point i of the sphere has a *critical* γᵢ, the least for which V meets the dissipation
+inequality there, and γ̂ is the largest. Its gradient sees only the highest peak, so a step that
+lowers that one may raise the next. The loss is therefore a smoothed maximum,
 
     T·log Σ exp(log γᵢ / T),
 

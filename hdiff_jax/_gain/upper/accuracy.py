@@ -1,9 +1,11 @@
 """When the passes for one size of a family have come close enough to its best member.
 
-After a pass (see `level`) there are two values of γ. The programme's *value* holds on the cuts
-only. It rises as the cuts improve, and but for its margin it stays below the best that the family
-can do. The *top* is the largest γ that a survey has found with the same V, and that of a thorough
-survey is a bound. So the passes are done when the top is within a share of rtol of the value.
+A *pass* solves a linear programme for V on a finite set of points, the *cuts*, and *surveys* the
+whole sphere with that V. This gives two values of γ. The programme's *value* holds on the cuts
+only. It rises as the cuts improve, and but for the programme's margin and gap it stays below the
+best that the family can do. The *top* is the largest γ that the survey has found, and that of a
+thorough survey is a bound. So the passes are done when the top is within a share of rtol of the
+value.
 
 Every test here is an array expression without branches on values, so that JAX can trace it.
 """

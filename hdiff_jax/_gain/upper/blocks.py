@@ -1,5 +1,8 @@
 """The usual search and the stronger one, on meshes of any size.
 
+A search climbs from the states of a mesh to the *peaks*, at which the storage function needs the
+largest γ. A mesh is made of *patches*, each a grid of states on the sphere with n − 1 axes.
+
 The *usual* search covers the storage function's own mesh. The *stronger* one confirms it: it starts
 from a finer mesh and from other inputs, and so can see a peak that the usual one has missed.
 

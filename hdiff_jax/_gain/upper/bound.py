@@ -1,8 +1,12 @@
 """From the peaks that a search has found to γ̂, its status and its first derivatives.
 
-The height of a peak is a critical log γ that Newton's method has found, and rounding may have left
-it a little too low. So γ̂ is not read off the highest peak. It comes from a bisection on the sign of
-J itself at all the peaks, which keeps to the safe side, where J ≤ 0. The two must agree.
+γ̂ is the least γ for which J = V̇ + cost − γᵖ·price is nowhere positive. A *peak* is a state x
+with inputs, given as a position t along one of their branches, at which J = 0 needs a locally
+largest γ. That is its *critical* γ, and the logarithm is its height.
+
+Rounding may have left a height a little too low. So γ̂ is not read off the highest peak. It comes
+from a bisection on the sign of J itself at all the peaks, which keeps to the safe side, where
+J ≤ 0. The two must agree.
 
 A bisection has no derivatives. But γ̂ is a maximum, so to first order it changes as the critical γ
 does at the worst point, with that point held still. That derivative is attached afterwards.

@@ -1,12 +1,18 @@
-"""Cuts: the points (x, u) at which the programme imposes the dissipation inequality J ≤ 0.
+"""Cuts: the points (x, u) at which the programme imposes the dissipation inequality,
 
-The inequality must hold at all states and inputs, but only a few of them bind, and which ones is
-not known in advance. So a fixed number of cuts is moved, pass by pass, to where they matter. Their
-shape never changes, which lets JAX trace the whole fit.
+    J = V̇ + cost − γᵖ·price ≤ 0.
+
+The cost measures the outputs and the price the inputs. The *size* of a state is its homogeneous
+norm in the unit of the cost, and a cut's *slack* is −J over the size and γᵖ·price together. An
+array u holds the inputs, and after them any columns that keep the dynamics accurate near a cusp.
+
+J must be negative at all states and inputs, but only a few of them bind, and which ones is
+not known in advance. So a fixed number of cuts is moved to where they matter, after each *pass*
+of a solve and a search. Their shape never changes, which lets JAX trace the whole fit.
 
 Every state has the same number of inputs. The first are a fixed pattern that keeps ∇V bounded.
 The others start as a pattern too, and give way to the worst inputs that the passes find. This
-module chooses the inputs, and `exchange` the states. J, u and positions are those of `Problem`.
+module chooses the inputs, and `exchange` the states.
 """
 
 import itertools
@@ -99,7 +105,8 @@ def with_worst_inputs(
 ) -> Cuts:
     """The cuts, with the slackest inputs of each state replaced by the worst ones for this V.
 
-    Those lie at the positions ``t``, shaped (states, branches, ·).
+    The search gives those as one position on each branch of the inputs: ``t`` is shaped
+    (states, branches, ·).
     """
     xp = array_module((cuts, t))
     x, u = cuts

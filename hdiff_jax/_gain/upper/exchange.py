@@ -1,6 +1,9 @@
 """Which states the cuts have. `cuts` gives them their inputs.
 
-Most are the family's *own*: a regular part of its mesh, which keeps V from running wild anywhere.
+A fit imposes the dissipation inequality at a finite set of points, the *cuts*. In each *pass* it
+solves a linear programme on them, and searches for the *peaks* at which its V needs the largest γ.
+
+Most states are the family's *own*: a regular part of its mesh, which keeps V from running wild.
 The rest are *spare*, and come last. After each pass, those that shape V least give way to the peaks
 that the search has found above the programme's γ. This is the exchange method of semi-infinite
 programming, but with a number of states that never changes, so that JAX can trace it.

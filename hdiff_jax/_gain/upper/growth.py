@@ -1,7 +1,8 @@
 """Whether a family should grow.
 
 Nothing tells directly how far a family's best γ̂ is from the true gain, and a larger family is dear.
-So it is judged by the programme's *value* and the survey's *top* (see `accuracy`), in three ways:
+Each pass of a fit gives the *value*, which is the best γ on the points that its programme sees (the
+*cuts*), and the *top*, which is the γ that the same V needs on the whole sphere. From those:
 
 - With a target, it grows while the value misses that target and the last growth has still helped.
 - Without one, it grows while the last growth has lowered the value by a share of rtol.

@@ -1,9 +1,12 @@
 """The functions on the sphere that the search for γ̂ maximises, and their values at some points.
 
-γ̂ is the largest critical γ over all states and inputs, provided that V is a storage function at
-all. So there are two kinds of functions of the state to maximise:
+V bounds the gain by γ if J = V̇ + cost − γᵖ·price is negative everywhere, where the cost
+measures the outputs and the price the inputs. The *critical* γ of a point makes J = 0 there. γ̂ is
+the largest over all states and inputs, provided that V is a storage function at all. So there are
+two kinds of functions of the state to maximise:
 
-- for each branch of the inputs (see `Problem`), the largest log γ along that branch;
+- for each *branch*, a range of the inputs on which J is smooth, the largest critical log γ over the
+  *positions* t along it;
 - the three `Conditions`, which must stay below 0.
 
 They are the *columns* of one array, the branches first, so that one loop of ascents and one

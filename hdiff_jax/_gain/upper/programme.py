@@ -2,8 +2,9 @@
 
     maximise τ  subject to  V̇ + τ·(cost + ε·size) ≤ γ₀ᵖ·price  and  V ≥ 0.
 
-A *cut* is a state with inputs. J, the cost, the price and the size of a state are those of
-`Problem`, and γ₀ is any guess at the gain. The unknowns are τ and the coefficients of V.
+A *cut* is a state with inputs. The cost measures its outputs, the price its inputs, and the size
+its state. V bounds the gain by γ if J = V̇ + cost − γᵖ·price is negative everywhere. γ₀ is any
+guess at that gain. The unknowns are τ and the coefficients of V.
 
 V/τ is then a storage function on the cuts for γᵖ = γ₀ᵖ/τ. In this form V = 0, τ = 0 is always
 feasible, so the solver need not detect infeasibility. The margin ε leaves room for what J does

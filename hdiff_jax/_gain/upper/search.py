@@ -1,9 +1,23 @@
-"""The search of one mesh for the peaks that decide γ̂, for one storage function.
+"""The search of one mesh for the peaks that decide γ̂, for one storage function V.
 
-J is even and homogeneous, so the largest critical γ over all states is the largest on half a
-sphere. It has many local peaks there, and some are narrow. So each *column* (see `points`) is
-first evaluated on a mesh, and its highest local maxima there start gradient ascents. If a user's
-function has cusps in the state, `probes` first moves some of the starts next to those.
+V shows that the gain of ẋ = f(x, u) is at most γ if, at all states x and inputs u,
+
+    J = ∇V·f(x, u) + cost(x, u) − γᵖ·price(u) < 0,
+
+where the cost measures the outputs and the price the inputs. The *critical* γ of a point makes
+J = 0 there, and the bound γ̂ is the largest of those. J is even and homogeneous, so half a sphere
+of states is enough. Several functions of the state are maximised on it, as the *columns* of one
+array:
+
+- The inputs fall into *branches*, on each of which J is smooth. A branch's column is its largest
+  critical log γ. The worst inputs that give this are kept as a *position* t along the branch.
+- The last three columns are the *conditions* −V, V̇ and V̇ + cost without input, over the typical
+  cost on the sphere. One fails if it is not negative. Where the very last is near 0, γ has narrow
+  peaks, so `maximise` also sends some ascents of the other columns there.
+
+A column has many local peaks. So it is first evaluated on a mesh, and its highest local maxima
+there start gradient ascents. If a user's function has cusps in the state, `probed` first moves some
+of the starts next to those.
 
 The ascents find the worst inputs accurately. The mesh should too: a fitted V has many peaks of
 nearly one height, and rough inputs can leave γ a few percent too low, so the starts would go where
@@ -33,25 +47,27 @@ from hdiff_jax._gain.systems.problem import Problem
 from .points import Points, column_count, joined, worst_points
 from .probes import probed
 
-# Enough for a peak on a kink, where an ascent needs two or three steps to halve its distance.
+# Most ascents end long before. On a kink one needs two or three steps to halve its distance, and so
+# about a hundred to reach its tolerance. The rest is room for those that creep along a ridge first.
 FULL_STEPS = 240
-# A condition that has reached this has plainly failed. It is cut off there, so its ascent ends.
+# A condition that is as large as the typical cost has plainly failed. It is cut off there, so that
+# its ascent ends. Any positive level would do, as only the sign decides the bound's `Status`.
 _PLAINLY_FAILED = 1.0
 
 
 class SearchOptions(NamedTuple):
-    """How hard a search tries. These are traced, so all of their values share one compilation."""
+    """How hard a search tries. These are traced as float64, so all values share a compilation."""
 
     steps: Real = FULL_STEPS  # the most that an ascent may take
     cells: Real = np.inf  # the farthest that it may go, in cells of the mesh
-    shift: Real = 0.0  # of the first grid of inputs; see `Problem.worst_positions`
+    shift: Real = 0.0  # of the grid on which the worst inputs are first sought, in its cells
     floor: Real = -np.inf  # a log γ far below which a peak needs no accuracy
 
 
 class Ascents(NamedTuple):
     """Where some ascents have ended: a row of ``peaks`` holds one of each column."""
 
-    peaks: Points
+    peaks: Points  # states x (rows, columns, n), positions t (rows, columns, ·), and their values
     converged: Numbers  # (rows, columns)
 
 
@@ -67,7 +83,8 @@ def search(
 ) -> Search:
     """Search the part of the sphere that ``mesh`` covers. This cannot be differentiated.
 
-    The mesh is shaped (patch, side, …, side, n). Each column gets ``starts`` ascents.
+    The mesh is shaped (patch, side, …, side, n): a *patch* is a grid of states with n − 1 axes,
+    such as one face of a cube. Each column gets ``starts`` ascents.
     """
     return _search(problem, storage, mesh, as_arrays(options), starts=starts)
 
@@ -78,7 +95,7 @@ def highest(found: list[Ascents]) -> Ascents:
     peaks = joined([ascents.peaks for ascents in found])
     converged = xp.concatenate([ascents.converged for ascents in found])
     count = len(found[0].converged)
-    # A NaN sorts last, so it is among the highest and shows in the status.
+    # A NaN sorts last, so it is kept, and the bound then counts as not converged.
     rows = xp.argsort(peaks.value, axis=0)[-count:]
     columns = np.arange(rows.shape[1])[None]
     return jax.tree.map(lambda part: part[rows, columns], Ascents(peaks, converged))
@@ -91,6 +108,7 @@ def _search(
     problem, storage, mesh = lax.stop_gradient((problem, storage, mesh))
     is_branch = (np.arange(column_count(problem)) < problem.branches)[None]
 
+    # Both take states (rows, columns or 1, n) to the values and the worst positions.
     def for_starts(x: Array) -> tuple[Array, Array]:
         fine = problem.position_size == 1 or problem.system.order <= 2
         # With the noise alone, the accurate search can overflow far from any peak.
@@ -117,7 +135,9 @@ def _search(
         return Search(Ascents(peaks, converged=jnp.ones(values.shape, bool)), mesh=peaks)
 
     values, t = map_batches(for_starts, states)
-    better = probed(problem, storage, lambda x: for_starts(x)[0], mesh, values, options.steps > 0)
+    # For each mesh point and column, the best state near it. It is None if there are no cusps.
+    will_climb = options.steps > 0
+    better = probed(problem, storage, lambda x: for_starts(x)[0], mesh, values, wanted=will_climb)
     found = maximise(
         for_ascents,
         mesh,

@@ -1,7 +1,9 @@
 """The first derivatives of the best log γ in the system's parameters.
 
-By the envelope theorem they are those of J, summed over the cuts with the programme's duals, while
-V and the cuts are held still. The duals weigh the cuts as the worst orbit would.
+The best γ solves a linear programme, which asks for J = V̇ + cost − γᵖ·price ≤ 0 at some points,
+the *cuts*. By the envelope theorem its derivatives are those of J, summed over the cuts with the
+programme's duals, while V and the cuts are held still. The duals weigh the cuts as the worst orbit
+would.
 
 That fails if the worst input is constant. The orbit is then one equilibrium, where ẋ = 0 and J
 hardly depends on ∇V, so the programme leaves ∇V loose just where the sum needs it. But then the

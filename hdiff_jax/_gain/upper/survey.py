@@ -1,5 +1,9 @@
 """What a fit needs to know of one V: its highest peaks, and the worst inputs at the cuts' states.
 
+The *peaks* are where V needs the largest γ, or comes nearest to being no storage function. The
+*cuts* are the points at which the fit's programme imposes the dissipation inequality. Inputs are
+given as *positions*, one on each of the branches into which they fall.
+
 `search` takes long to compile, and a traced fit would compile each call of it. So all of this goes
 through one call, in a loop over blocks of one shape. They hold, in this order:
 
@@ -9,7 +13,8 @@ through one call, in a loop over blocks of one shape. They hold, in this order:
                     └───────────────────── THOROUGH ────────────────────┘
 
 Each `Effort` visits the stretch that is marked. No ascent starts from the cuts' states: the search
-only has to find the worst inputs there. `blocks` describes the usual search and the stronger one.
+only has to find the worst inputs there. The usual mesh is the family's own, and the stronger one
+is finer.
 """
 
 import dataclasses
