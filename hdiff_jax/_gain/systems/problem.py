@@ -154,8 +154,9 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def worst_positions(self, x: Array, slope: Array, fine: bool, shift: Real) -> Array:
-        """Where each branch has its highest critical γ: to about 1e-3 of it, or 1e-10 if ``fine``.
+        """Where each branch has its highest critical γ: to about 1e-10 of it if ``fine``.
 
+        Otherwise it is often found to 1e-3, but can be a few percent low where γ is sensitive.
         A ``shift`` below 1 moves the first grid by that share of its cells.
         """
 

@@ -23,6 +23,7 @@ from .noise import (
     StateTerms,
     corrected,
     corrections,
+    critical,
     layout,
     newton_step,
     noise_at,
@@ -76,7 +77,12 @@ def _round(terms: StateTerms, grid: OnGrid, before: _NoiseRounds) -> _NoiseRound
     powers = corrections(terms.r, noise.sign_w, noise.log_w)
     log_n = 2 / terms.r[0] * noise.log_nu
     A = corrected(terms.a, terms.coupling, powers)
-    g = newton_step(terms, A, log_n, before.g)
+    if terms.log_c is None:
+        # Without a disturbance g has a closed form. Newton's step would overflow where A turns
+        # positive, as g then starts from log 0.
+        g = critical(terms, A, log_n, steps=0)
+    else:
+        g = newton_step(terms, A, log_n, before.g)
 
     slopes = _slopes(terms, noise, powers, paid=jnp.exp(lax.min(log_n + g, _LARGEST_LOG)))
     up = sum(lax.max(slope.value, 0.0) for slope in slopes) + TINY
