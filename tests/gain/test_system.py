@@ -190,7 +190,7 @@ def test_search_gain_and_sweeps_take_a_system():
 
 def test_the_commands_take_a_system(hdiff, hdiff_json, tmp_path):
     file = tmp_path / "mine.py"
-    file.write_text("from test_system import scalar\n")
+    file.write_text("from tests.support.solved_systems import scalar\n")
     system, picture = ("--system", f"{file}:scalar"), tmp_path / "p.png"
     found = hdiff_json("bracket", *system, "--param", "k=4", "--plot", picture)
     assert found["lower"] <= 1 / 16 <= found["upper"] and found["system"] == {"a": 0.5, "k": 4}
