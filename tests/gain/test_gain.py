@@ -79,6 +79,13 @@ def test_one_input_alone_scales_as_in_theorem_2(inputs, power):
     assert two / one == pytest.approx(2.0**power, rel=1e-8)
 
 
+def test_the_noise_alone_overflows_at_no_state_of_the_mesh():
+    """Some states here need no γ at any noise of the grid, but do need one between its points."""
+    found = hd.estimate_gain(Differentiator(d=0.5), hd.lyapunov(1, 12.2628), inputs="noise")
+    expected = reference.gamma_hat(0.5, a_tilde=12.2628, inputs="noise")
+    assert found.gamma_hat == pytest.approx(expected, rel=1e-6)
+
+
 def test_value_function_is_the_papers():
     random = np.random.default_rng(0)
     z1, z2, nu = random.normal(size=(3, 50))

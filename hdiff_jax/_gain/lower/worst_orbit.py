@@ -17,7 +17,7 @@ from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 from .attained import AttainedGain, integration_error
 from .motion import Motion, normalised
 from .orbits import Orbits, subdivided, without_short_cells
-from .stages import STAGES, search_orbits
+from .stages import STAGES, search_orbits, worth_going_on
 from .tabulate import rows_of
 
 # The share taken off every bound: more than a sum of 10⁵ positive terms can gather in rounding.
@@ -26,12 +26,6 @@ _ROUNDING = 1e-10
 _FINER_DIVISOR = 1000
 # For the same reason, a simpler input may lose rtol divided by this.
 _SIMPLER_DIVISOR = 300
-# Another stage is run if the promise exceeds the bound by this share of rtol.
-_WORTHWHILE_AT_ORDER_2 = 1 / 3
-# Above order 2 less will do: a better input spares the upper bound a larger, dearer family.
-_WORTHWHILE_ABOVE_ORDER_2 = 1 / 5
-# The last stage takes longer than all others together, so it must promise this many times more.
-_LAST_STAGE_FACTOR = 3
 # Cells shorter than these shares of the period are dropped: the first that the bound allows.
 _SHORT_SHARES = (3e-3, 1e-3, 1e-4, 1e-5)
 # The coarsest mesh that gives the bound has this many pieces in all,
@@ -92,18 +86,9 @@ def _best_of_stages(
             best, lower = orbit, bound
         if lower >= goal:
             break
-        # A low promise means little early on: switching may not have begun to pay, and it begins
-        # later at higher orders.
-        if stages_done > order and promise < lower * (1 + rtol * _worthwhile(order, stages_done)):
+        if not worth_going_on(order, stages_done, promise, lower, rtol):
             break
     return best, lower
-
-
-def _worthwhile(order: int, stages_done: int) -> float:
-    """By what share of rtol the promise must exceed the bound, for the next stage to be run."""
-    share = _WORTHWHILE_AT_ORDER_2 if order == 2 else _WORTHWHILE_ABOVE_ORDER_2
-    next_is_last = stages_done == len(STAGES) - 1
-    return _LAST_STAGE_FACTOR * share if next_is_last else share
 
 
 def _without_short_pulses(problem: DifferentiatorProblem, orbit: Orbits, least: float) -> Orbits:

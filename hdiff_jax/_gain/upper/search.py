@@ -111,8 +111,6 @@ def _search(
     # Both take states (rows, columns or 1, n) to the values and the worst positions.
     def for_starts(x: Array) -> tuple[Array, Array]:
         fine = problem.position_size == 1 or problem.system.order <= 2
-        # With the noise alone, the accurate search can overflow far from any peak.
-        fine = fine and problem.inputs != "noise"
         points = worst_points(problem, storage, x, fine=fine, shift=options.shift)
         return jnp.asarray(points.value), jnp.asarray(points.t)
 
