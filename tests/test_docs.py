@@ -13,6 +13,8 @@ from hdiff_jax._cli import _parser
 from tests.support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Their examples run optimisation loops.
+SLOW_PAGES = {"storage.md", "systems.md"}
 BLOCK = re.compile(r"(<!-- not run.*-->\n)?```(python|console)\n((?:.*\n)*?)```")
 
 
@@ -23,7 +25,12 @@ def commands(block):
         yield shlex.split(line, comments=True), int(promised[1]) if promised else 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def page_case(page):
+    marks = [pytest.mark.slow] if page.name in SLOW_PAGES else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [page_case(page) for page in PAGES])
 def test_page(page, hdiff, tmp_path, monkeypatch):
     """Blocks run in order. Those marked "not run" are only parsed."""
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}

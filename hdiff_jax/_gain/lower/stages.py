@@ -3,14 +3,17 @@
 An *orbit* is a periodic motion of a differentiator's errors, under a noise ν and a disturbance δ.
 Its *gain* is the norm of the output error y over that of the inputs, and bounds the true gain from
 below. Its period is cut into *cells* of free length, and its unknowns are a few numbers for each.
+The cells of a *mirrored* orbit are half of its period, and the other half is their negative.
 
 The gain has many local maxima, and a fine orbit is dear to optimise. So the search runs in stages.
-Each keeps fewer orbits, gives them twice the cells, and optimises them again with BFGS.
+Each keeps the most promising orbits, gives them twice the cells, and optimises them with BFGS.
 
 Where the noise switches rapidly, each doubling of the cells gains about half as much as the one
 before, so all later stages together gain about as much as the latest did. An orbit's *promise* is
-therefore its gain plus its latest rise. That picks the survivors, and ends the search: the caller
-asks `worth_going_on` after each stage, which compares the promise with the best bound so far.
+therefore its gain plus an expected rise, which is usually its latest one. That picks the survivors.
+
+The caller, `worst_orbit`, may stop after any stage. It does so at once if its bound has reached a
+goal that it was given, and otherwise when `worth_going_on` finds the promise too small.
 
 ``rtol`` is the relative gap that the user accepts between the lower and the upper bound.
 """
@@ -66,8 +69,8 @@ _PIECES = 4
 _SAME_GAIN = 1e-4
 # Second, the logarithms of their gains are as near as coarse cells allow,
 _SIMILAR_GAIN = 1e-2
-# and those of their periods are this near.
-_SIMILAR_PERIOD = 0.1
+# and those of their cells' total lengths are this near.
+_SIMILAR_LENGTH = 0.1
 # Each better copy takes this off the logarithm of an orbit's promise. It is little, so that
 # hopeless orbits do not displace copies.
 _COPY_CHARGE = 0.02
@@ -148,14 +151,14 @@ def _gains(problem: DifferentiatorProblem, orbits: Orbits) -> np.ndarray:
 
 def _survivors(orbits: Orbits, gains: np.ndarray, promise: np.ndarray) -> np.ndarray:
     """The rows of the orbits with a gain: most promising first, and likely copies later."""
-    order = np.argsort(-promise)[: np.count_nonzero(gains)]
-    gain_gaps = _log_gaps(gains[order])
-    period_gaps = _log_gaps(orbits.lengths.sum(axis=1)[order])
-    similar = (gain_gaps < _SIMILAR_GAIN) & (period_gaps < _SIMILAR_PERIOD)
+    ranked = np.argsort(-promise)[: np.count_nonzero(gains)]
+    gain_gaps = _log_gaps(gains[ranked])
+    length_gaps = _log_gaps(orbits.lengths.sum(axis=1)[ranked])
+    similar = (gain_gaps < _SIMILAR_GAIN) & (length_gaps < _SIMILAR_LENGTH)
     is_copy = (gain_gaps < _SAME_GAIN) | similar
     # The rows are in order of promise, so a row's better copies lie left of the diagonal.
     better_copies = np.tril(is_copy, -1).sum(axis=1)
-    return order[np.argsort(_COPY_CHARGE * better_copies - np.log(promise[order]))]
+    return ranked[np.argsort(_COPY_CHARGE * better_copies - np.log(promise[ranked]))]
 
 
 def _log_gaps(values: np.ndarray) -> np.ndarray:

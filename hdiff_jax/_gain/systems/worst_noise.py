@@ -1,7 +1,7 @@
 """The noise under which a storage function V needs the largest γ, at given states.
 
 V bounds a differentiator's gain by γ where J < 0. With the worst disturbance put in, the noise ν,
-the innovation w = e₁ + ν, the weights r and g = log γ²,
+the innovation w = e₁ + ν, the homogeneity weights r, ⌈w⌋ᵖ = sign(w)·|w|ᵖ and g = log γ²,
 
     J = A + C·exp(−s·g) − N·exp(g),     A = a − Σ bᵢ·⌈w⌋^(rᵢ₊₁/r₁),     N = |ν|^(2/r₁).
 
@@ -9,10 +9,10 @@ Here a, the *couplings* bᵢ and C depend on the state alone, and s > 0 on the d
 grows, so each noise has a *critical* g at which J = 0. This module finds the highest one.
 
 J has cusps at w = 0 and ν = 0, with narrow peaks beside them. So each side of each cusp is a
-*branch* that is searched on its own, four in all. A *position* t on a branch is, up to a constant,
-the logarithm of the distance from the branch's own cusp.
+*branch* that is searched on its own. That makes four; the caller adds ν = 0 itself. A *position* t
+on a branch is, up to a constant, the logarithm of the distance from the branch's own cusp.
 
-The best point of a grid is the start. Then Dinkelbach's method goes on without one: each round
+The best point of a grid is the start, and Dinkelbach's method refines it off the grid. Each round
 takes one Newton step for the critical g at the position t, and one for the t that maximises J at
 that g.
 
@@ -75,6 +75,8 @@ class _Slope(NamedTuple):
 def worst_noise(terms: StateTerms, fine: bool, shift: Real) -> Array:
     """The worst positions (states, 4): after one round, or once they have settled if ``fine``.
 
+    Bounds need them ``fine``, and one round is enough for pictures.
+
     ``terms`` holds e₁, a, b, log C, r and s. The grid is moved by the share ``shift`` of its cells.
     """
     grid = best_on_grid(terms, shift)
@@ -107,14 +109,14 @@ def _round(terms: StateTerms, grid: OnGrid, before: _NoiseRounds) -> _NoiseRound
     up = sum(lax.max(slope.value, 0.0) for slope in slopes) + TINY
     down = sum(lax.max(-slope.value, 0.0) for slope in slopes) + TINY
     # The rate at which log(up/down) falls as t grows.
-    fall = sum(-value * growth / jnp.where(value > 0, up, down) for value, growth in slopes)
-    step = jnp.log(up / down) / lax.max(fall, _LEAST_FALL)
+    fall_in_t = sum(-value * growth / jnp.where(value > 0, up, down) for value, growth in slopes)
+    step = jnp.log(up / down) / lax.max(fall_in_t, _LEAST_FALL)
     step = lax.clamp(-grid.cell, step, grid.cell)
     t = lax.clamp(grid.low, before.t + step, grid.high)
 
     # What the step in t adds to g is what it adds to J, over |∂J/∂g|. The former is half of
     # Δt·∂J/∂t, and the latter is half of (plus + minus)·fall: `parts` writes J as plus − minus, and
-    # its fall is the rate at which log(plus/minus) falls with g.
+    # its fall is the rate at which log(plus/minus) falls with g. The halves cancel.
     at_g = parts(terms, A, log_n, g)
     added = jnp.abs((t - before.t) * (up - down) / ((at_g.plus + at_g.minus) * at_g.fall))
     # Newton's step for g leaves an error of about its own square.

@@ -12,7 +12,7 @@ array:
 - The inputs fall into *branches*, on each of which J is smooth. A branch's column is its largest
   critical log γ. The worst inputs that give this are kept as a *position* t along the branch.
 - The last three columns are the *conditions* −V, V̇ and V̇ + cost without input, over the typical
-  cost on the sphere. One fails if it is not negative. Where the very last is near 0, γ has narrow
+  cost on the sphere. One fails if it is not negative. Where V̇ + cost is near 0, γ has narrow
   peaks, so `maximise` also sends some ascents of the other columns there.
 
 A column has many local peaks. So it is first evaluated on a mesh, and its highest local maxima
@@ -51,7 +51,8 @@ from .probes import probed
 # about a hundred to reach its tolerance. The rest is room for those that creep along a ridge first.
 FULL_STEPS = 240
 # A condition that is as large as the typical cost has plainly failed. It is cut off there, so that
-# its ascent ends. Any positive level would do, as only the sign decides the bound's `Status`.
+# its ascent ends. Only the sign decides the bound's `Status`. A fit, though, mends the largest
+# failures first, and cannot tell apart those that reach this level.
 _PLAINLY_FAILED = 1.0
 
 
@@ -61,11 +62,14 @@ class SearchOptions(NamedTuple):
     steps: Real = FULL_STEPS  # the most that an ascent may take
     cells: Real = np.inf  # the farthest that it may go, in cells of the mesh
     shift: Real = 0.0  # of the grid on which the worst inputs are first sought, in its cells
-    floor: Real = -np.inf  # a log γ far below which a peak needs no accuracy
+    floor: Real = -np.inf  # a log γ found elsewhere; peaks far below it are found roughly
 
 
 class Ascents(NamedTuple):
-    """Where some ascents have ended: a row of ``peaks`` holds one of each column."""
+    """Where the ascents have ended. There is a row for each start, with one peak of each column.
+
+    At order 1 nothing climbs, and there is a row for each state of the mesh.
+    """
 
     peaks: Points  # states x (rows, columns, n), positions t (rows, columns, ·), and their values
     converged: Numbers  # (rows, columns)
@@ -110,6 +114,7 @@ def _search(
 
     # Both take states (rows, columns or 1, n) to the values and the worst positions.
     def for_starts(x: Array) -> tuple[Array, Array]:
+        # A position has one entry for each input that is searched; a differentiator's has one.
         fine = problem.position_size == 1 or problem.system.order <= 2
         points = worst_points(problem, storage, x, fine=fine, shift=options.shift)
         return jnp.asarray(points.value), jnp.asarray(points.t)

@@ -29,6 +29,7 @@ def value_function(
     Without a ``disturbance``, the δ* that maximises J is put in. It is traceable and needs
     float64. The paper's Ĵ is J/L² at z = (e₁, e₂/k₁).
 
+    >>> from hdiff_jax import Differentiator
     >>> with jax.enable_x64(True):
     ...     bool(value_function(Differentiator(), "lyapunov", 5.0, [1.0, 2.0], noise=-1.0) < 0)
     True

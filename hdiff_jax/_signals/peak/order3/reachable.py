@@ -1,7 +1,8 @@
 """An estimate of the errors that can be reached at order 3, and from it a bound without a proof.
 
 The problem: which errors (e₁, e₂, e₃) can a differentiator with the gains k₁, k₂, k₃ reach from
-rest, if the noise and the third derivative stay within 1? Its samples are h apart.
+rest, if the noise and the third derivative stay within 1? Its samples are h apart, and h = 0
+stands for continuous time.
 
 The method: hold a set of errors as `Slices`, a polygon in (e₂, e₃) at each of some values of e₁.
 Its *image* is where one step can take it, under all inputs. `settled` starts from a set, and takes
@@ -12,8 +13,9 @@ A set's *motion time*, its largest e₂ over its largest e₃, is about how long
 cross it. If h is a small share of that, settling takes many images, and their errors add up. So the
 estimate then uses a longer step.
 
-Where no proof is made, as in continuous time, the estimate is extrapolated back to the real step
-and enlarged by a clearance. Such a bound is called *searched*.
+Where no proof is made, as in continuous time, an estimate with a longer step is made again with
+half of that, and padded by twice the change. It is then enlarged by a clearance. Such a bound is
+called *searched*.
 
 Every ``tick`` below is called after each image, to move a progress bar.
 """
@@ -43,12 +45,16 @@ _RESOLUTIONS = (
 _SHORTEST_STEP = 1 / 20
 
 # A searched bound is this factor times the larger of the extrapolated estimate and the attained
-# error. The excess is about twice the most by which those two have been seen to differ.
+# error. The excess is about twice the most by which those two have been seen to differ, with
+# the resolutions and the shortest step above. `experiments/check_peak.py` tries to beat it.
 _CLEARANCE = 1.08
 
 
 class ReachableSet(NamedTuple):
-    """The set that can be reached with the step h, and its largest errors (3,). It is no bound."""
+    """The set that can be reached with the step h. It is no bound.
+
+    ``size`` holds the largest errors (3,) over the latest images, as a settled set still wobbles.
+    """
 
     slices: Slices
     size: np.ndarray
@@ -89,7 +95,8 @@ def _extrapolated(
     """The best set at hand, and the largest errors (3,) for the real step, on the safe side.
 
     The size is about linear in the step. So the estimate for half the step differs from a step of 0
-    by as much as it differs from the ``coarse`` one. To be safe, twice that is added, as a size.
+    by as much as it differs from the ``coarse`` one. To be safe, twice the absolute
+    difference is added, however short the real step is.
     """
     if coarse.h == dynamics.h:
         return coarse.slices, coarse.size.copy()
