@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import hdiff_jax as hd
 from hdiff_jax import Differentiator, Status
@@ -67,6 +68,14 @@ def test_no_peak_is_missed_among_the_ripples_of_a_tight_fit():
     result = hd.estimate_gain(Differentiator(L=0.975), "spline", rtol=1e-4)
     assert result.converged
     assert not challenge(claim_of(result), simulate=False).beaten
+
+
+def test_a_fit_has_the_same_digits_with_any_number_of_threads():
+    def fitted(threads):
+        with threadpool_limits(threads, "blas"):
+            return hd.estimate_gain(Differentiator(L=0.975), "spline", rtol=3e-4).gamma_hat
+
+    assert fitted(1) == fitted(2)
 
 
 @pytest.mark.parametrize(("inputs", "power"), [("noise", 1), ("disturbance", -3)])

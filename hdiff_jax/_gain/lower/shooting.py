@@ -22,9 +22,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.optimize import minimize
-from threadpoolctl import threadpool_limits
 
 from hdiff_jax._core.homogeneous.algebra import signed_power
+from hdiff_jax._core.threads import one_blas_thread
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.systems.problem import Problem
 
@@ -80,7 +80,7 @@ def shoot(
     with np.errstate(all="ignore"):
         starts = stretches(problem, storage.padded(), gamma, x)
     for start in starts:
-        with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        with np.errstate(all="ignore"), one_blas_thread():
             linearised = _linearisation(problem, start)
             change = _improved(problem, start, linearised, rtol)
             found = _closed(problem, start, linearised, change)

@@ -8,10 +8,10 @@ and its gain is integrated again with an allowance for the error.
 """
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from hdiff_jax._core.progress import progress_bar
+from hdiff_jax._core.threads import one_blas_thread
 from hdiff_jax._gain.systems.differentiator_problem import DifferentiatorProblem
 
 from .attained import AttainedGain, integration_error
@@ -43,8 +43,7 @@ def worst_orbit(
     with (
         # Trial orbits may overflow; they are then rejected by their values.
         np.errstate(all="ignore"),
-        # On matrices this small, threads that wait for a busy core cost several times the work.
-        threadpool_limits(1, "blas"),
+        one_blas_thread(),
         progress_bar("input", len(STAGES), progress, "stage") as bar,
     ):
         at_rest = _at_rest(problem)

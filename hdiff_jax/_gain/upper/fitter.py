@@ -18,6 +18,7 @@ import numpy as np
 from tqdm import tqdm
 
 from hdiff_jax._core.precision import as_arrays, is_traced
+from hdiff_jax._core.threads import one_blas_thread
 from hdiff_jax._core.tracing.staging import array_module, chosen, when
 from hdiff_jax._core.types import Numbers
 from hdiff_jax._gain.storage.base import Storage
@@ -102,7 +103,7 @@ class Fitter(Generic[T]):
         levels = _TRACED_LEVELS if traced else math.inf
         rough = (*_ROUGH, _LESS_ROUGH) if self.aim.rtol < _FINE_RTOL else _ROUGH
         # As in JAX, a NaN or an overflow gives no warning. It shows in the result's flags.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             cuts = first_cuts(problem, first_states(problem, family, inherited=None), guess)
             start = unsolved(family, cuts, guess, cost=xp.asarray(1.0))
             return self._run_levels(start, NO_SMALLER, xp.asarray(True), levels, rough)
@@ -110,7 +111,7 @@ class Fitter(Generic[T]):
     def refit(self, earlier: Solution, similar: Problem) -> ConvexFit[T]:
         """Fit a family of the same size as an ``earlier`` solution for a ``similar`` problem."""
         system = self.problem.system
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             state_factors = system.scales / similar.system.scales
             # An input that is off has the scale 0 in both.
             input_factors = np.nan_to_num(self.problem.input_scales / similar.input_scales)
