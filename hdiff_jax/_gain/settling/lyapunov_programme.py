@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdiff_jax._core.threads import one_blas_thread
 from hdiff_jax._gain.storage.base import Storage
 from hdiff_jax._gain.storage.polynomial import Polynomial
 from hdiff_jax._gain.storage.spline import Spline
@@ -85,8 +84,7 @@ def fastest_fall(
     # The unknowns are the coefficients, and then λ.
     priced_mean = slopes.transposed_times(euler_vectors * constraints.prices[:, None], coefficients)
     goal = _GOAL_SCALE * np.append(-priced_mean, 1.0)
-    # An overflow needs no warning, as the solver keeps its last finite iterate.
-    with np.errstate(all="ignore"), one_blas_thread():
+    with np.errstate(all="ignore"):  # The solver keeps its last finite iterate.
         optimum = maximise(goal, rows, limits, slopes.with_scalar(coefficients), tolerance)
 
     unknowns = np.asarray(optimum.x)
