@@ -6,7 +6,7 @@ import pytest
 import hdiff_jax as hd
 from tests.support.adversary import attained_gain, error_model
 from tests.support.challenge import Claim, challenge, claim_of
-from tests.support.searched_bounds import KINDS, outcomes
+from tests.support.searched_bounds import CONE_STORAGE, KINDS, TENT_ON_A_CONE, outcomes
 
 
 @pytest.mark.parametrize(
@@ -22,6 +22,22 @@ def test_no_bound_is_beaten(kind):
     assert found and not any(outcome.beaten for outcome in found)
     # An adversary that stays far below the bounds would show nothing.
     assert min(outcome.needed for outcome in found) > 0.999
+
+
+@pytest.mark.slow
+def test_the_tips_of_narrow_cones_are_reached_to_rounding():
+    """The worst state is on the axis, where J is quadratic in u and so gives γ in closed form."""
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        axis, height = np.append(1, random.uniform(-1, 1, 2)), random.uniform(1, 2)
+        params = {"axis": axis, "rates": np.ones(3), "height": height, "width": 1e-5}
+        weights = {"state_weights": [1, 1, 1], "input_weights": [1], "output_weights": [1]}
+        system = hd.System(*TENT_ON_A_CONE, params, **weights, degree=0)
+        # There J = slope·(u − 1) + cost − γ²u².
+        cost = (1 + height) ** 2
+        slope = 1.2 * cost + axis[1:] @ axis[1:]
+        exact = slope / (2 * np.sqrt(slope - cost))
+        assert exact <= hd.estimate_gain(system, CONE_STORAGE).gamma_hat < exact * (1 + 1e-8)
 
 
 def test_a_bound_that_is_a_millionth_too_low_is_beaten():

@@ -225,6 +225,10 @@ def _cone_value(params: None, system: hd.System, x: jax.Array) -> jax.Array:
     return 0.6 * ((1 + system.params["height"]) * x[0]) ** 2 + 0.5 * x[1:] @ x[1:]
 
 
+CONE_STORAGE = hd.Storage(_cone_value)
+TENT_ON_A_CONE = _in_jax(_cone_rates), _in_jax(_tent)  # the dynamics and the output
+
+
 def _cone(shape: Callable, states: int, storage: hd.Storage | None, random: Generator) -> Claim:
     axis = np.append(1, random.uniform(-2, 2, states - 1))
     rates = np.ones(states) if storage else 2 ** random.uniform(-1, 1, states)
@@ -287,10 +291,10 @@ KINDS: dict[str, Callable[[Generator], Claim]] = {
     "controller": functools.partial(_controller, 2),
     "controller_l3": functools.partial(_controller, 3),
     "cone_2": functools.partial(_cone, _tent, 2, None),
-    "cone_3": functools.partial(_cone, _tent, 3, hd.Storage(_cone_value)),
-    "smooth_cone_3": functools.partial(_cone, _bell, 3, hd.Storage(_cone_value)),
-    "wall_3": functools.partial(_cone, _wall, 3, hd.Storage(_cone_value)),
-    "steady_cone": functools.partial(_cone, _steady_tent, 2, hd.Storage(_cone_value)),
+    "cone_3": functools.partial(_cone, _tent, 3, CONE_STORAGE),
+    "smooth_cone_3": functools.partial(_cone, _bell, 3, CONE_STORAGE),
+    "wall_3": functools.partial(_cone, _wall, 3, CONE_STORAGE),
+    "steady_cone": functools.partial(_cone, _steady_tent, 2, CONE_STORAGE),
     "smooth_cone": functools.partial(_cone, _bell, 2, None),
     "notch": functools.partial(_notch, (_notch_rates, _state, _notch_cusps)),
     "smooth_notch": functools.partial(_notch, (_smooth_notch_rates, _state)),

@@ -9,6 +9,7 @@ One probe goes to the deepest place. The others go to both sides of the zero, ev
 logarithm of the distance, since a peak beside a cusp can have any width.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,8 +20,9 @@ from jax import Array, lax
 
 # The distances of the probes from a zero, in cells: dense where peaks are likely, sparse below.
 _DISTANCES = np.r_[np.geomspace(0.4, 1e-6, 12), 1e-7, 1e-8, 1e-9, 1e-10]
-# Bisection finds a place to 3e-11 cells in this many steps. An ellipsoid needs axes² times as many.
-_HALVINGS = 36
+# A place is found by halving the size of a set that holds it so many times, to 1e-13 cells. On the
+# tip of a cone an ascent may get no nearer, and γ is then too low by this error over the width.
+_HALVINGS = 44
 # The farthest that a place may be from its mesh point, in cells, which are halved at a patch's end.
 _REACH = 2.0
 
@@ -54,6 +56,9 @@ def _deepest(height: Callable[[Array], Array], axes: int) -> Array:
     # The factors by which that changes the ellipsoid along the slope, and across it.
     along = axes / (axes + 1)
     across = axes / np.sqrt(axes**2 - 1) if axes > 1 else along
+    # A step shrinks the volume by this factor, and halving every axis takes it to 2^−axes.
+    shrinks = along * across ** (axes - 1)
+    steps = math.ceil(_HALVINGS * axes / -math.log2(shrinks))
 
     def twice(place: Array) -> tuple[Array, Array]:
         value = height(place)
@@ -76,7 +81,7 @@ def _deepest(height: Callable[[Array], Array], axes: int) -> Array:
 
     origin = jnp.zeros(axes)
     ball = _Ellipsoid(origin, _REACH * jnp.eye(axes), best=origin, least=jnp.asarray(np.inf))
-    return lax.fori_loop(0, _HALVINGS * axes**2, halved, ball).best
+    return lax.fori_loop(0, steps, halved, ball).best
 
 
 def _first_zero(height: Callable[[Array], Array], end: Array) -> Array:
