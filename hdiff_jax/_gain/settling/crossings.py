@@ -105,7 +105,8 @@ def _flow_along(
 def _radau() -> tuple[np.ndarray, np.ndarray]:
     """Radau's points in (0, 1], and the matrix from values there to integrals from 0 to there."""
     # On [−1, 1] they are the roots of Pₛ − Pₛ₋₁, with Legendre's polynomials P and s stages.
-    roots = legendre.legroots([0] * (_STAGES - 1) + [-1, 1])
+    # All are real, but newer versions of NumPy return them as complex numbers.
+    roots = legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real
     points = (np.sort(roots) + 1) / 2
     powers = polynomial.polyvander(points, _STAGES)
     integrals = powers[:, 1:] / np.arange(1, _STAGES + 1)
