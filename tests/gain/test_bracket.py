@@ -31,6 +31,7 @@ def test_published_ranges(d, L, lower, upper):
     assert found.converged and found.lower <= upper and lower <= found.upper
 
 
+@pytest.mark.slow
 def test_random_differentiators_are_bracketed():
     random = np.random.default_rng(3)
     for output in (1, 1, 1, 1, 0):
@@ -52,6 +53,7 @@ def test_a_tenth_of_a_percent(hdiff_json, tmp_path):
     assert picture.stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_missed_tolerance_is_said(hdiff):
     status, out, err = hdiff("bracket", "--storage", "lyapunov")
     assert status == 0 and "NOT within" in out and "tolerance was not met" in err
@@ -72,6 +74,7 @@ def test_linear_case_holds_the_hinf_norm(order, output, rtol):
     assert found.lower <= norm * (1 + 1e-9) and norm <= found.upper <= found.lower * (1 + rtol)
 
 
+@pytest.mark.slow
 def test_third_order():
     found = hd.bracket(Differentiator(-0.25, order=3), rtol=0.03)
     assert found.lower >= 2.314 and found.gap <= 0.03
@@ -112,6 +115,7 @@ def test_a_fitted_storage_function_is_reusable():
     assert hd.estimate_gain(diff, fitted.storage).gamma_hat == fitted.gamma_hat
 
 
+@pytest.mark.slow
 def test_unstable_and_unfound_are_told_apart(hdiff):
     status, out, err = hdiff("bracket", "--d", 0, "--alpha", "1,1,5")
     assert (status, out) == (2, "") and "is unstable" in err

@@ -115,6 +115,7 @@ def test_the_worst_point_is_tight_from_the_safe_side():
     assert j(result.gamma_hat) < 0 < j(result.gamma_hat * (1 - 1e-7))
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     @jax.jit
     def gamma(x, y):

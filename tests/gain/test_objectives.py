@@ -124,6 +124,7 @@ def test_a_second_derivative_is_refused(objective):
         jax.eval_shape(jax.grad(jax.grad(lambda L: objective(hd.Differentiator(L=L)))), 1.0)
 
 
+@pytest.mark.slow
 def test_the_storage_loss_leads_back_from_a_storage_function_that_is_too_small():
     @jax.jit
     @jax.value_and_grad

@@ -85,6 +85,7 @@ def test_tracing_reports_an_inhomogeneous_function():
         hd.search_gain(Differentiator(), "spline")
 
 
+@pytest.mark.slow
 def test_a_family_from_a_file(hdiff, hdiff_json, tmp_path):
     file = tmp_path / "mine.py"
     file.write_text(
@@ -102,6 +103,7 @@ def test_a_family_from_a_file(hdiff, hdiff_json, tmp_path):
         assert hdiff("gain", "--storage", wrong)[0] == 2
 
 
+@pytest.mark.slow
 def test_the_network_beats_the_papers_family():
     diff = Differentiator(L=0.975)
     result = hd.tune(diff, "network", free="storage", steps=400)

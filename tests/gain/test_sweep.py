@@ -92,6 +92,7 @@ def test_a_tilde_is_m_plus_one_at_each_point(hdiff):
     assert row.gamma_hat == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_family_at_order_three_matches_the_bounded_real_lemma(hdiff, source):
     status, out, err = hdiff(
         *("sweep", "--order", 3, "--storage", f"{source}:V", "--d=0,-0.1"),
@@ -127,6 +128,7 @@ def test_tuning_and_fitting_give_a_status_and_a_reason_for_each_point():
     assert "poles" in unstable.reason.item()
 
 
+@pytest.mark.slow
 def test_worker_processes_tune_from_each_start(hdiff):
     grid = "--L", "0.5,1", "--a-tilde", 16.72
     status, out, err = hdiff("sweep", *grid, "--tune", "--method", "bisection", "--workers", 2)

@@ -114,6 +114,7 @@ def test_a_sweep_that_is_killed_and_interrupted_ends_with_the_same_table(
     assert len(pd.read_csv(out).drop_duplicates(["d", "L"])) == 4000
 
 
+@pytest.mark.slow
 def test_workers_end_with_a_parent_that_is_killed(start, tmp_path):
     # Points that are refused need no compilation, so the workers start quickly.
     child = start("--d=-9:-2:90000", "--storage", "spline", "--out", "t.csv", "--workers", 2)
@@ -142,6 +143,7 @@ def test_ctrl_c_does_not_wait_for_a_compilation(start, tmp_path):
     assert (status, err.splitlines()[-1]) == (130, "hdiff: interrupted"), err
 
 
+@pytest.mark.slow
 def test_two_devices(start, tmp_path):
     spy = textwrap.dedent("""
         import sys

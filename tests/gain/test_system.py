@@ -45,6 +45,7 @@ def test_linear_systems_give_the_h_infinity_norm(seed, direct):
     assert found.converged and found.lower <= norm <= found.upper
 
 
+@pytest.mark.slow
 def test_a_linear_system_of_three_states():
     system, norm = with_norm(3, 1, 0)
     assert norm <= hd.estimate_gain(system, hd.polynomial(2), rtol=1e-3).gamma_hat <= norm * 1.002
@@ -93,6 +94,7 @@ def test_the_witness_replays_in_an_independent_integrator(tmp_path):
     assert witness.lower <= np.sqrt(z[2] / z[3]) <= witness.lower * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_cusps_are_found_wherever_they_are_written():
     def nested(k, x, u):
         helper = jax.checkpoint(jax.jit(lambda w: jnp.sign(w) * jnp.sqrt(jnp.abs(w))))

@@ -72,6 +72,7 @@ def test_a_short_run_says_that_it_is_unfinished():
     assert not result.converged and result.gamma_hat > 10
 
 
+@pytest.mark.slow
 def test_a_missed_peak_is_fed_back(monkeypatch):
     """Confine the usual search to a short arc, so that tuning exploits what it cannot see."""
     mesh = lyapunov_module._Lyapunov.mesh
