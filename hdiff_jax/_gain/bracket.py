@@ -153,9 +153,16 @@ def _of_differentiator(
             least = rounded_down(witness.lower, 4)
             raise ConvergenceError(f"{error}. The gain is at least {least}") from error
     # Only a family that grows is tight enough for a gap to be the input's fault.
-    if grows(family):
-        witness = _with_more_inputs(problem, witness, upper, rtol, progress)
-    return _Sides(witness, upper)
+    if not grows(family):
+        return _Sides(witness, upper)
+    better = _with_more_inputs(problem, witness, upper, rtol, progress)
+    target_was_too_low = better.lower > witness.lower and not upper.converged
+    if target_was_too_low and not _Sides(better, upper).are_within(rtol):
+        # The family may have grown past the size that can be solved well. Now a smaller one may do.
+        with contextlib.suppress(ConvergenceError):
+            again = estimate(problem, family, rtol, progress, better.lower * (1 + rtol))
+            upper = min(upper, again, key=lambda fitted: fitted.gamma_hat)
+    return _Sides(better, upper)
 
 
 def _with_more_inputs(

@@ -170,7 +170,7 @@ def test_a_narrow_cone_of_states_is_found(shape, order):
 
 @pytest.mark.slow
 def test_the_summary_of_a_users_function_names_the_proof(hdiff, tmp_path):
-    (tmp_path / "mine.py").write_text("from test_cusps import cone\nsystem = cone('tent', 2)\n")
+    (tmp_path / "mine.py").write_text(f"from {__name__} import cone\nsystem = cone('tent', 2)\n")
     status, out, _ = hdiff("gain", "--system", tmp_path / "mine.py:system", "--rtol", 0.05)
     assert status == 0 and "hdiff certify" in out
     assert 3 <= float(out.split("gamma_hat")[1].split()[0]) <= 3.2

@@ -123,7 +123,7 @@ def test_models_are_tuned_swept_and_reported(hdiff_json, tmp_path):
     swept = hd.sweep(system, storage, over={"weight": [1, 2]}, out=tmp_path / "table.csv")
     np.testing.assert_allclose(swept.gamma_hat, lag_gain(np.array([1, 2]), 3), 1e-7)
     assert hd.certify(system, storage)
-    (tmp_path / "mine.py").write_text("from test_user_code import modelled\ns, v = modelled()\n")
+    (tmp_path / "mine.py").write_text(f"from {__name__} import modelled\ns, v = modelled()\n")
     found = hdiff_json(
         "gain", "--system", tmp_path / "mine.py:s", "--storage", tmp_path / "mine.py:v"
     )
