@@ -33,7 +33,8 @@ def test_the_tips_of_narrow_cones_are_reached_to_rounding():
         params = {"axis": axis, "rates": np.ones(3), "height": height, "width": 1e-5}
         weights = {"state_weights": [1, 1, 1], "input_weights": [1], "output_weights": [1]}
         system = hd.System(*TENT_ON_A_CONE, params, **weights, degree=0)
-        # There J = slope·(u − 1) + cost − γ²u².
+        # There J = slope·(u − 1) + cost − γ²u². V is 0.6·cost + ½(x₂² + x₃²), and so quadratic:
+        # its slope along the axis is 2V.
         cost = (1 + height) ** 2
         slope = 1.2 * cost + axis[1:] @ axis[1:]
         exact = slope / (2 * np.sqrt(slope - cost))

@@ -56,9 +56,10 @@ def _deepest(height: Callable[[Array], Array], axes: int) -> Array:
     # The factors by which that changes the ellipsoid along the slope, and across it.
     along = axes / (axes + 1)
     across = axes / np.sqrt(axes**2 - 1) if axes > 1 else along
-    # A step shrinks the volume by this factor, and halving every axis takes it to 2^−axes.
-    shrinks = along * across ** (axes - 1)
-    steps = math.ceil(_HALVINGS * axes / -math.log2(shrinks))
+    volume_factor = along * across ** (axes - 1)
+    # To halve the size, the volume must be halved once for each axis.
+    steps_for_a_halving = axes / -math.log2(volume_factor)
+    steps = math.ceil(_HALVINGS * steps_for_a_halving)
 
     def twice(place: Array) -> tuple[Array, Array]:
         value = height(place)
